@@ -1,0 +1,93 @@
+"""Checking the arguments of the verbs, and mapping over their batch."""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxquad._batching import batch_shapes, map_batch
+from jaxquad._numerics import require_dense_fits
+from jaxquad._sets import inputs
+from jaxquad._sets.base import Region
+from jaxquad._sets.inputs import Numbers
+from jaxquad._sets.quadric import Quadric
+
+T = TypeVar("T")
+
+
+def accept_region(x: Numbers, region: Any, name: str = "region", kind: type = Region) -> Any:
+    """`x` as an array, once it and `region` are seen to fit each other."""
+    if not isinstance(region, kind):
+        expected = "a Quadric, Product, Box, Polytope or intersection"
+        expected = expected if kind is Region else f"a {kind.__name__}"
+        hint = " The point comes first." if isinstance(x, Region) else ""
+        raise TypeError(f"`{name}` must be {expected}; got {type(region).__name__}.{hint}")
+    return region._accept(x)  # type: ignore[attr-defined]
+
+
+def accept_weights(weights: Numbers, n: int) -> Any:
+    if weights is None:
+        return None
+    weights = inputs.as_argument("weights", weights)
+    inputs.require_shape("weights", weights, n)
+    inputs.require(lambda w: (w > 0) & (w < np.inf), "`weights` must be positive and finite", weights)
+    return weights
+
+
+def accept_tol(tol: Numbers) -> Any:
+    if tol is None:
+        return None
+    tol = inputs.as_argument("tol", tol)
+    if np.shape(tol):
+        raise ValueError(f"`tol` must be a scalar; got shape {np.shape(tol)}.")
+    if inputs.is_concrete(tol) and not 0 < float(tol) < 1:
+        raise ValueError(f"`tol` is relative, and must be above 0 and below 1; got {tol}.")
+    return tol
+
+
+def accept_max_steps(max_steps: Any) -> int | None:
+    if max_steps is None:
+        return None
+    if not isinstance(max_steps, numbers.Integral) or isinstance(max_steps, bool):
+        raise TypeError(
+            f"`max_steps` must be a Python int, static under `jit`; got {type(max_steps).__name__}."
+        )
+    if not 0 < int(max_steps) < 2**31:
+        raise ValueError(f"`max_steps` must be a positive 32-bit integer; got {max_steps}.")
+    return int(max_steps)
+
+
+def result_dtype(*args: Any) -> np.dtype:
+    return inputs.common_dtype(jax.tree.leaves(args))
+
+
+def for_each_problem(
+    function: Callable[[Array, Any, Any], T], x: Array, region: Region, weights: Array | None
+) -> T:
+    """Applies `function` to every single problem of the batch, in the working dtype."""
+    dtype = inputs.working_dtype(jax.tree.leaves((x, region, weights)))
+    x, region = jnp.asarray(x, dtype), region._astype(dtype)
+    shapes = {"x": x.shape[:-1], "region": region.batch_shape}
+    ranks = [1, *region._core_ranks()]
+    if weights is not None:
+        weights = jnp.asarray(weights, dtype)
+        shapes["weights"], ranks = weights.shape[:-1], [*ranks, 1]
+    inputs.require_broadcast(shapes)
+    if weights is not None and weights.ndim > 1:
+        _require_room_for_weights(region, weights)
+    return map_batch(function, (x, region, weights), ranks)
+
+
+def _require_room_for_weights(region: Region, weights: Array) -> None:
+    """Each distinct set of weights turns a dense quadric into another."""
+    for part in jax.tree.leaves(region, lambda a: isinstance(a, Quadric)):
+        if isinstance(part, Quadric) and 2 in part._core_ranks():
+            (shape,) = batch_shapes([weights], [1])
+            remedy = "Split the batch, or share the weights."
+            purpose = "A dense quadric with batched `weights`"
+            require_dense_fits(part.dim, weights.dtype, purpose, remedy, math.prod(shape))

@@ -1,0 +1,1 @@
+"""Numerical kernels. They see arrays and forms, and know nothing of sets or statuses."""

@@ -1,0 +1,84 @@
+"""The quadrics of a problem, one for each block of coordinates."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxquad._sets.form import Form
+from jaxquad._sets.layout import Layout
+
+
+def over_group(function: Callable[..., Any], *args: Any) -> Any:
+    """`vmap` over the blocks of one group. A lone block compiles without the extra axis."""
+    if len(jax.tree.leaves(args)[0]) > 1:
+        return jax.vmap(function)(*args)
+    return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], args)))
+
+
+class Blocks(NamedTuple):
+    """A product of quadrics; a single quadric is a product of one, a polytope alone of none."""
+
+    forms: tuple[Form, ...]  # One per group, stacked along a first axis.
+    layout: Layout
+
+    @staticmethod
+    def of(form: Form) -> "Blocks":
+        return Blocks((jax.tree.map(lambda a: a[None], form),), Layout((0,), (len(form.half),)))
+
+    @property
+    def count(self) -> int:
+        return self.layout.count
+
+    def only(self) -> Form:
+        """The form of a product of one."""
+        return jax.tree.map(lambda a: a[0], self.forms[0])
+
+    def prepare(self, function: Callable[[Form], Any]) -> tuple[Any, ...]:
+        """`function` of every form, stacked by group."""
+        return tuple(over_group(function, form) for form in self.forms)
+
+    def map(
+        self, function: Callable[..., Any], *vectors: Array, items: Sequence[Any] | None = None
+    ) -> Any:
+        """Calls `function(form, *blocks_of_vectors)` for every block, and joins the results.
+
+        Vectors that it returns are joined into whole vectors, scalars into one entry per block.
+        `items`, from `prepare`, take the place of the forms.
+        """
+        parts = zip(self.forms if items is None else items, *map(self.layout.split, vectors))
+
+        def join(*results: Array) -> Array:
+            return (self.layout.join if results[0].ndim > 1 else self.layout.join_blocks)(results)
+
+        return jax.tree.map(join, *(over_group(function, *part) for part in parts))
+
+    def transform(self, function: Callable[..., Form], *vectors: Array) -> "Blocks":
+        """The product of `function(form, *blocks_of_vectors)`."""
+        parts = zip(self.forms, *map(self.layout.split, vectors))
+        return self._replace(forms=tuple(over_group(function, *part) for part in parts))
+
+    def values(self, v: Array) -> Array:
+        return self.map(Form.value, v) if self.forms else jnp.zeros(0, v.dtype)
+
+    def magnitudes(self, v: Array) -> Array:
+        return self.map(Form.magnitude, v) if self.forms else jnp.zeros(0, v.dtype)
+
+    def normals(self, v: Array) -> Array:
+        return self.map(Form.normal, v) if self.forms else jnp.zeros_like(v)
+
+    def apply(self, v: Array) -> Array:
+        return self.map(Form.apply, v) if self.forms else jnp.zeros_like(v)
+
+    def total(self, v: Array) -> Array:
+        """The sum over each block."""
+        return self.layout.total(v) if self.forms else jnp.zeros(0, v.dtype)
+
+    def spread(self, v: Array) -> Array:
+        """Each block's entry, repeated for its coordinates."""
+        return self.layout.spread(v) if self.forms else jnp.zeros((), v.dtype)
+
+
+NO_BLOCKS = Blocks((), Layout((), ()))

@@ -1,0 +1,67 @@
+"""The derivative of the exact projection, from its optimality conditions.
+
+With `g = By + half`, differentiating `y - x + mu g = 0` and `Psi(y) = 0` gives
+
+    [ I + mu B   g ] [ dy  ]   [ dx - mu (dB y + dhalf)         ]
+    [    g'      0 ] [ dmu ] = [ -(y'dB y + 2 dhalf'y + dc) / 2 ]
+
+The system is stated in the original coordinates and solved in the eigenbasis. Only the statement
+is ever differentiated again: the derivative of `eigh` is NaN at repeated eigenvalues.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxquad._batching import tiled
+from jaxquad._kernels.bordered import solve_bordered
+from jaxquad._kernels.coordinates import join, split, tile_size, transform
+from jaxquad._kernels.secular import Root, Spectrum, by_side
+from jaxquad._numerics import epsilon
+from jaxquad._sets.form import Form, rounding_level
+
+
+@jax.custom_jvp
+def with_derivative(x: Array, form: Form, quadric: Spectrum, root: Root) -> tuple[Array, Array]:
+    """The point and multiplier of `root`, as differentiable functions of `x` and `form`."""
+    return root.point, root.multiplier
+
+
+@with_derivative.defjvp
+def _differentiate(
+    primals: tuple[Array, Form, Spectrum, Root], tangents: tuple[Array, Form, Spectrum, Root]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    (_, form, quadric, root), (dx, dform, _, _) = primals, tangents
+    y, mu = with_derivative(*primals)
+    dnormal = dform._replace(gain=form.gain).normal(y)
+    dvalue = jnp.sum(y * (dnormal + dform.half)) + dform.constant
+
+    def multiply(v: Array) -> Array:
+        dy, dmu, normal = v[:-1], v[-1], form.normal(y)
+        return jnp.append(dy + mu * form.apply(dy) + dmu * normal, jnp.sum(normal * dy))
+
+    # One array and not a pair: a pair cannot be transposed when only x is differentiated.
+    rhs = jnp.append(dx - mu * dnormal, -dvalue / 2)
+    solve = functools.partial(tiled(_solve, tile_size(len(y))), quadric, root)
+    v = lax.custom_linear_solve(multiply, rhs, lambda _, rhs: solve(rhs), symmetric=True)
+    return (y, mu), (v[:-1], v[-1])
+
+
+def _solve(quadric: Spectrum, root: Root, rhs: Array) -> Array:
+    mu, values = root.multiplier, split(quadric.values)
+    pole = jnp.where(mu < 0, -quadric.poles[1], quadric.poles[0])
+    is_pivot = by_side(mu, quadric.tie_breakers)
+    diagonal = [root.slack + mu * (value + pole) for value in values]
+    # Along a tie the nearest point jumps; the derivative holds it still there.
+    tie = min(2 * rounding_level(quadric.values), 32 * epsilon(mu.dtype))
+    diagonal = [jnp.where(d <= tie, 0, d) for d in diagonal]
+    border = []
+    for value, y, h in zip(values, split(root.rotated), split(quadric.half)):
+        g = value * y + h
+        border.append(jnp.where(quadric.is_flat | (jnp.abs(g) <= tie * jnp.abs(h)), 0, g))
+    top = transform(quadric.vectors, split(rhs[:-1]))
+    dy, dmu, _ = solve_bordered(diagonal, border, is_pivot, top, rhs[-1])
+    back = None if quadric.vectors is None else quadric.vectors.T
+    return jnp.append(join(transform(back, dy)), dmu)

@@ -1,0 +1,93 @@
+"""Floating-point helpers shared by every layer."""
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+T = TypeVar("T")
+
+# Up to this many coordinates, sums are written out so that XLA fuses them into one loop.
+UNROLL_LIMIT = 12
+
+# The largest dense matrix, or stack of them, that the library builds on its own initiative.
+DENSE_LIMIT_BYTES = 2**31
+
+
+def epsilon(dtype: DTypeLike) -> float:
+    return float(jnp.finfo(dtype).eps)
+
+
+def default_tolerance(dtype: DTypeLike) -> float:
+    """Relative feasibility tolerance of the iterative methods: 1e-13, or 2e-6 in float32."""
+    return epsilon(dtype) ** 0.83
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """`a @ b` with every digit: accelerators default to fewer."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def largest(a: Array) -> Array:
+    """The largest magnitude in `a`, 0 if it is empty."""
+    return jnp.max(jnp.abs(a), initial=0)
+
+
+def as_bits(a: Array) -> Array:
+    """The integers with the bits of `a`. They order non-negative floats as the floats do."""
+    return lax.bitcast_convert_type(a, jnp.dtype(f"int{a.dtype.itemsize * 8}"))
+
+
+def power_of_two(size: Array) -> Array:
+    """A power of two near `size`, with a finite reciprocal: scaling by it rounds nothing."""
+    info = jnp.finfo(size.dtype)
+    size = jnp.clip(lax.stop_gradient(size), float(info.tiny) * 4, float(info.max) / 8)
+    return lax.bitcast_convert_type(as_bits(size) >> info.nmant << info.nmant, size.dtype)
+
+
+def divide(a: Array | float, b: Array) -> Array:
+    """`a / b`, and 0 with a zero derivative where `b` is 0."""
+    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
+def sqrt(a: Array) -> Array:
+    """The square root, and 0 with a zero derivative where `a` is not positive."""
+    return jnp.where(a > 0, jnp.sqrt(jnp.where(a > 0, a, 1)), 0)
+
+
+def unit_of(size: Array) -> Array:
+    """`power_of_two`, and 1 for a size of 0."""
+    return jnp.where(size > 0, power_of_two(size), 1)
+
+
+def norm(v: Array) -> Array:
+    """The length of a vector, safe from overflow, and with a finite derivative at 0."""
+    unit = unit_of(largest(v))
+    return unit * sqrt(jnp.sum((v * (1 / unit)) ** 2))
+
+
+def finite_or(a: Array, fill: float) -> Array:
+    return jnp.where(jnp.isfinite(a), a, fill)
+
+
+def with_value(carrier: Array, value: Array) -> Array:
+    """`value`, with the derivatives of `carrier`."""
+    return lax.stop_gradient(value) + (carrier - lax.stop_gradient(carrier))
+
+
+def select(condition: Array, on_true: T, on_false: T) -> T:
+    """`jnp.where` over whole pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), on_true, on_false)
+
+
+def require_dense_fits(n: int, dtype: DTypeLike, purpose: str, remedy: str, count: int = 1) -> None:
+    """Refuses to build `count` matrices of side `n` that would exceed the limit."""
+    needed = count * n * n * jnp.dtype(dtype).itemsize
+    if needed > DENSE_LIMIT_BYTES:
+        matrices = "a dense matrix" if count == 1 else f"{count} dense matrices"
+        raise ValueError(
+            f"{purpose} needs {matrices} of shape ({n}, {n}): {needed / 2**30:.1f} GiB of memory, "
+            f"above the limit of {DENSE_LIMIT_BYTES // 2**30} GiB. {remedy}"
+        )

@@ -1,0 +1,1 @@
+"""The sets: immutable pytrees that describe where a projection may land."""

@@ -1,0 +1,119 @@
+"""What all sets share: being an immutable pytree with batch axes."""
+
+import dataclasses
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxquad._batching import batch_shapes
+from jaxquad._sets import inputs
+
+
+class Region:
+    """A set that `project` takes, or a batch of them.
+
+    Rebuilding a pytree skips `__init__`, since JAX and optax fill the leaves with gradients, axis
+    numbers and placeholders that no constructor would accept.
+    """
+
+    # Each child and the number of its last axes that are not batch axes. The names are the keys
+    # in users' checkpoints: never rename or reorder them.
+    _fields: ClassVar[dict[str, int]] = {}
+    _static: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        fields, static = tuple(cls._fields), cls._static
+        keys = [jax.tree_util.GetAttrKey(name) for name in fields]
+
+        def flatten(region: Region) -> tuple[list[Any], tuple[Any, ...]]:
+            values = region.__dict__
+            return [values[name] for name in fields], tuple(values[name] for name in static)
+
+        def flatten_with_keys(region: Region) -> tuple[list[Any], tuple[Any, ...]]:
+            children, metadata = flatten(region)
+            return list(zip(keys, children)), metadata
+
+        def unflatten(metadata: tuple[Any, ...], children: Any) -> Region:
+            return cls._of(**dict(zip(fields + static, (*children, *metadata))))
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    @classmethod
+    def _of(cls, **values: Any) -> Self:
+        region = object.__new__(cls)
+        region.__dict__.update(values)
+        return region
+
+    def _store(self, **values: Any) -> None:
+        self.__dict__.update(values)
+        _ = self.batch_shape  # Raises unless the fields broadcast.
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise dataclasses.FrozenInstanceError(f"Sets are immutable: cannot assign to `{name}`.")
+
+    def __delattr__(self, name: str) -> None:
+        raise dataclasses.FrozenInstanceError(f"Sets are immutable: cannot delete `{name}`.")
+
+    def __repr__(self) -> str:
+        shown = (name for name in self._fields if self.__dict__[name] is not None)
+        fields = ", ".join(f"{name}={_brief(self.__dict__[name])}" for name in shown)
+        return f"{self._constructor()}({fields})"
+
+    def _constructor(self) -> str:
+        return type(self).__name__
+
+    @property
+    def dim(self) -> int | None:
+        """The number of coordinates; `None` for a box that fits any."""
+        raise NotImplementedError
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes, broadcast over all fields."""
+        names = [jax.tree_util.keystr(path)[1:] for path, _ in jax.tree.leaves_with_path(self)]
+        shapes = batch_shapes(jax.tree.leaves(self), self._core_ranks())
+        return inputs.require_broadcast(dict(zip(names, shapes)))
+
+    def _core_ranks(self) -> list[int]:
+        """For each leaf, how many of its last axes belong to one set."""
+        ranks: list[int] = []
+        for name, rank in self._fields.items():
+            for child in jax.tree.leaves(self.__dict__[name], lambda a: isinstance(a, Region)):
+                inner = child._core_ranks() if isinstance(child, Region) else [0]
+                ranks += [rank + extra for extra in inner]
+        return ranks
+
+    def _accept(self, x: inputs.Numbers) -> Any:
+        """`x` as an array of points that fits this set."""
+        x = inputs.as_argument("x", x)
+        inputs.require_shape("x", x, self.dim or "n")
+        return x
+
+    def _astype(self, dtype: np.dtype) -> Any:
+        def cast(child: Any) -> Any:
+            return child._astype(dtype) if isinstance(child, Region) else jnp.asarray(child, dtype)
+
+        return jax.tree.map(cast, self, is_leaf=lambda a: a is not self and isinstance(a, Region))
+
+    def _status(self) -> Array:
+        """The run-time verdict on a single set whose constructor may have seen only tracers."""
+        raise NotImplementedError
+
+    def _violation(self, x: Array) -> Array:
+        """The largest violation of a constraint of a single set."""
+        raise NotImplementedError
+
+
+def _brief(value: Any) -> str:
+    if not isinstance(value, Array | np.ndarray):
+        return repr(value)
+    if value.size > 16 or not inputs.is_concrete(value):
+        return f"{value.dtype}{list(value.shape)}"
+
+    def nested(item: Any) -> str:
+        return f"[{', '.join(map(nested, item))}]" if isinstance(item, list) else f"{item:.7g}"
+
+    return nested(np.asarray(value).tolist())

@@ -1,0 +1,172 @@
+"""Boxes and polytopes."""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxquad._numerics import finite_or, largest, matmul
+from jaxquad._sets import inputs
+from jaxquad._sets.inputs import Numbers
+from jaxquad._sets.intersection import Convex
+from jaxquad._solution import Status, status_if
+
+
+class Rows(NamedTuple):
+    """The constraints `Gx <= h` and `Ax = b` of a single polytope; either may have no rows."""
+
+    G: Array
+    h: Array
+    A: Array
+    b: Array
+
+
+class Box(Convex):
+    """The set `{x : lower <= x <= upper}`. Infinite and equal bounds are fine.
+
+    Args:
+        lower: Shape `(..., n)`, or a scalar for every coordinate.
+        upper: Likewise.
+
+    Example:
+        >>> print(jq.project([2.0, -3.0], jq.Box(0, [1, jnp.inf])))
+        [1. 0.]
+    """
+
+    _fields: ClassVar = {"lower": 1, "upper": 1}
+    lower: Array
+    upper: Array
+
+    def __init__(self, lower: Numbers, upper: Numbers):
+        lower, upper = inputs.as_floats(lower=lower, upper=upper)
+        _require_bounds(lower, upper, _length(lower) or _length(upper))
+        self._store(lower=lower, upper=upper)
+
+    @property
+    def dim(self) -> int | None:
+        """The number of coordinates; `None` if both bounds fit any."""
+        return _length(self.lower) or _length(self.upper)
+
+    def _bounds(self, like: Array) -> tuple[Array, Array]:
+        """Full-length bounds of a single box, with any nonsense among them replaced."""
+        valid = _are_ordered(self.lower, self.upper)
+        lower, upper = jnp.where(valid, self.lower, 0), jnp.where(valid, self.upper, 0)
+        return jnp.broadcast_to(lower, like.shape), jnp.broadcast_to(upper, like.shape)
+
+    def _status(self) -> Array:
+        return status_if(~jnp.all(_are_ordered(self.lower, self.upper)), Status.INVALID_SET)
+
+    def _violation(self, x: Array) -> Array:
+        return largest(x - jnp.clip(x, *self._bounds(x)))
+
+
+class Polytope(Convex):
+    """The set `{x : Gx <= h, Ax = b, lower <= x <= upper}`. Any part may be `None`.
+
+    Args:
+        G: Shape `(..., m, n)`.
+        h: Shape `(..., m)`. An entry of `inf` switches its row off.
+        A: Shape `(..., k, n)`.
+        b: Shape `(..., k)`.
+        lower: As for `Box`. Bounds are cheaper and more exact here than as rows of `G`.
+        upper: Likewise.
+
+    Example:
+        >>> simplex = jq.Polytope(None, None, A=[[1, 1, 1]], b=[1], lower=0)
+        >>> print(jq.project([1.0, 0.5, -1.0], simplex).round(4))
+        [0.75 0.25 0.  ]
+    """
+
+    _fields: ClassVar = {"G": 2, "h": 1, "A": 2, "b": 1, "lower": 1, "upper": 1}
+    G: Array | None
+    h: Array | None
+    A: Array | None
+    b: Array | None
+    lower: Array | None
+    upper: Array | None
+
+    def __init__(
+        self,
+        G: Numbers,
+        h: Numbers,
+        *,
+        A: Numbers = None,
+        b: Numbers = None,
+        lower: Numbers = None,
+        upper: Numbers = None,
+    ):
+        arguments = dict(G=G, h=h, A=A, b=b, lower=lower, upper=upper)
+        given = {name: value for name, value in arguments.items() if value is not None}
+        given = dict(zip(given, inputs.as_floats(**given)))
+        n: int | None = None
+        for matrix, side in ("Gh", "Ab"):
+            if (matrix in given) != (side in given):
+                raise ValueError(f"`{matrix}` and `{side}` must be given together; got only one.")
+            if matrix in given:
+                inputs.require_shape(matrix, given[matrix], "m", n or "n")
+                rows, n = given[matrix].shape[-2:]
+                given[side] = inputs.fill_vector(given[side], rows)
+                inputs.require_shape(side, given[side], rows)
+        if n is None:
+            raise ValueError("A Polytope needs `G` and `h`, or `A` and `b`; bounds alone are a Box.")
+        inputs.require_finite(**{name: given[name] for name in "GAb" if name in given})
+        if h is not None:
+            inputs.require(lambda h: h > -np.inf, "`h` must not be NaN or -inf", given["h"])
+        _require_bounds(given.get("lower", -np.inf), given.get("upper", np.inf), n)
+        self._store(**(arguments | given))
+
+    @property
+    def dim(self) -> int:
+        """The number of coordinates."""
+        return np.shape(self.A if self.G is None else self.G)[-1]  # type: ignore[arg-type]
+
+    def _box(self) -> Box:
+        return Box._of(
+            lower=-jnp.inf if self.lower is None else self.lower,
+            upper=jnp.inf if self.upper is None else self.upper,
+        )
+
+    def _bounds(self, like: Array) -> tuple[Array, Array]:
+        lower, upper = self._box()._bounds(like)
+        return lower.astype(like.dtype), upper.astype(like.dtype)
+
+    def _given_rows(self, dtype: np.dtype) -> Rows:
+        blanks = Rows(*[jnp.zeros((0, self.dim), dtype), jnp.zeros(0, dtype)] * 2)
+        given = (self.G, self.h, self.A, self.b)
+        return Rows(*(blank if part is None else part for part, blank in zip(given, blanks)))
+
+    def _rows(self, dtype: np.dtype) -> Rows:
+        """The rows of a single polytope, with any nonsense among them replaced."""
+        G, h, A, b = self._given_rows(dtype)
+        return Rows(finite_or(G, 0), finite_or(h, jnp.inf), finite_or(A, 0), finite_or(b, 0))
+
+    def _status(self) -> Array:
+        G, h, A, b = self._given_rows(np.dtype("float32"))
+        finite = jnp.all(jnp.isfinite(G)) & jnp.all(jnp.isfinite(A)) & jnp.all(jnp.isfinite(b))
+        valid = finite & jnp.all(h > -jnp.inf) & (self._box()._status() == 0)
+        return status_if(~valid, Status.INVALID_SET)
+
+    def _violation(self, x: Array) -> Array:
+        G, h, A, b = self._rows(x.dtype)
+        excess = jnp.concatenate([jnp.maximum(matmul(G, x) - h, 0), matmul(A, x) - b])
+        return jnp.maximum(largest(excess), largest(x - jnp.clip(x, *self._bounds(x))))
+
+
+def _length(bound: Numbers) -> int | None:
+    """The number of coordinates of a bound; `None` if it broadcasts over them."""
+    return None if np.shape(bound)[-1:] in ((), (1,)) else np.shape(bound)[-1]
+
+
+def _are_ordered(lower: Array, upper: Array) -> Array:
+    return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+
+
+def _require_bounds(lower: Numbers, upper: Numbers, n: int | None) -> None:
+    for name, bound in (("lower", lower), ("upper", upper)):
+        if _length(bound) is not None:
+            inputs.require_shape(name, bound, n or "n")
+        inputs.require(lambda a: ~np.isnan(a), f"`{name}` must not hold NaN", bound)
+    inputs.require_broadcast({"lower": np.shape(lower)[:-1], "upper": np.shape(upper)[:-1]})
+    message = "`lower` must not be above `upper`, nor be inf, nor `upper` be -inf"
+    inputs.require(_are_ordered, message, lower, upper)

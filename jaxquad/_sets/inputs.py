@@ -1,0 +1,115 @@
+"""Converting and checking what users pass in."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# An array, a number, or nested lists of them.
+Numbers = Any
+
+
+def as_real(name: str, value: Numbers) -> Any:
+    """`value` as a NumPy or JAX array of reals, or as a Python float, which adopts any dtype."""
+    if type(value) in (int, float):
+        return float(value)
+    if not isinstance(value, Array):
+        try:
+            traced = any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(value))
+            value = jnp.asarray(value) if traced else np.asarray(value)
+            if value.dtype == object and value.ndim:
+                value = value + 0.0  # Integers beyond 64 bits; anything else raises.
+                value = value.astype(float)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"`{name}` must be an array of real numbers: {error}") from None
+    if jnp.issubdtype(value.dtype, jnp.floating):
+        return value
+    if not (jnp.issubdtype(value.dtype, jnp.integer) or value.dtype == bool):
+        raise TypeError(f"`{name}` must hold real numbers; got dtype {value.dtype}.")
+    return value
+
+
+def as_argument(name: str, value: Numbers) -> Any:
+    """`as_real`, for a jitted function: `jit` would wrap large integers around at 32 bits."""
+    value = as_real(name, value)
+    is_integer = isinstance(value, np.ndarray) and not jnp.issubdtype(value.dtype, jnp.floating)
+    return value.astype(float) if is_integer and (np.abs(value) >= 2**31).any() else value
+
+
+def common_dtype(values: Sequence[Any]) -> np.dtype:
+    """The widest float type among `values`. Integers and Python floats have no say."""
+    types = {
+        jax.dtypes.canonicalize_dtype(a.dtype)
+        for a in values
+        if hasattr(a, "dtype")
+        and jnp.issubdtype(a.dtype, jnp.floating)
+        and not getattr(a, "weak_type", False)
+    }
+    if len(types) == 1:
+        return types.pop()
+    wide = not types or np.dtype("float64") in types
+    return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
+
+
+def as_floats(**values: Numbers) -> list[Array]:
+    """The arguments of a constructor as arrays of one float type, concrete if they came so."""
+    reals = [as_real(name, value) for name, value in values.items()]
+    only_python = all(isinstance(a, float) and not isinstance(a, np.floating) for a in reals)
+    dtype = None if only_python else common_dtype(reals)
+    with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
+        return [jnp.asarray(a, dtype) for a in reals]
+
+
+def fill_vector(value: Array, n: int) -> Array:
+    """A scalar as a vector of `n` copies; anything else as it is."""
+    with jax.ensure_compile_time_eval():
+        return value if value.ndim else jnp.full(n, value)
+
+
+def require_shape(name: str, value: Any, *core: int | str) -> None:
+    """Checks the last axes of `value`. A string stands for any size."""
+    shape = jnp.shape(value)
+    tail = shape[len(shape) - len(core) :]
+    if len(shape) < len(core) or any(isinstance(c, int) and c != t for c, t in zip(core, tail)):
+        expected = ", ".join(map(str, ("...", *core)))
+        raise ValueError(f"`{name}` must have shape ({expected}); got {shape}.")
+    if any(c == "n" and t == 0 for c, t in zip(core, tail)):
+        raise ValueError(f"`{name}` must have at least one coordinate; got shape {shape}.")
+
+
+def require_broadcast(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    """The broadcast of the named batch shapes."""
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        found = ", ".join(f"`{name}` has {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(f"The batch shapes must broadcast, but {found}.") from None
+
+
+def is_concrete(value: Any) -> bool:
+    if isinstance(value, jax.core.Tracer):
+        return False
+    return not isinstance(value, Array) or value.is_fully_addressable
+
+
+def require(holds: Callable[..., Any], message: str, *values: Any) -> None:
+    """Raises if concrete `values` fail the test. Traced ones get a status at run time."""
+    if all(map(is_concrete, values)):
+        passed = np.asarray(holds(*(np.asarray(a, np.float64) for a in values)))
+        if not passed.all():
+            place = f" (first at index {np.argwhere(~passed)[0].tolist()})" if passed.ndim else ""
+            raise ValueError(f"{message}{place}.")
+
+
+def require_finite(**values: Any) -> None:
+    for name, value in values.items():
+        require(np.isfinite, f"`{name}` must be finite, but holds NaN or infinity", value)
+
+
+def working_dtype(values: Sequence[Any]) -> np.dtype:
+    """The type to compute in: that of the inputs, and at least float32."""
+    dtype = common_dtype(values)
+    return dtype if dtype.itemsize >= 4 else np.dtype("float32")

@@ -1,0 +1,92 @@
+"""The two families of sets, and the intersection of one from each."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxquad._batching import map_batch
+from jaxquad._numerics import largest
+from jaxquad._sets import inputs
+from jaxquad._sets.base import Region
+from jaxquad._sets.inputs import Numbers
+from jaxquad._solution import first_failure
+
+
+class Surface(Region):
+    """A set given by quadratic equations: a `Quadric` or a `Product`."""
+
+    def __and__(self, other: "Convex") -> "Intersection":
+        return Intersection(self, other)
+
+    def __call__(self, x: Numbers) -> Array:
+        """The left-hand side `Psi(x)`. A `Product` adds an axis, with one entry per block."""
+        return _evaluate(self._accept(x), self)
+
+    def _value(self, x: Array) -> Array:
+        """`Psi(x)` of a single set, with any nonsense among its numbers replaced."""
+        raise NotImplementedError
+
+    def _evaluate(self, x: Array) -> Array:
+        """`Psi(x)` of a single set, NaN if a coefficient is not finite."""
+        raise NotImplementedError
+
+    def _violation(self, x: Array) -> Array:
+        return largest(self._value(x))
+
+
+@jax.jit
+def _evaluate(x: Array, surface: Surface) -> Array:
+    leaves = jax.tree.leaves((x, surface))
+    dtype = inputs.working_dtype(leaves)
+    x, surface = jnp.asarray(x, dtype), surface._astype(dtype)
+    value = map_batch(lambda x, s: s._evaluate(x), (x, surface), [1, *surface._core_ranks()])
+    return value.astype(inputs.common_dtype(leaves))
+
+
+class Convex(Region):
+    """A set given by linear constraints: a `Box` or a `Polytope`."""
+
+    def __and__(self, other: Surface) -> "Intersection":
+        return Intersection(other, self)
+
+
+class Intersection(Region):
+    """The points common to a `Quadric` or `Product` and a `Box` or `Polytope`: `Q & box`."""
+
+    _fields: ClassVar = {"surface": 0, "convex": 0}
+    surface: Surface
+    convex: Convex
+
+    def __init__(self, surface: Surface, convex: Convex):
+        if not (isinstance(surface, Surface) and isinstance(convex, Convex)):
+            raise TypeError(
+                "`&` joins one Quadric or Product with one Box or Polytope; got "
+                f"{type(surface).__name__} and {type(convex).__name__}."
+            )
+        if convex.dim not in (None, surface.dim):
+            raise ValueError(
+                f"The two sets must have one dimension, but the quadric has {surface.dim} "
+                f"coordinates and the {type(convex).__name__} has {convex.dim}."
+            )
+        self._store(surface=surface, convex=convex)
+
+    def __and__(self, other: Region) -> "Intersection":
+        raise TypeError(
+            "An intersection takes no third set: put all linear constraints in one Polytope."
+        )
+
+    def __repr__(self) -> str:
+        return f"{self.surface!r} & {self.convex!r}"
+
+    @property
+    def dim(self) -> int | None:
+        """The number of coordinates."""
+        return self.surface.dim
+
+    def _status(self) -> Array:
+        return first_failure(self.surface._status(), self.convex._status())
+
+    def _violation(self, x: Array) -> Array:
+        return jnp.maximum(self.surface._violation(x), self.convex._violation(x))

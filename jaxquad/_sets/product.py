@@ -1,0 +1,93 @@
+"""The Cartesian product of quadrics."""
+
+from collections.abc import Callable, Iterable
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxquad._batching import batch_shapes
+from jaxquad._sets import inputs
+from jaxquad._sets.intersection import Surface
+from jaxquad._sets.layout import Layout
+from jaxquad._sets.quadric import Quadric
+
+
+class Product(Surface):
+    """Consecutive blocks of `x`, each on its own quadric. The blocks may differ in size.
+
+    Quadrics of one size and constructor are stacked into one of `groups`, with the block as the
+    last batch axis. Each group runs as one batch, so compile time does not grow with its length.
+
+    Example:
+        >>> circle, pair = jq.Quadric.sphere([0, 0], 1), jq.Quadric.sphere([0], 2)
+        >>> print(jq.project([3.0, 4.0, -1.0], jq.Product([circle, pair])).round(4))
+        [ 0.6  0.8 -2. ]
+    """
+
+    _fields: ClassVar = {"groups": 1}
+    _static: ClassVar = ("group_of_block",)
+    groups: tuple[Quadric, ...]
+    group_of_block: tuple[int, ...]
+
+    def __init__(self, quadrics: Iterable[Quadric]):
+        blocks = list(quadrics) if isinstance(quadrics, Iterable) else [quadrics]
+        if isinstance(quadrics, Quadric) or not all(isinstance(q, Quadric) for q in blocks):
+            found = sorted({type(q).__name__ for q in blocks})
+            raise TypeError(f"`quadrics` must be a list of Quadric; got {', '.join(found)}.")
+        if not blocks:
+            raise ValueError("`quadrics` must hold at least one Quadric; got none.")
+        keys = [(jax.tree.structure(quadric), quadric.dim) for quadric in blocks]
+        numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
+        inputs.require_broadcast({f"quadrics[{i}]": q.batch_shape for i, q in enumerate(blocks)})
+        self._store(
+            groups=tuple(_stack([q for q, k in zip(blocks, keys) if k == key]) for key in numbers),
+            group_of_block=tuple(numbers[key] for key in keys),
+        )
+
+    def __repr__(self) -> str:
+        counts = np.bincount(self.group_of_block)
+        groups = (f"{count} x {group!r}" for count, group in zip(counts, self.groups))
+        return f"Product({', '.join(groups)})"
+
+    @property
+    def dim(self) -> int:
+        """The number of coordinates, over all blocks."""
+        return self._layout().dim
+
+    def diagonalize(self) -> "Product":
+        """The same set with every block diagonalized; see `Quadric.diagonalize`."""
+        groups = tuple(group.diagonalize() for group in self.groups)
+        return Product._of(groups=groups, group_of_block=self.group_of_block)
+
+    def _layout(self) -> Layout:
+        return Layout(self.group_of_block, tuple(group.dim for group in self.groups))
+
+    def _per_block(self, function: Callable[[Quadric, Array], Array], x: Array) -> Array:
+        layout = self._layout()
+        return layout.join_blocks(list(map(jax.vmap(function), self.groups, layout.split(x))))
+
+    def _value(self, x: Array) -> Array:
+        return self._per_block(Quadric._value, x)
+
+    def _evaluate(self, x: Array) -> Array:
+        return self._per_block(Quadric._evaluate, x)
+
+    def _status(self) -> Array:
+        statuses = [jax.vmap(lambda quadric: quadric._status())(group) for group in self.groups]
+        return jnp.max(jnp.concatenate(statuses))
+
+
+def _stack(quadrics: list[Quadric]) -> Quadric:
+    """One quadric whose last batch axis runs over the given ones."""
+    stacked = []
+    for rank, *leaves in zip(quadrics[0]._core_ranks(), *map(jax.tree.leaves, quadrics)):
+        batch = np.broadcast_shapes(*batch_shapes(leaves, [rank] * len(leaves)))
+        shape, dtype = batch + np.shape(leaves[0])[np.ndim(leaves[0]) - rank :], inputs.common_dtype(leaves)
+        # NumPy stacks concrete blocks without compiling anything.
+        xp = np if all(map(inputs.is_concrete, leaves)) else jnp
+        parts = [xp.broadcast_to(xp.asarray(leaf, dtype), shape) for leaf in leaves]
+        stacked += inputs.as_floats(quadrics=xp.stack(parts, len(batch)))
+    return jax.tree.structure(quadrics[0]).unflatten(stacked)

@@ -1,0 +1,321 @@
+"""Quadrics, by their coefficients or by their geometry."""
+
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxquad._batching import any_in_batch, map_batch
+from jaxquad._numerics import (
+    epsilon,
+    finite_or,
+    largest,
+    matmul,
+    require_dense_fits,
+    select,
+)
+from jaxquad._sets import inputs
+from jaxquad._sets.classify import name_surface
+from jaxquad._sets.form import Eigenbasis, Form, decompose, rounding_level
+from jaxquad._sets.inputs import Numbers
+from jaxquad._sets.intersection import Surface
+from jaxquad._solution import Status, first_failure, status_if
+
+
+class Quadric(Surface):
+    """The set `{x : x'Bx + b'x + c = 0}`. Only the symmetric part of `B` counts.
+
+    Args:
+        B: Shape `(..., n, n)`.
+        b: Shape `(..., n)`, or a scalar.
+        c: Shape `(...)`.
+
+    Example:
+        >>> hyperbola = jq.Quadric([[1, 0], [0, -1]], [0, 0], -1)
+        >>> print(hyperbola([2.0, 1.0]), hyperbola.kind())
+        2.0 hyperbola
+    """
+
+    _fields: ClassVar = {"B": 2, "b": 1, "c": 0}
+    B: Array
+    b: Array
+    c: Array
+
+    def __init__(self, B: Numbers, b: Numbers, c: Numbers):
+        B, b, c = inputs.as_floats(B=B, b=b, c=c)
+        inputs.require_shape("B", B, "n", "n")
+        inputs.require_shape("B", B, B.shape[-1], B.shape[-1])
+        self._store_coefficients("B", B, b, c)
+
+    def _store_coefficients(self, name: str, quadratic: Array, b: Array, c: Array) -> None:
+        b = inputs.fill_vector(b, quadratic.shape[-1])
+        inputs.require_shape("b", b, quadratic.shape[-1])
+        self._store(**{name: quadratic}, b=b, c=c)
+        inputs.require_finite(**{name: quadratic}, b=b, c=c)
+
+        def is_an_equation(quadratic: np.ndarray, b: np.ndarray, c: np.ndarray) -> Any:
+            if name == "B":
+                quadratic = (quadratic != -quadratic.swapaxes(-1, -2)).any(-1)
+            return quadratic.any(-1) | b.any(-1) | (c != 0)
+
+        message = f"`{name}`, `b` and `c` are all zero, so the equation 0 = 0 defines no surface"
+        inputs.require(is_an_equation, message, quadratic, b, c)
+
+    @staticmethod
+    def diagonal(d: Numbers, b: Numbers, c: Numbers) -> "Quadric":
+        """The quadric with `B = diag(d)`, in O(n) time and memory."""
+        return DiagonalQuadric(d, b, c)
+
+    @staticmethod
+    def sphere(center: Numbers, radius: Numbers) -> "Quadric":
+        """The set `|x - center|**2 - radius**2 = 0`. A far-off centre costs no digits."""
+        return Sphere(center, radius)
+
+    @staticmethod
+    def ellipsoid(center: Numbers, semi_axes: Numbers, rotation: Numbers = None) -> "Quadric":
+        """The set `|rotation.T @ (x - center) / semi_axes|**2 - 1 = 0`.
+
+        The columns of the orthogonal matrix `rotation` are the directions of the semi-axes. A
+        far-off centre costs no digits.
+        """
+        return Ellipsoid(center, semi_axes, rotation)
+
+    @property
+    def dim(self) -> int:
+        """The number of coordinates."""
+        return jnp.shape(self.b)[-1]
+
+    def diagonalize(self) -> "Quadric":
+        """The same set with its eigendecomposition kept, so that later calls skip it.
+
+        Derivatives still reach the coefficients. Do not update the result: a solve on one whose
+        coefficients have changed fails with `Status.STALE_DIAGONALIZATION`.
+        """
+        basis = _decompose_batch(self)
+        return DiagonalizedQuadric._of(
+            quadric=self, eigenvalues=basis.values, eigenvectors=basis.vectors
+        )
+
+    def kind(self) -> str:
+        """The name of a single, concrete quadric, such as "hyperboloid of one sheet"."""
+        if self.batch_shape or not all(map(inputs.is_concrete, jax.tree.leaves(self))):
+            raise ValueError(
+                f"`kind()` needs a single, concrete quadric; got {self!r}. Call it outside `jit`, "
+                "on one entry of a batch."
+            )
+        with jax.ensure_compile_time_eval():
+            quadric = self._astype(inputs.working_dtype(jax.tree.leaves(self)))
+            status = Status(int(quadric._status()))
+            if status != Status.SUCCESS:
+                raise ValueError(status.message)
+            return name_surface(quadric._form())
+
+    def _origin(self) -> Array | None:
+        """The point that the coordinates of `_form` are measured from, if not 0."""
+        return None
+
+    def _form(self) -> Form:
+        """A single quadric for the solvers: always finite, so that no NaN enters a gradient."""
+        B = finite_or(self.B, 0)
+        return _make_form(B / 2 + B.T / 2, finite_or(self.b, 0) / 2, finite_or(self.c, 0))
+
+    def _is_valid(self) -> Array:
+        form = self._form()
+        return jnp.any(form.matrix != 0) | jnp.any(form.half != 0) | (form.constant != 0)
+
+    def _status(self) -> Array:
+        return status_if(~(self._is_finite() & self._is_valid()), Status.INVALID_SET)
+
+    def _is_finite(self) -> Array:
+        return jnp.all(jnp.stack([jnp.all(jnp.isfinite(a)) for a in jax.tree.leaves(self)]))
+
+    def _value(self, x: Array) -> Array:
+        origin = self._origin()
+        return self._form().value(x if origin is None else x - origin)
+
+    def _evaluate(self, x: Array) -> Array:
+        return jnp.where(self._is_finite(), self._value(x), jnp.nan)
+
+
+def _make_form(matrix: Array, half: Array, constant: Array) -> Form:
+    return Form(matrix, half, constant, gain=jnp.ones((), matrix.dtype))
+
+
+@jax.jit
+def _decompose_batch(quadric: Quadric) -> Eigenbasis:
+    B = finite_or(jnp.asarray(quadric.B, inputs.working_dtype([quadric.B])), 0)
+    return map_batch(lambda B: decompose(B / 2 + B.T / 2), (B,), [2])
+
+
+class _ImplicitQuadric(Quadric):
+    """A quadric that stores something other than `B`, `b` and `c`, and derives them on demand."""
+
+    def diagonalize(self) -> Quadric:
+        return self
+
+    def __getattr__(self, name: str) -> Array:
+        if name not in Quadric._fields:
+            raise AttributeError(f"{type(self).__name__} has no attribute `{name}`.")
+        return map_batch(lambda quadric: quadric._coefficient(name), (self,), self._core_ranks())
+
+    def _coefficient(self, name: str) -> Array:
+        form, origin = self._form(), self._origin()
+        if name == "B":
+            remedy = "Work with the quadric itself, which needs no such matrix."
+            require_dense_fits(self.dim, form.half.dtype, "Reading `B`", remedy)
+            return jnp.diag(form.matrix) if form.is_diagonal else form.matrix
+        zero = jnp.zeros_like(form.half) if origin is None else -origin
+        return 2 * form.normal(zero) if name == "b" else form.value(zero)
+
+
+class DiagonalQuadric(_ImplicitQuadric):
+    """See `Quadric.diagonal`."""
+
+    _fields: ClassVar = {"d": 1, "b": 1, "c": 0}
+    d: Array
+
+    def __init__(self, d: Numbers, b: Numbers, c: Numbers):
+        d, b, c = inputs.as_floats(d=d, b=b, c=c)
+        d = inputs.fill_vector(d, b.shape[-1]) if b.ndim else d
+        inputs.require_shape("d", d, "n")
+        self._store_coefficients("d", d, b, c)
+
+    def _constructor(self) -> str:
+        return "Quadric.diagonal"
+
+    def _form(self) -> Form:
+        return _make_form(finite_or(self.d, 0), finite_or(self.b, 0) / 2, finite_or(self.c, 0))
+
+
+class _CenteredQuadric(_ImplicitQuadric):
+    center: Array
+
+    @property
+    def dim(self) -> int:
+        return jnp.shape(self.center)[-1]
+
+    def _constructor(self) -> str:
+        return f"Quadric.{type(self).__name__.lower()}"
+
+    def _origin(self) -> Array:
+        return finite_or(self.center, 0)
+
+
+class Sphere(_CenteredQuadric):
+    """See `Quadric.sphere`."""
+
+    _fields: ClassVar = {"center": 1, "radius": 0}
+    radius: Array
+
+    def __init__(self, center: Numbers, radius: Numbers):
+        center, radius = inputs.as_floats(center=center, radius=radius)
+        inputs.require_shape("center", center, "n")
+        self._store(center=center, radius=radius)
+        inputs.require_finite(center=center, radius=radius)
+        inputs.require(lambda r: r >= 0, "`radius` must not be negative", radius)
+
+    def _is_valid(self) -> Array:
+        return (self.radius == 0) | _has_square(self.radius)
+
+    def _form(self) -> Form:
+        radius = jnp.where(_has_square(jnp.abs(self.radius)), self.radius, 0)
+        ones = jnp.ones(self.dim, radius.dtype)
+        return _make_form(ones, jnp.zeros_like(ones), -(radius**2))
+
+
+class Ellipsoid(_CenteredQuadric):
+    """See `Quadric.ellipsoid`."""
+
+    _fields: ClassVar = {"center": 1, "semi_axes": 1, "rotation": 2}
+    semi_axes: Array
+    rotation: Array | None
+
+    def __init__(self, center: Numbers, semi_axes: Numbers, rotation: Numbers = None):
+        given = {} if rotation is None else {"rotation": rotation}
+        center, semi_axes, *rest = inputs.as_floats(center=center, semi_axes=semi_axes, **given)
+        semi_axes = inputs.fill_vector(semi_axes, center.shape[-1]) if center.ndim else semi_axes
+        inputs.require_shape("semi_axes", semi_axes, "n")
+        n = semi_axes.shape[-1]
+        center = inputs.fill_vector(center, n)
+        inputs.require_shape("center", center, n)
+        inputs.require_finite(center=center, semi_axes=semi_axes)
+        inputs.require(lambda a: a > 0, "`semi_axes` must be positive", semi_axes)
+        for rotation in rest:
+            inputs.require_shape("rotation", rotation, n, n)
+            inputs.require_finite(rotation=rotation)
+            # Loose, because `_form` stays exact for a matrix that is only nearly orthogonal.
+            inputs.require(
+                lambda r: np.abs(r.swapaxes(-1, -2) @ r - np.eye(n)).max((-1, -2)) < 0.05,
+                "`rotation` must be an orthogonal matrix",
+                rotation,
+            )
+        self._store(center=center, semi_axes=semi_axes, rotation=rotation)
+
+    def _is_valid(self) -> Array:
+        return jnp.all(_has_square(self.semi_axes))
+
+    def _form(self) -> Form:
+        values = (1 / jnp.where(_has_square(jnp.abs(self.semi_axes)), self.semi_axes, 1)) ** 2
+        form = _make_form(values, jnp.zeros(self.dim, values.dtype), jnp.array(-1, values.dtype))
+        if self.rotation is None:
+            return form
+        rotation = finite_or(self.rotation, 0)
+        matrix = matmul(rotation * values[None, :], rotation.T)
+        given = lax.stop_gradient(Eigenbasis(values, rotation))
+        # A gradient step leaves `rotation` slightly skew, and then it is no eigenbasis.
+        skew = largest(matmul(rotation.T, rotation) - jnp.eye(self.dim, dtype=values.dtype))
+        is_skew = skew > 2 * rounding_level(values)
+        basis = lax.cond(
+            any_in_batch(is_skew), lambda: select(is_skew, decompose(matrix), given), lambda: given
+        )
+        return form._replace(matrix=matrix, basis=basis)
+
+
+def _has_square(length: Array) -> Array:
+    """Whether `length` is positive, and its square and inverse square fit the dtype."""
+    smallest = 2 * math.sqrt(jnp.finfo(length.dtype).tiny)
+    return (length >= smallest) & (length <= 1 / smallest)
+
+
+class DiagonalizedQuadric(_ImplicitQuadric):
+    """See `Quadric.diagonalize`."""
+
+    _fields: ClassVar = {"quadric": 0, "eigenvalues": 1, "eigenvectors": 2}
+    quadric: Quadric
+    eigenvalues: Array
+    eigenvectors: Array
+
+    def __repr__(self) -> str:
+        return f"{self.quadric!r}.diagonalize()"
+
+    @property
+    def dim(self) -> int:
+        return self.quadric.dim
+
+    def _coefficient(self, name: str) -> Array:
+        return getattr(self.quadric, name)
+
+    def _astype(self, dtype: np.dtype) -> Quadric:
+        if jnp.result_type(self.eigenvalues).itemsize < dtype.itemsize:
+            return self.quadric._astype(dtype)  # The kept eigenbasis has too few digits.
+        return super()._astype(dtype)
+
+    def _form(self) -> Form:
+        basis = Eigenbasis(finite_or(self.eigenvalues, 0), finite_or(self.eigenvectors, 0))
+        return self.quadric._form()._replace(basis=lax.stop_gradient(basis))
+
+    def _status(self) -> Array:
+        # One vector without symmetries tests the decomposition in O(n^2).
+        form, values = lax.stop_gradient((self._form(), self.eigenvalues))
+        basis = form.eigenbasis()
+        probe = 1 + jnp.cos(jnp.arange(self.dim, dtype=values.dtype)) / 2
+        image = basis.unrotate(probe)
+        mismatch = largest(form.apply(image) - basis.unrotate(values * probe))
+        drift = jnp.abs(jnp.sum(image**2) / jnp.sum(probe**2) - 1)
+        allowed = 8 * rounding_level(values) + 16 * epsilon(values.dtype)
+        fresh = (mismatch <= allowed * largest(values)) & (drift <= allowed)
+        stale = status_if(~fresh, Status.STALE_DIAGONALIZATION)
+        return first_failure(self.quadric._status(), stale)

@@ -1,0 +1,136 @@
+"""What a solve returns, and how it reports failure."""
+
+import dataclasses
+import enum
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """The values of `Solution.status`. The numbers never change."""
+
+    SUCCESS = 0
+    NONFINITE_POINT = 1
+    INVALID_SET = 2
+    INVALID_WEIGHTS = 3
+    STALE_DIAGONALIZATION = 4
+    EMPTY = 5
+    MAX_STEPS = 6
+    STALLED = 7
+    UNSUPPORTED = 8
+    OVERFLOW = 9
+
+    @property
+    def message(self) -> str:
+        """The cause and the remedy."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.SUCCESS: "The solve succeeded.",
+    Status.NONFINITE_POINT: (
+        "The point is not finite: it holds NaN or infinity. Mask it out, or mend its source."
+    ),
+    Status.INVALID_SET: (
+        "The set is invalid: a coefficient is NaN or infinite, all coefficients are zero, a radius "
+        "or semi-axis is out of range, or a lower bound is above its upper bound. Build the set "
+        "from concrete values to learn which."
+    ),
+    Status.INVALID_WEIGHTS: "A weight is not positive and finite. Pass positive weights.",
+    Status.STALE_DIAGONALIZATION: (
+        "The quadric changed after `diagonalize()`. Update the plain quadric, and diagonalize it "
+        "afterwards."
+    ),
+    Status.EMPTY: (
+        "The set is empty: no point meets all its constraints. Check the sign of the quadric's "
+        "constant, or widen the bounds."
+    ),
+    Status.MAX_STEPS: (
+        "The method ran out of steps before it converged; the set may or may not be empty. Raise "
+        "`max_steps`, loosen `tol`, or use float64."
+    ),
+    Status.STALLED: (
+        "The method stalled at an infeasible point; the sets may be disjoint. Use the default "
+        "method, which searches further and can prove a set empty."
+    ),
+    Status.UNSUPPORTED: (
+        "`DoubleNewton` needs a central quadric that is no cylinder and no cone. Use the default "
+        "method, which takes every quadric."
+    ),
+    Status.OVERFLOW: "The answer overflows the dtype. Use a larger unit of length, or float64.",
+}
+
+
+class SolveError(RuntimeError):
+    """Raised by `Solution.check` when an entry of the batch failed."""
+
+
+def status_if(failed: Array, status: Status) -> Array:
+    return jnp.where(failed, np.int32(status), np.int32(Status.SUCCESS))
+
+
+def first_failure(*statuses: Array) -> Array:
+    """The first of the statuses that is not a success."""
+    result = statuses[-1]
+    for status in reversed(statuses[:-1]):
+        result = jnp.where(status != 0, status, result)
+    return result
+
+
+def raise_on_failure(status: Array, messages: dict[Status, str] | None = None) -> None:
+    """Raises `SolveError` for the first failed entry; `messages` replace the usual ones."""
+    if isinstance(status, jax.core.Tracer):
+        raise TypeError(
+            "`check()` needs concrete values: call it outside `jit` and `vmap`, and read "
+            "`success` inside them."
+        )
+    codes = np.asarray(status)
+    failed = np.argwhere(codes != Status.SUCCESS)
+    if len(failed):
+        index = tuple(failed[0].tolist())
+        cause = Status(codes[index])
+        entry = index[0] if len(index) == 1 else index
+        place = f" at batch entry {entry} ({len(failed)} of {codes.size} failed)" if index else ""
+        raise SolveError(f"{cause.name}{place}. {(messages or {}).get(cause, cause.message)}")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Solution:
+    """The result of `solve`. Every field has the batch's shape, `point` one axis more.
+
+    Attributes:
+        point: The projection; after a failure, the last iterate.
+        distance: From `x` to `point`, in the weighted norm.
+        multiplier: The `mu` of `distance**2 + mu * Psi`. A `Product` adds an axis, with one entry
+            per block. It is 0 where there is none: for the splitting methods, for a convex set
+            alone, and on a quadric that has shrunk to a point, a line or a doubled plane.
+        deviation: The largest violation of a constraint at `point`; `abs(Psi)` for a quadric.
+        steps: The number of iterations.
+        status: A `Status` code.
+        lower_bound: A proved bound on the best distance, 0 where none is known.
+        certified: Whether `point` is proved globally nearest, to the tolerance.
+    """
+
+    point: Array
+    distance: Array
+    multiplier: Array
+    deviation: Array
+    steps: Array
+    status: Array
+    lower_bound: Array
+    certified: Array
+
+    @property
+    def success(self) -> Array:
+        """Whether the method converged to a point of the set."""
+        return self.status == Status.SUCCESS.value
+
+    def check(self) -> Self:
+        """Returns this solution, or raises `SolveError` if an entry failed. Not for `jit`."""
+        raise_on_failure(self.status)
+        return self

@@ -1,0 +1,1 @@
+"""Solvers. Each takes one problem, already shifted and weighted, and returns an `Outcome`."""
