@@ -1,9 +1,14 @@
 """Exact, batched, differentiable projection onto quadrics."""
 
+from jaxquad._api.iterates import Iterates, iterates
 from jaxquad._api.project import project, solve
+from jaxquad._api.surface import quasi_project, signed_distance
 from jaxquad._sets.convex import Box, Polytope
 from jaxquad._sets.product import Product
 from jaxquad._sets.quadric import Quadric
 from jaxquad._solution import Solution, SolveError, Status
+from jaxquad._solvers.double_newton import DoubleNewton
+from jaxquad._solvers.splitting.alternating import AlternatingProjections
+from jaxquad._solvers.splitting.douglas_rachford import DampedDouglasRachford, DouglasRachford
 
 __version__ = "0.1.0"

@@ -9,9 +9,6 @@ from jax.typing import DTypeLike
 
 T = TypeVar("T")
 
-# Up to this many coordinates, sums are written out so that XLA fuses them into one loop.
-UNROLL_LIMIT = 12
-
 # The largest dense matrix, or stack of them, that the library builds on its own initiative.
 DENSE_LIMIT_BYTES = 2**31
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxquad._kernels.blocks import NO_BLOCKS, Blocks, over_group
 from jaxquad._kernels.linear import DenseRows, scale_bound
@@ -28,6 +29,14 @@ class Posed(NamedTuple):
     unit: Array | float  # The weighted length of a step of 1.
     bounds: tuple[Array, Array] | None
 
+    def at(self, x: Array) -> "Posed":
+        """The same set, with `x` as the point to project."""
+        is_bad = ~jnp.all(jnp.isfinite(x))
+        status = first_failure(status_if(is_bad, Status.NONFINITE_POINT), self.status)
+        x = finite_or(x, 0) if self.origin is None else finite_or(x, 0) - self.origin
+        x = x if self.stretch is None else x * self.stretch
+        return self._replace(problem=self.problem._replace(x=x), status=status)
+
     def restore(self, v: Array) -> Array:
         """A point of the problem in the user's coordinates."""
         point = v if self.stretch is None else v / self.stretch
@@ -43,16 +52,13 @@ class Posed(NamedTuple):
         return with_value(point, jnp.where(v <= self.problem.lower, lower, exact))
 
 
-def pose(x: Array, region: Region, weights: Array | None) -> Posed:
-    """Poses a single problem. Bad input is replaced by something finite, and gets a status."""
+def pose(region: Region, weights: Array | None, n: int, dtype: DTypeLike) -> Posed:
+    """Poses a single problem, at x = 0. Bad input is replaced, and gets a status."""
     surface, convex = region, region
     if isinstance(region, Intersection):
         surface, convex = region.surface, region.convex
-    status = first_failure(
-        status_if(~jnp.all(jnp.isfinite(x)), Status.NONFINITE_POINT), region._status()
-    )
+    x, status = jnp.zeros(n, dtype), region._status()
     blocks, origin = _blocks_of(surface)
-    x = finite_or(x, 0) if origin is None else finite_or(x, 0) - origin
 
     stretch, unit = None, 1.0
     if weights is not None:
@@ -61,12 +67,11 @@ def pose(x: Array, region: Region, weights: Array | None) -> Posed:
         stretch = jnp.sqrt(jnp.where(usable, weights, 1))
         unit = power_of_two(largest(stretch))
         stretch = stretch / unit
-        x = x * stretch
         blocks = blocks.transform(Form.stretched, stretch) if blocks.forms else blocks
 
     shift = jnp.zeros_like(x) if origin is None else origin
     factor = jnp.ones_like(x) if stretch is None else stretch
-    bounds, linear = None, None
+    bounds, linear = None, DenseRows.none(x)
     lower, upper = jnp.full(x.shape, -jnp.inf, x.dtype), jnp.full(x.shape, jnp.inf, x.dtype)
     if isinstance(convex, Box | Polytope):
         bounds = convex._bounds(x)

@@ -2,20 +2,24 @@
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxquad._api import arguments
-from jaxquad._api.pose import pose, solution_of
+from jaxquad._api.pose import Posed, pose, solution_of
+from jaxquad._tiling import differentiably_tiled
 from jaxquad._sets.base import Region
 from jaxquad._sets.inputs import Numbers
 from jaxquad._sets.intersection import Intersection, Surface
 from jaxquad._solution import Solution
-from jaxquad._solvers import exact
+from jaxquad._solvers import exact, nearest
 from jaxquad._solvers.problem import Method, Outcome, Problem, join_blockwise
+
+T = TypeVar("T")
 
 
 def solve(
@@ -44,7 +48,7 @@ def solve(
         >>> print(f"{solution.distance:.5f}", solution.certified)
         0.98489 True
     """
-    return _solve(*accept(x, region, method, weights, tol, max_steps))
+    return _run(_whole, *accept(x, region, method, weights, tol, max_steps))
 
 
 def project(
@@ -65,7 +69,7 @@ def project(
         [[0.6 0.8]
          [nan nan]]
     """
-    return _project(*accept(x, region, method, weights, tol, max_steps))
+    return _run(_point_or_nan, *accept(x, region, method, weights, tol, max_steps))
 
 
 def accept(
@@ -87,46 +91,46 @@ def accept(
     return x, region, method, weights, arguments.accept_tol(tol), arguments.accept_max_steps(max_steps)
 
 
-@functools.partial(jax.jit, static_argnames="max_steps")
-def _solve(
+def _whole(solution: Solution) -> Solution:
+    return solution
+
+
+def _point_or_nan(solution: Solution) -> Array:
+    return jnp.where(solution.success, solution.point, jnp.nan)
+
+
+@functools.partial(jax.jit, static_argnames=("report", "max_steps"))
+def _run(
+    report: Callable[[Solution], T],
     x: Array,
     region: Region,
     method: Method | None,
     weights: Array | None,
     tol: Array | None,
     max_steps: int | None,
-) -> Solution:
-    def solve_one(x: Array, region: Region, weights: Array | None) -> Solution:
-        posed = pose(x, region, weights)
-        tolerance = None if tol is None else jnp.asarray(tol, x.dtype)
-        if method is not None:
-            outcome = method._solve(posed.problem, tolerance, max_steps)
-        elif isinstance(region, Surface):
-            outcome = _solve_exactly(posed.problem, tolerance, max_steps)
-        else:
-            outcome = nearest.solve(posed.problem, tolerance, max_steps)
-        return solution_of(posed, outcome, region)
-
-    solution = arguments.for_each_problem(solve_one, x, region, weights)
+) -> T:
     dtype = arguments.result_dtype(x, region, weights)
-    return dataclasses.replace(solution, point=solution.point.astype(dtype))
 
+    def finish(posed: Posed, outcome: Outcome, region: Region) -> T:
+        solution = solution_of(posed, outcome, region)
+        return report(dataclasses.replace(solution, point=solution.point.astype(dtype)))
 
-@functools.partial(jax.jit, static_argnames="max_steps")
-def _project(
-    x: Array,
-    region: Region,
-    method: Method | None,
-    weights: Array | None,
-    tol: Array | None,
-    max_steps: int | None,
-) -> Array:
-    solution = _solve(x, region, method, weights, tol, max_steps)
-    return jnp.where(solution.success[..., None], solution.point, jnp.nan)
+    def solve_exactly(x: Array, posed: Posed, prepared: Any, region: Region, tol: Any) -> T:
+        posed = posed.at(x)
+        solve_block = functools.partial(exact.solve, tol=tol, max_steps=max_steps)
+        outcomes = posed.problem.blocks.map(solve_block, posed.problem.x, items=prepared)
+        return finish(posed, join_blockwise(outcomes), region)
 
+    def solve_one(x: Array, region: Region, weights: Array | None) -> T:
+        posed = pose(region, weights, len(x), x.dtype)
+        tolerance = None if tol is None else jnp.asarray(tol, x.dtype)
+        if method is None and isinstance(region, Surface):
+            prepared = posed.problem.blocks.prepare(exact.prepare)
+            # All the work on a point is inside the tile, so the output is the only large array.
+            in_tiles = differentiably_tiled(solve_exactly)
+            return in_tiles(x, posed, prepared, region, tolerance)
+        posed = posed.at(x)
+        solver = nearest.solve if method is None else method._solve
+        return finish(posed, solver(posed.problem, tolerance, max_steps), region)
 
-def _solve_exactly(problem: Problem, tol: Array | None, max_steps: int | None) -> Outcome:
-    def solve_block(form: Any, x: Array) -> Outcome:
-        return exact.solve(exact.prepare(form), x, tol, max_steps)
-
-    return join_blockwise(problem.blocks.map(solve_block, problem.x))
+    return arguments.for_each_problem(solve_one, x, region, weights)

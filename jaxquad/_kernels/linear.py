@@ -27,15 +27,16 @@ class DenseRows(NamedTuple):
         g, a = (1 / unit_of(jax.vmap(norm)(lax.stop_gradient(rows))) for rows in (G, A))
         return DenseRows(G * g[:, None], scale_bound(limits, g), A * a[:, None], targets * a)
 
+    @staticmethod
+    def none(like: Array) -> "DenseRows":
+        rows, sides = jnp.zeros((0, len(like)), like.dtype), jnp.zeros(0, like.dtype)
+        return DenseRows(rows, sides, rows, sides)
+
     def apply(self, v: Array) -> Array:
         return matmul(self.G, v)
 
     def transpose(self, z: Array) -> Array:
         return matmul(z, self.G)
-
-    def magnitudes(self, v: Array) -> Array:
-        """The size of the terms of `apply(v)`."""
-        return matmul(jnp.abs(self.G), jnp.abs(v))
 
     def in_units_of(self, length: Array) -> "DenseRows":
         limits = scale_bound(self.limits, 1 / length)
@@ -51,21 +52,22 @@ class Ramps(NamedTuple):
     def limits(self) -> Array:
         return self.rise_and_fall.ravel()
 
-    def _rows(self, v: Array) -> Array:
-        return v.reshape(-1, self.rise_and_fall.shape[-1])
+    @property
+    def A(self) -> Array:
+        _, changes, size = self.rise_and_fall.shape
+        return jnp.zeros((0, (changes + 1) * size), self.rise_and_fall.dtype)
+
+    @property
+    def targets(self) -> Array:
+        return jnp.zeros(0, self.rise_and_fall.dtype)
 
     def apply(self, v: Array) -> Array:
-        change = jnp.diff(self._rows(v), axis=0).ravel()
+        change = jnp.diff(v.reshape(-1, self.rise_and_fall.shape[-1]), axis=0).ravel()
         return jnp.concatenate([change, -change])
 
     def transpose(self, z: Array) -> Array:
         rise, fall = z.reshape(self.rise_and_fall.shape)
         return -jnp.diff(jnp.pad(rise - fall, ((1, 1), (0, 0))), axis=0).ravel()
-
-    def magnitudes(self, v: Array) -> Array:
-        """The size of the terms of `apply(v)`."""
-        sizes = self._rows(jnp.abs(v))
-        return jnp.tile((sizes[1:] + sizes[:-1]).ravel(), 2)
 
     def in_units_of(self, length: Array) -> "Ramps":
         return Ramps(scale_bound(self.rise_and_fall, 1 / length))

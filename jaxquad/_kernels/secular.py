@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxquad._batching import any_in_batch, loop
-from jaxquad._kernels.coordinates import Pieces, join, peak, split, total, transform
+from jaxquad._kernels.reductions import reduce, transform
 from jaxquad._numerics import as_bits, divide, epsilon, largest, power_of_two
 from jaxquad._sets.classify import canonical
 from jaxquad._sets.form import Form
@@ -37,9 +37,10 @@ class Spectrum(NamedTuple):
     length: Array  # The size of the coefficients, as a length.
     poles: Array  # For Psi(x) >= 0 and for Psi(x) < 0, like the next two.
     inverse_gaps: Array
-    tie_breakers: Array  # Marks the first coordinate at the pole.
-    inverse_roots: Array
+    pivots: Array  # The first coordinate with the least gap.
+    stiffness: Array  # 1 / sqrt(|values level|)
     center: Array
+    level: Array  # Psi at `center`.
     is_flat: Array
     is_empty: Array
 
@@ -48,28 +49,28 @@ def spectrum(form: Form) -> Spectrum:
     """The spectrum of a normalized form."""
     basis = form.eigenbasis()
     shape, constant = canonical(form, basis), lax.stop_gradient(form.constant)
-    values, half = shape.values, shape.half
-    signed = jnp.stack([values, -values])
+    signed = jnp.stack([shape.values, -shape.values])
     poles = jnp.maximum(-jnp.min(signed, axis=1), 0)
     return Spectrum(
         basis.vectors,
-        values,
-        half,
+        shape.values,
+        shape.half,
         constant,
-        length=jnp.maximum(largest(half), jnp.sqrt(jnp.abs(constant))),
+        length=jnp.maximum(largest(shape.half), jnp.sqrt(jnp.abs(constant))),
         poles=poles,
         inverse_gaps=divide(1, signed + poles[:, None]),
-        tie_breakers=jnp.argmin(signed, axis=1)[:, None] == jnp.arange(len(values))[None, :],
-        inverse_roots=divide(1, jnp.sqrt(jnp.abs(values))),
+        pivots=jnp.argmin(signed, axis=1).astype(jnp.int32),
+        stiffness=divide(1, jnp.sqrt(jnp.abs(shape.values * shape.level))),
         center=shape.center,
+        level=shape.level,
         is_flat=shape.is_flat,
         is_empty=shape.is_empty,
     )
 
 
-def by_side(side: Array, pair: Array) -> Pieces:
-    """The row of a field of `Spectrum` for a point where Psi has the sign of `side`."""
-    return [jnp.where(side < 0, b, a) for a, b in zip(split(pair[0]), split(pair[1]))]
+def by_side(side: Array, pair: Array) -> Array:
+    """The half of a field of `Spectrum` for a point where Psi has the sign of `side`."""
+    return jnp.where(side < 0, pair[1], pair[0])
 
 
 class Root(NamedTuple):
@@ -82,98 +83,90 @@ class Root(NamedTuple):
 
 
 class _Path(NamedTuple):
-    x: Pieces
-    pull: Pieces
-    values: Pieces
-    half: Pieces
-    constant: Array
+    """y(u) for one point. Its methods scale on the fly, which is cheaper than storing vectors."""
+
+    quadric: Spectrum
+    unscaled: Array
+    pull: Array
+    zoom: Array  # The factor on lengths.
+    sign: Array  # Of Psi(x).
     pole: Array
 
-    def psi(self, y: Pieces) -> Array:
-        # From y itself: Psi(x) minus a sum would cancel for far points.
-        terms = (y * (value * y + 2 * h) for y, value, h in zip(y, self.values, self.half))
-        return total(terms) + self.constant
+    def x(self) -> Array:
+        return self.unscaled * self.zoom
 
-    def gaps(self) -> Pieces:
-        return [value + self.pole for value in self.values]
+    def gaps(self) -> Array:
+        return self.sign * self.quadric.values + self.pole
 
-    def normal(self) -> Pieces:
+    def normal(self) -> Array:
         """Half the gradient of Psi at x."""
-        return [gap * x - pull for gap, x, pull in zip(self.gaps(), self.x, self.pull)]
+        return self.gaps() * self.x() - self.pull
 
-    def damping(self, u: Array) -> Pieces:
-        return [1 / (1 + u * gap) for gap in self.gaps()]
+    def damping(self, u: Array) -> Array:
+        return 1 / (1 + u * self.gaps())
 
-    def point(self, u: Array, damping: Pieces) -> Pieces:
-        return [x * r + pull * (u * r) for x, pull, r in zip(self.x, self.pull, damping)]
+    def point(self, u: Array) -> Array:
+        damping = self.damping(u)
+        return self.x() * damping + self.pull * (u * damping)
+
+    def psi(self, y: Array, sums: tuple[Array, ...] = (), peaks: tuple[Array, ...] = ()) -> list[Array]:
+        """Psi(y), followed by the other reductions that can share its pass over the data."""
+        # From y itself: Psi(x) minus a sum would cancel for far points.
+        terms = y * (self.quadric.values * y + (2 * self.zoom) * self.quadric.half)
+        total, *others = reduce([terms, *sums], peaks)
+        return [self.sign * (total + self.quadric.constant * self.zoom * self.zoom), *others]
 
 
 def nearest(x: Array, quadric: Spectrum, tol: Array, *, max_steps: int) -> Root:
     """The nearest point to `x`, in the original coordinates."""
-    pieces = transform(quadric.vectors, split(x))
+    x = transform(x, quadric.vectors)
     # Work near the top of the dtype's range: no square overflows, and a surface far smaller than
     # its distance does not underflow.
-    size = jnp.maximum(peak(map(jnp.abs, pieces)), quadric.length)
+    size = jnp.maximum(reduce(peaks=[jnp.abs(x)])[0], quadric.length)
     unit = power_of_two(size * 2.0 ** -(jnp.finfo(x.dtype).maxexp * 3 // 8))
-    zoom = 1 / unit
-    scaled = [a * zoom for a in pieces]
-    values, half = split(quadric.values), [h * zoom for h in split(quadric.half)]
-    constant = quadric.constant * zoom * zoom
-    psi = _Path(scaled, scaled, values, half, constant, zoom).psi(scaled)
-
-    sign = jnp.where(psi < 0, -1, 1).astype(x.dtype)
-    pole = jnp.where(psi < 0, quadric.poles[1], quadric.poles[0])
-    values, half = [sign * a for a in values], [sign * h for h in half]
-    pull = [pole * x - h for x, h in zip(scaled, half)]
-    path = _Path(scaled, pull, values, half, sign * constant, pole)
-    inverse_gaps, first = by_side(psi, quadric.inverse_gaps), by_side(psi, quadric.tie_breakers)
-    path, start = _start(path, inverse_gaps, first, split(quadric.inverse_roots))
+    zoom, one = 1 / unit, jnp.ones_like(unit)
+    (psi,) = _Path(quadric, x, x, zoom, one, one).psi(x * zoom)
+    sign, pole = jnp.where(psi < 0, -one, one), by_side(psi, quadric.poles)
+    pull = (pole * zoom) * x - (sign * zoom) * quadric.half
+    path, start = _start(_Path(quadric, x, pull, zoom, sign, pole))
 
     wanted = (psi != 0) & ~(quadric.is_flat | quadric.is_empty)
     u, steps, converged = _find_root(path, start, wanted, tol, max_steps)
-    y = [
-        jnp.where(quadric.is_flat & (value != 0), center, y * unit)
-        for y, value, center in zip(
-            path.point(u, path.damping(u)), split(quadric.values), split(quadric.center)
-        )
-    ]
+    y = jnp.where(quadric.is_flat & (quadric.values != 0), quadric.center, path.point(u) * unit)
     back = None if quadric.vectors is None else quadric.vectors.T
     slack = 1 / (1 + u * pole)
-    return Root(join(transform(back, y)), join(y), sign * u * slack, slack, steps, converged)
+    return Root(transform(y, back), y, sign * u * slack, slack, steps, converged)
 
 
-def _start(
-    path: _Path, inverse_gaps: Pieces, tie_breakers: Pieces, inverse_roots: Pieces
-) -> tuple[_Path, Array]:
+def _start(path: _Path) -> tuple[_Path, Array]:
     """A lower bound on the root, tight for far points and for points near an axis."""
-    info = jnp.finfo(path.pole.dtype)
-    at_pole = [inverse == 0 for inverse in inverse_gaps]
-    limit = zip(at_pole, path.x, path.pull, inverse_gaps)
-    # What is left of Psi once every coordinate but those at the pole has run its course.
-    rest = path.psi([jnp.where(at, x, pull * inverse) for at, x, pull, inverse in limit])
+    quadric, pole, info = path.quadric, path.pole, jnp.finfo(path.zoom.dtype)
+    inverse_gaps = by_side(path.sign, quadric.inverse_gaps)
+    at_pole = inverse_gaps == 0
+    off_axis = jnp.where(at_pole, jnp.abs(path.pull), 0)
+    # On an ellipsoid, each coordinate must come within its semi-axis.
+    reach = jnp.abs(quadric.values * path.unscaled + quadric.half) * quadric.stiffness
+    # `rest` is what is left of Psi once all coordinates but those at the pole have run their course.
+    rest, slope, hair, far = path.psi(
+        jnp.where(at_pole, path.x(), path.pull * inverse_gaps),
+        sums=(off_axis**2,),
+        peaks=(off_axis, (reach - 1) * inverse_gaps),
+    )
     excess = jnp.where(rest > 0, rest, 0)
 
     # On an axis the root is at infinity. Moving x off it by far less than a rounding error of the
     # distance brings the root back, so this case needs no code of its own.
-    hair = peak(jnp.where(at, jnp.abs(pull), 0) for at, pull in zip(at_pole, path.pull))
-    least = jnp.sqrt(excess * path.pole) * (float(info.eps) / 16)
-    is_tie = hair <= least * float(info.tiny) * 4
-    boost = jnp.maximum(least / jnp.where(is_tie, 1, hair), 1)
-    pull = [
-        jnp.where(is_tie & first & (least > 0), least, jnp.where(at & ~is_tie, boost * pull, pull))
-        for at, first, pull in zip(at_pole, tie_breakers, path.pull)
-    ]
-    path = path._replace(pull=pull)
+    least = jnp.sqrt(excess * pole) * (float(info.eps) / 16)
+    is_tie = hair <= least * (4 * float(info.tiny))
+    boost = jnp.where(is_tie, 1, jnp.maximum(least / jnp.where(is_tie, 1, hair), 1))
+    is_pivot = jnp.arange(len(at_pole), dtype=jnp.int32) == by_side(path.sign, quadric.pivots)
+    nudge = jnp.where(is_pivot & is_tie, least, 0)
+    path = path._replace(pull=jnp.where(at_pole, boost * path.pull + nudge, path.pull))
 
     # The coordinates at the pole must cancel the excess: a quadratic equation in u.
-    slope = total(jnp.where(at, pull**2, 0) for at, pull in zip(at_pole, pull))
-    ratio = divide(excess, slope)
-    near_axis = ratio / (1 + jnp.sqrt(1 + ratio * path.pole))
-    # On an ellipsoid, each coordinate must come within its semi-axis.
-    scale = lax.rsqrt(jnp.where(rest < 0, -rest, 1))
-    terms = zip(path.normal(), inverse_roots, inverse_gaps)
-    far = peak((jnp.abs(g) * root * scale - 1) * inverse for g, root, inverse in terms)
-    is_ellipsoid = (path.pole == 0) & (slope == 0) & (far > 0)
+    slope = jnp.maximum(slope, least**2)
+    near_axis = divide(excess, slope + jnp.sqrt(slope) * jnp.sqrt(slope + excess * pole))
+    is_ellipsoid = (pole == 0) & (slope == 0) & (far > 0)
     return path, jnp.where(is_ellipsoid, far, near_axis)
 
 
@@ -182,15 +175,15 @@ def _rational_step(path: _Path, u: Array) -> Array:
 
     The model is exact for spheres and planes.
     """
-    damping = path.damping(u)
-    psi = path.psi(path.point(u, damping))
+    damping, pole = path.damping(u), path.pole
     # The factor 1 + u keeps the cubes from underflowing.
-    weights = [(g * r) ** 2 * (r * (1 + u)) for g, r in zip(path.normal(), damping)]
-    slack, inverse_slope = 1 / (1 + u * path.pole), 1 / total(weights)
-    bend = total(w * (gap * r) for w, gap, r in zip(weights, path.gaps(), damping)) * inverse_slope
-    ratio = psi * inverse_slope * ((1 + u) * slack)
-    root = 1 + jnp.sqrt(jnp.maximum(1 + ratio * (path.pole * slack - bend), 0))
-    return ratio / jnp.maximum(root - ratio * bend, root / STEP_LIMIT)
+    weights = (path.normal() * damping) ** 2 * (damping * (1 + u))
+    psi, slope, bend = path.psi(path.point(u), (weights, weights * (path.gaps() * damping)))
+    slack, inverse_slope = 1 / (1 + u * pole), 1 / jnp.where(slope > 0, slope, 1)
+    bend, ratio = bend * inverse_slope, psi * inverse_slope * ((1 + u) * slack)
+    root = 1 + jnp.sqrt(jnp.maximum(1 + ratio * (pole * slack - bend), 0))
+    step = ratio / jnp.maximum(root - ratio * bend, root / STEP_LIMIT)
+    return jnp.where(slope > 0, step, -u - 1)
 
 
 def _find_root(
@@ -204,7 +197,9 @@ def _find_root(
     # A finished entry is stored as -u: with one array to carry, a step is one fused loop.
     def advance(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
         u, steps, count = state
-        step = _rational_step(path, jnp.abs(u))
+        # The barrier keeps XLA from hoisting the scaled vectors out of the loop, and into memory.
+        zoom, sign, pole, u = lax.optimization_barrier((path.zoom, path.sign, path.pole, u))
+        step = _rational_step(path._replace(zoom=zoom, sign=sign, pole=pole), jnp.abs(u))
         going = jnp.where(u + step > u / STEP_LIMIT, u + step, u / STEP_LIMIT) + tiny
         moved = jnp.where(jnp.abs(step) <= small * (u + 0.5), -jnp.maximum(u + step, 0), going)
         return jnp.where(u > 0, moved, u), steps + (u > 0), count + 1
@@ -222,7 +217,7 @@ def _find_root(
         low, high, count = state
         middle = low + (high - low) // 2
         trial = lax.bitcast_convert_type(middle, u.dtype)
-        is_before = path.psi(path.point(trial, path.damping(trial))) > 0
+        is_before = path.psi(path.point(trial))[0] > 0
         return jnp.where(is_before, middle, low), jnp.where(is_before, high, middle), count + 1
 
     bisections = min(max_steps - limit, info.bits - 1)

@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxquad._batching import tiled
+from jaxquad._tiling import tiled
 from jaxquad._kernels.bordered import solve_bordered
-from jaxquad._kernels.coordinates import join, split, tile_size, transform
+from jaxquad._kernels.reductions import transform
 from jaxquad._kernels.secular import Root, Spectrum, by_side
 from jaxquad._numerics import epsilon
 from jaxquad._sets.form import Form, rounding_level
@@ -44,24 +44,22 @@ def _differentiate(
 
     # One array and not a pair: a pair cannot be transposed when only x is differentiated.
     rhs = jnp.append(dx - mu * dnormal, -dvalue / 2)
-    solve = functools.partial(tiled(_solve, tile_size(len(y))), quadric, root)
+    solve = functools.partial(tiled(_solve), quadric, root)
     v = lax.custom_linear_solve(multiply, rhs, lambda _, rhs: solve(rhs), symmetric=True)
     return (y, mu), (v[:-1], v[-1])
 
 
 def _solve(quadric: Spectrum, root: Root, rhs: Array) -> Array:
-    mu, values = root.multiplier, split(quadric.values)
+    mu, values = root.multiplier, quadric.values
     pole = jnp.where(mu < 0, -quadric.poles[1], quadric.poles[0])
-    is_pivot = by_side(mu, quadric.tie_breakers)
-    diagonal = [root.slack + mu * (value + pole) for value in values]
+    diagonal = root.slack + mu * (values + pole)
     # Along a tie the nearest point jumps; the derivative holds it still there.
-    tie = min(2 * rounding_level(quadric.values), 32 * epsilon(mu.dtype))
-    diagonal = [jnp.where(d <= tie, 0, d) for d in diagonal]
-    border = []
-    for value, y, h in zip(values, split(root.rotated), split(quadric.half)):
-        g = value * y + h
-        border.append(jnp.where(quadric.is_flat | (jnp.abs(g) <= tie * jnp.abs(h)), 0, g))
-    top = transform(quadric.vectors, split(rhs[:-1]))
-    dy, dmu, _ = solve_bordered(diagonal, border, is_pivot, top, rhs[-1])
+    noise = min(2 * rounding_level(values), 32 * epsilon(mu.dtype))
+    diagonal = jnp.where(diagonal <= noise, 0, diagonal)
+    border = values * root.rotated + quadric.half
+    is_apex = quadric.is_flat | (jnp.abs(border) <= noise * jnp.abs(quadric.half))
+    top = transform(rhs[:-1], quadric.vectors)
+    pivot = by_side(mu, quadric.pivots)
+    dy, dmu, _ = solve_bordered(diagonal, jnp.where(is_apex, 0, border), pivot, top, rhs[-1])
     back = None if quadric.vectors is None else quadric.vectors.T
-    return jnp.append(join(transform(back, dy)), dmu)
+    return jnp.append(transform(dy, back), dmu)

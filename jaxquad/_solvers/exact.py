@@ -6,9 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxquad._batching import tiled
+from jaxquad._tiling import tiled
 from jaxquad._kernels import secular
-from jaxquad._kernels.coordinates import tile_size
 from jaxquad._kernels.sensitivity import with_derivative
 from jaxquad._numerics import epsilon, norm
 from jaxquad._sets.form import Form
@@ -35,17 +34,14 @@ def solve(
 ) -> Outcome:
     nearest = functools.partial(secular.nearest, max_steps=max_steps or secular.MAX_STEPS)
     tol = jnp.zeros((), x.dtype) if tol is None else tol
-    root = tiled(nearest, tile_size(len(x)))(x, quadric.spectrum, tol)
+    root = tiled(nearest)(x, quadric.spectrum, tol)
     return outcome_of(quadric, x, root)
 
 
 def outcome_of(quadric: Prepared, x: Array, root: secular.Root) -> Outcome:
     """Gives a root its derivative and its status."""
     spectrum = quadric.spectrum
-    # A flat has no multiplier. It is the limit of a penalty, so a stiff one stands in for it.
-    stiffness = epsilon(x.dtype) ** -0.75 * jnp.max(spectrum.inverse_roots) ** 2
-    penalty = jnp.where(spectrum.poles[0] > 0, -stiffness, stiffness)
-    root = root._replace(multiplier=jnp.where(spectrum.is_flat, penalty, root.multiplier))
+    root = root._replace(multiplier=penalty_if_flat(spectrum, root.multiplier))
     point, multiplier = with_derivative(x, quadric.form, spectrum, root)
     status = first_failure(
         status_if(spectrum.is_empty, Status.EMPTY), status_if(~root.converged, Status.MAX_STEPS)
@@ -58,3 +54,10 @@ def outcome_of(quadric: Prepared, x: Array, root: secular.Root) -> Outcome:
         lower_bound=jnp.where(status == 0, norm(lax.stop_gradient(point - x)), 0),
         certified=status == 0,
     )
+
+
+def penalty_if_flat(spectrum: secular.Spectrum, multiplier: Array) -> Array:
+    """A flat has no multiplier. It is the limit of a penalty, so a stiff one stands in for it."""
+    side = -spectrum.poles[0]
+    stiff = epsilon(side.dtype) ** -0.75 * jnp.max(secular.by_side(side, spectrum.inverse_gaps))
+    return jnp.where(spectrum.is_flat, jnp.where(side < 0, -stiff, stiff), multiplier)

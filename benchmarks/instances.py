@@ -1,0 +1,75 @@
+"""Seeded random problems, shared by the benchmarks and the tests."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+import jaxquad as jq
+
+
+class Instance(NamedTuple):
+    """A point, a quadric and a box; or, with a leading axis on each field, a batch of them."""
+
+    x: np.ndarray
+    B: np.ndarray
+    b: np.ndarray
+    c: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+    def region(self):
+        return jq.Quadric(self.B, self.b, self.c) & jq.Box(self.lower, self.upper)
+
+    def deviation(self, y):
+        """|Psi(y)| of a single instance, in NumPy."""
+        return abs(y @ self.B @ y + self.b @ y + self.c)
+
+
+def stack(instances):
+    return Instance(*map(np.stack, zip(*instances)))
+
+
+def paper_instance(rng, n, kind, start="inside"):
+    """The recipe of section 4 of the paper, with the sizes that it leaves open filled in.
+
+    The box lies around a point of the quadric. Its side is 1 / sqrt(n) for an "ellipsoid", which
+    is small beside it, and 2 for a "hyperboloid". A start "outside" comes with a side of
+    0.5 / sqrt(n) for both, and lies about three sides away in each coordinate.
+    """
+    while True:
+        A = rng.normal(1, 1, (n, n))
+        B, b, c = (A + A.T) / 2, rng.normal(size=n), rng.normal(-1, 1)
+        values = np.linalg.eigvalsh(B)
+        if kind == "ellipsoid":
+            B = B + (1 + max(-values[0], 0)) * np.eye(n)
+        elif values[0] * values[-1] >= 0:
+            continue
+        on_surface = _point_on(rng, B, b, c)
+        if on_surface is not None:
+            break
+    side = 0.5 / n**0.5 if start == "outside" else 1 / n**0.5 if kind == "ellipsoid" else 2.0
+    lower = on_surface - side * rng.uniform(size=n)
+    x = lower + side * (rng.uniform(size=n) if start == "inside" else 0.5 + 3 * rng.normal(size=n))
+    return Instance(x, B, b, np.float64(c), lower, lower + side)
+
+
+def _point_on(rng, B, b, c):
+    """Where a random line through the origin meets the quadric, if one of a few does."""
+    for _ in range(20):
+        direction = rng.normal(size=len(b))
+        roots = np.roots([direction @ B @ direction, b @ direction, c])
+        if np.isreal(roots).all():
+            return direction * roots[np.argmin(abs(roots))].real
+    return None
+
+
+def power_instance(rng, n):
+    """Section 4.2 of the paper: a nearly flat balance equation, and a start near it in the box."""
+    A = rng.uniform(0, 2e-5, (n, n))
+    B = (A + A.T) / 2 + np.diag(rng.uniform(0.5e-4, 1.5e-4, n))
+    b, c = rng.normal(1, 0.01, n), rng.normal(-100, 1)
+    lower, upper = rng.uniform(0, 50 / n, n), rng.uniform(150 / n, 250 / n, n)
+    # The start balances the demand if losses are ignored, as the solution of a relaxation would.
+    share = rng.uniform(0.3, 0.7, n) * (upper - lower)
+    x = lower + share * (-c - b @ lower) / (b @ share)
+    return Instance(np.clip(x, lower, upper), B, b, np.float64(c), lower, upper)

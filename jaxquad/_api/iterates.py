@@ -1,0 +1,88 @@
+"""Recording the path of a splitting method."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxquad._api import arguments
+from jaxquad._api.pose import pose, solution_of
+from jaxquad._api.project import accept
+from jaxquad._sets.base import Region
+from jaxquad._sets.inputs import Numbers
+from jaxquad._solution import Solution
+from jaxquad._solvers.splitting import driver
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Iterates:
+    """The path of a splitting method. After `solution.steps` steps, the last one repeats.
+
+    Attributes:
+        start: The point that was projected, shape `(..., n)`.
+        on_convex: Each step's point on the side of the box or polytope, `(..., max_steps, n)`.
+        on_quadric: Each step's point on the quadric, `(..., max_steps, n)`.
+        deviation: The `Solution.deviation` of stopping after each step, `(..., max_steps)`.
+        solution: What `solve` returns for the same arguments.
+    """
+
+    start: Array
+    on_convex: Array
+    on_quadric: Array
+    deviation: Array
+    solution: Solution
+
+
+def iterates(
+    x: Numbers,
+    region: Region,
+    *,
+    method: driver.Splitting,
+    weights: Numbers = None,
+    tol: Numbers = None,
+    max_steps: int = 200,
+) -> Iterates:
+    """Runs a splitting method as `solve` does, and keeps every step.
+
+    Example:
+        >>> region = jq.Quadric.sphere([0, 0], 1) & jq.Box([0.8, 0], 1)
+        >>> path = jq.iterates([0.0, 2.0], region, method=jq.DouglasRachford(), max_steps=50)
+        >>> print(path.on_quadric.shape, path.solution.success)
+        (50, 2) True
+    """
+    if not isinstance(method, driver.Splitting):
+        raise TypeError(
+            "`method` must be AlternatingProjections, DouglasRachford or DampedDouglasRachford; "
+            f"got {method!r}."
+        )
+    return _record(*accept(x, region, method, weights, tol, max_steps))
+
+
+@functools.partial(jax.jit, static_argnames="max_steps")
+def _record(
+    x: Array,
+    region: Region,
+    method: driver.Splitting,
+    weights: Array | None,
+    tol: Array | None,
+    max_steps: int | None,
+) -> Iterates:
+    def record_one(x: Array, region: Region, weights: Array | None) -> Iterates:
+        posed = pose(region, weights, len(x), x.dtype).at(x)
+        outcome, path = driver.record(method, posed.problem, tol, max_steps or driver.MAX_STEPS)
+
+        def deviation(z: Array) -> Array:
+            return region._violation(posed.restore_within_bounds(posed.problem.clip(z)))
+
+        return Iterates(
+            start=jnp.asarray(x),
+            on_convex=jax.vmap(posed.restore)(path.y),
+            on_quadric=jax.vmap(posed.restore)(path.z),
+            deviation=jax.vmap(deviation)(path.z),
+            solution=solution_of(posed, outcome, region),
+        )
+
+    return arguments.for_each_problem(record_one, x, region, weights)

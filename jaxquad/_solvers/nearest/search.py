@@ -1,0 +1,122 @@
+"""Local minima from several starts, until one is proved nearest or the set is proved empty."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxquad._batching import any_in_batch, loop
+from jaxquad._numerics import epsilon, largest, norm, select
+from jaxquad._sets.form import Form, rounding_level
+from jaxquad._solution import Status
+from jaxquad._solvers import exact
+from jaxquad._solvers.nearest import interior_point, kkt, relaxation
+from jaxquad._solvers.nearest.certificate import certify, gap_tolerance
+from jaxquad._solvers.problem import Problem
+
+
+class Result(NamedTuple):
+    """The best that is known so far."""
+
+    candidate: kkt.Candidate
+    converged: Array
+    certified: Array
+    is_empty: Array
+    lower_bound: Array
+    steps: Array
+
+    @staticmethod
+    def nothing(problem: Problem) -> "Result":
+        no, point = jnp.zeros((), bool), problem.clip(problem.x)
+        zero = jnp.zeros((), point.dtype)
+        return Result(kkt.Candidate.at(problem, point), no, no, no, zero, zero.astype(jnp.int32))
+
+
+def search(problem: Problem, best: Result, tol: Array, max_steps: int) -> Result:
+    """Improves on `best`. A convex problem has one local minimum, and gets one start."""
+    n = len(problem.x)
+    starts = 1 if not problem.blocks.count else 32 if n <= 16 else 12
+    eigenvalues = jnp.zeros((2, n), problem.x.dtype)
+    if problem.blocks.count:
+        best, eigenvalues = _try_quadrics_alone(problem, best)
+
+    def keep_going(state: tuple[Result, Array]) -> Array:
+        best, number = state
+        return ~best.certified & ~best.is_empty & (best.steps < max_steps) & (number < starts)
+
+    def attempt(state: tuple[Result, Array]) -> tuple[Result, Array]:
+        best, number = state
+        start = _start(problem, best, number)
+        rough, steps = interior_point.minimize(problem, start, max_steps - best.steps)
+        steps += best.steps
+        candidate, error, more = interior_point.polish(problem, rough, tol, max_steps - steps)
+        converged = error <= tol
+        bound, certified = certify(problem, candidate, tol)
+        certified &= converged
+
+        distance, record = norm(candidate.v - problem.x), norm(best.candidate.v - problem.x)
+        # A tie goes to the earlier start, so that rounding does not choose.
+        is_nearer = converged & (certified | (distance < record * (1 - 16 * tol)))
+        kept = select(is_nearer | ~best.converged, select(converged, candidate, rough), best.candidate)
+        converged |= best.converged
+        bound = jnp.maximum(best.lower_bound, jnp.where(jnp.isfinite(bound), bound, 0))
+
+        wanted = keep_going(state) & ~certified & (~converged | (number == starts - 1))
+        relaxed, is_empty = lax.cond(
+            any_in_batch(wanted),
+            lambda: relaxation.bound(problem, kept, eigenvalues, for_emptiness=~converged),
+            lambda: (jnp.zeros_like(bound), jnp.zeros_like(wanted)),
+        )
+        bound = jnp.where(wanted & (relaxed > bound), relaxed, bound)
+        certified |= converged & (norm(kept.v - problem.x) <= bound * (1 + gap_tolerance(tol)))
+        return Result(kept, converged, certified, wanted & is_empty, bound, steps + more), number + 1
+
+    return loop(keep_going, attempt, (best, jnp.zeros((), jnp.int32)))[0]
+
+
+def _try_quadrics_alone(problem: Problem, best: Result) -> tuple[Result, Array]:
+    """The exact projection is a lower bound, and the answer if it lies in the convex set."""
+
+    def project(form: Form, x: Array) -> tuple[Array, ...]:
+        quadric = exact.prepare(form)
+        outcome, values = exact.solve(quadric, x), quadric.spectrum.values / quadric.normalizer
+        multiplier = outcome.multiplier / quadric.normalizer
+        multiplier = exact.penalty_if_flat(quadric.spectrum, multiplier) * quadric.normalizer
+        noise = rounding_level(values) * largest(values) * (1 + 0 * x)
+        # A zero stays one, so that a paraboloid or a cylinder counts as convex.
+        least, greatest = jnp.min(values), jnp.max(values)
+        extremes = (least - noise * (least != 0), greatest + noise * (greatest != 0))
+        return outcome.point, multiplier, outcome.status, *extremes
+
+    point, multipliers, statuses, *extremes = problem.blocks.map(project, problem.x)
+    solved, eps = jnp.all(statuses == 0), epsilon(point.dtype)
+    off_plane = problem.equalities(point)[problem.blocks.count :]
+    is_inside = jnp.all(problem.clip(point) == point) & jnp.all(problem.excess(point) <= 0)
+    is_answer = solved & is_inside & jnp.all(off_plane == 0) & ~best.certified
+    candidate = kkt.Candidate.at(problem, point)
+    candidate = candidate._replace(m=candidate.m.at[: len(multipliers)].set(multipliers))
+    # The rounding of Psi moves the surface by about this much.
+    blur = 8 * eps * (norm(point) + jnp.sum(jnp.abs(multipliers) * problem.blocks.magnitudes(point)) / norm(point - problem.x))
+    bound = jnp.where(solved, norm(point - problem.x) * (1 - 8 * eps) - blur, 0)
+    best = best._replace(
+        candidate=select(is_answer, candidate, best.candidate),
+        converged=best.converged | is_answer,
+        certified=best.certified | is_answer,
+        is_empty=jnp.any(statuses == Status.EMPTY.value),
+        lower_bound=jnp.where(bound > best.lower_bound, bound, best.lower_bound),
+    )
+    return best, jnp.stack(extremes)
+
+
+def _start(problem: Problem, best: Result, number: Array) -> Array:
+    """First the point itself, then points spread over the part of the box that could hold better."""
+    corner = problem.clip(problem.x)
+    unknown = (kkt.distance_to_constraints(problem, corner) + largest(corner - problem.x))
+    unknown *= 2.0 ** (number % 8).astype(corner.dtype)
+    radius = jnp.where(best.converged, norm(best.candidate.v - problem.x), unknown)
+    lower, upper = problem.clip(corner - radius), problem.clip(corner + radius)
+    # A Kronecker sequence: evenly spread, and the same on every call.
+    strides = np.sqrt(np.arange(len(corner)) * 7.3 + 2) * 17.1 % 1
+    shares = (number.astype(corner.dtype) * strides.astype(corner.dtype) + 0.5) % 1
+    return jnp.where(number == 0, corner, lower + shares * (upper - lower))

@@ -1,0 +1,1 @@
+"""The paper's splitting methods: one file per algorithm, and one driver for all."""

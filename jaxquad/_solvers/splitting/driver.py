@@ -1,0 +1,196 @@
+"""The loop that every splitting method runs on: stopping, freezing and restarting."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxquad._batching import any_in_batch, scan_while
+from jaxquad._kernels.blocks import NO_BLOCKS
+from jaxquad._numerics import default_tolerance, epsilon, matmul, norm, select
+from jaxquad._sets.intersection import Intersection
+from jaxquad._solution import Status, first_failure, status_if
+from jaxquad._solvers import exact, nearest, quasi
+from jaxquad._solvers.problem import Method, Outcome, Problem, joint_status
+from jaxquad._solvers.splitting.restart import MAX_RESTARTS, reflect
+from jaxquad._tiling import differentiably_tiled
+
+MAX_STEPS = 2000
+# A step counts as progress if it brings the gap below this fraction of the last such gap.
+PROGRESS = 0.99
+# Statuses that only the loop sees.
+RUNNING, MISSED = -1, -2
+
+Projector = Callable[[Array], Array]
+
+
+class Iterate(NamedTuple):
+    x: Array  # What the next step starts from.
+    y: Array  # On the side of the convex set.
+    z: Array  # On the quadric.
+
+
+class _State(NamedTuple):
+    iterate: Iterate
+    status: Array
+    steps: Array
+    best_gap: Array
+    idle_steps: Array
+    restarts: Array
+
+
+class _Context(NamedTuple):
+    """What stays the same from step to step."""
+
+    problem: Problem
+    tol: Array
+    aims: Any  # For the quasi-projections, if the method uses them.
+    quadrics: Any  # For the exact projections, once they are needed.
+
+
+@dataclasses.dataclass(frozen=True)
+class Splitting(Method):
+    """A method that seeks a point of an intersection by projecting onto each set alone."""
+
+    restart: bool = dataclasses.field(default=True, kw_only=True)
+    _region: ClassVar = Intersection
+    _region_in_words: ClassVar = "an intersection such as `Q & box`"
+    _patience: ClassVar[int]  # Steps without progress that count as being stuck.
+
+    @property
+    def _direction(self) -> str | None:
+        """The line of the quasi-projection; `None` for the exact projection."""
+        return None
+
+    def _init(self, x: Array) -> Iterate:
+        raise NotImplementedError
+
+    def _step(self, iterate: Iterate, onto_convex: Projector, onto_quadric: Projector) -> Iterate:
+        raise NotImplementedError
+
+    def _solve(self, problem: Problem, tol: Array | None, max_steps: int | None) -> Outcome:
+        limit = max_steps or MAX_STEPS
+
+        @differentiably_tiled
+        def run(context: _Context, state: _State) -> _State:
+            advance = functools.partial(_advance, self, context, limit)
+            return scan_while(lambda state: state.status == RUNNING, advance, state, limit)
+
+        def run_exactly(state: _State) -> _State:
+            resumed = jnp.where(state.status == MISSED, RUNNING, state.status)
+            return run(_diagonalized(context, problem), state._replace(status=resumed))
+
+        context, state = _begin(self, problem, tol)
+        if self._direction is None:
+            return _outcome(problem, run_exactly(state))
+        # An entry whose line misses waits, so the eigendecomposition runs once or never.
+        state = run(context, state)
+        state = lax.cond(any_in_batch(state.status == MISSED), run_exactly, lambda s: s, state)
+        return _outcome(problem, state)
+
+
+def record(
+    method: Splitting, problem: Problem, tol: Array | None, steps: int
+) -> tuple[Outcome, Iterate]:
+    """The outcome, and the iterate after each of `steps` steps."""
+    context, state = _begin(method, problem, tol)
+    advance = functools.partial(_advance, method, _diagonalized(context, problem), steps)
+
+    def step(state: _State, _: None) -> tuple[_State, Iterate]:
+        state = lax.cond(any_in_batch(state.status == RUNNING), advance, lambda s: s, state)
+        return state, state.iterate
+
+    state, iterates = lax.scan(step, state, length=steps)
+    return _outcome(problem, state), iterates
+
+
+def _begin(method: Splitting, problem: Problem, tol: Array | None) -> tuple[_Context, _State]:
+    dtype, direction, blocks = problem.x.dtype, method._direction, problem.blocks
+    aims = direction and blocks.prepare(functools.partial(quasi.prepare, direction=direction))
+    tol = jnp.asarray(default_tolerance(dtype) if tol is None else tol, dtype)
+    blocks = blocks.transform(lambda form: form.times(form.normalizer())._replace(basis=None))
+    zero = jnp.zeros((), jnp.int32)
+    state = _State(method._init(problem.x), zero + RUNNING, zero, tol * jnp.inf, zero, zero)
+    return _Context(problem._replace(blocks=blocks), tol, aims, None), state
+
+
+def _diagonalized(context: _Context, problem: Problem) -> _Context:
+    return context._replace(quadrics=problem.blocks.prepare(exact.prepare))
+
+
+def _outcome(problem: Problem, state: _State) -> Outcome:
+    point = problem.clip(state.iterate.z)
+    return Outcome.unproved(point, problem.blocks.count, state.steps, state.status)
+
+
+def _advance(method: Splitting, context: _Context, limit: int, state: _State) -> _State:
+    problem, statuses = context.problem, []
+
+    def noting_status(project: Callable[[_Context, Array], tuple[Array, Array]]) -> Projector:
+        def projector(v: Array) -> Array:
+            point, status = project(context, v)
+            statuses.append(status)
+            return point
+
+        return projector
+
+    iterate = method._step(state.iterate, noting_status(_onto_convex), noting_status(_onto_quadric))
+    failure, steps = first_failure(*statuses), state.steps + 1
+    gap, infeasibility = _measure(*lax.stop_gradient((problem, iterate.z)))
+
+    has_progressed = gap < PROGRESS * state.best_gap
+    idle_steps = jnp.where(has_progressed, 0, state.idle_steps + 1)
+    is_stuck = idle_steps >= method._patience
+    # A point that only rounding keeps from being feasible is no trap to get out of.
+    is_trapped = is_stuck & (infeasibility > epsilon(gap.dtype) ** 0.7)
+    restarts = is_trapped & (state.restarts < MAX_RESTARTS) & method.restart
+
+    status = jnp.where(steps >= limit, Status.MAX_STEPS.value, RUNNING)
+    status = first_failure(status_if(is_stuck & ~restarts, Status.STALLED), status.astype(jnp.int32))
+    status = jnp.where(infeasibility <= context.tol, Status.SUCCESS.value, status)
+    restarts &= (status == RUNNING) & (state.status == RUNNING)
+    if method.restart:
+        x = lax.cond(
+            any_in_batch(restarts),
+            lambda: jnp.where(restarts, reflect(problem, iterate.z, state.restarts), iterate.x),
+            lambda: iterate.x,
+        )
+        iterate = iterate._replace(x=x)
+
+    best_gap = jnp.where(restarts, jnp.inf, jnp.where(has_progressed, gap, state.best_gap))
+    moved = _State(iterate, status, steps, best_gap, idle_steps, state.restarts + restarts)
+    moved = select(failure == 0, moved, state._replace(status=failure))
+    return select(state.status == RUNNING, moved, state)
+
+
+def _measure(problem: Problem, z: Array) -> tuple[Array, Array]:
+    """How far `z` is outside the convex set, and the infeasibility of the point it would give."""
+    point, linear = problem.clip(z), problem.linear
+    rows = [jnp.maximum(problem.excess(z), 0), matmul(linear.A, z) - linear.targets]
+    return norm(jnp.concatenate([z - point, *rows])), problem.infeasibility(point)
+
+
+def _onto_convex(context: _Context, v: Array) -> tuple[Array, Array]:
+    if not context.problem.has_rows:
+        return context.problem.clip(v), jnp.zeros((), jnp.int32)
+    outcome = nearest.solve(context.problem._replace(x=v, blocks=NO_BLOCKS), None, None)
+    return outcome.point, outcome.status
+
+
+def _onto_quadric(context: _Context, v: Array) -> tuple[Array, Array]:
+    blocks = context.problem.blocks
+    if context.aims is None:
+        outcome = blocks.map(exact.solve, v, items=context.quadrics)
+        return outcome.point, joint_status(outcome.status)
+    if context.quadrics is None:
+        point, hits = blocks.map(quasi.follow, v, items=context.aims)
+        return point, jnp.where(jnp.all(hits), 0, MISSED).astype(jnp.int32)
+
+    def follow_or_fall_back(both: tuple[quasi.Aim, exact.Prepared], v: Array) -> Any:
+        return quasi.follow_or_fall_back(both[0], lambda: both[1], v)
+
+    point, status = blocks.map(follow_or_fall_back, v, items=[*zip(context.aims, context.quadrics)])
+    return point, joint_status(status)

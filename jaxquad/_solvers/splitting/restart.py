@@ -1,0 +1,35 @@
+"""The restart by reflection (section 3.6 of the paper)."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxquad._kernels.line import center_of
+from jaxquad._numerics import finite_or
+from jaxquad._solvers.problem import Problem
+
+MAX_RESTARTS = 8
+
+
+def reflect(problem: Problem, on_quadric: Array, restarts: Array) -> Array:
+    """Where to go on from after getting stuck at `on_quadric`.
+
+    First through the quadric's centre, which leads to a hyperboloid's other sheet; next through
+    the centre of the bounds. Later rounds mirror fewer coordinates, so as not to repeat these.
+    """
+    blocks, inside = problem.blocks, problem.clip(on_quadric)
+    center, has_center = blocks.map(center_of)
+    bounded = jnp.isfinite(problem.lower) & jnp.isfinite(problem.upper)
+    across = finite_or(problem.lower, 0) + finite_or(problem.upper, 0) - inside
+    through_box = jnp.where(bounded, across, 2 * inside - on_quadric)
+
+    through_center = blocks.spread(has_center) & (restarts % 2 == 0)
+    mirrored = jnp.where(through_center, 2 * center - on_quadric, through_box)
+    place = jnp.arange(len(inside), dtype=restarts.dtype)
+    is_outside = inside != on_quadric
+    if not problem.has_rows:
+        # Bounds do not couple the blocks of a product, so those that are done stay.
+        is_stuck = blocks.spread(blocks.total(is_outside.astype(inside.dtype))) > 0
+        mirrored = jnp.where(is_stuck, mirrored, on_quadric)
+    turn = restarts // 2
+    chosen = (turn == 0) | jnp.where(turn == 1, is_outside, place % 2 == turn % 2)
+    return jnp.where(chosen, mirrored, on_quadric)
