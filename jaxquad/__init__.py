@@ -1,5 +1,6 @@
 """Exact, batched, differentiable projection onto quadrics."""
 
+from jaxquad import dispatch, optax, plot
 from jaxquad._api.iterates import Iterates, iterates
 from jaxquad._api.project import project, solve
 from jaxquad._api.surface import quasi_project, signed_distance
@@ -12,3 +13,26 @@ from jaxquad._solvers.splitting.alternating import AlternatingProjections
 from jaxquad._solvers.splitting.douglas_rachford import DampedDouglasRachford, DouglasRachford
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "AlternatingProjections",
+    "Box",
+    "DampedDouglasRachford",
+    "DoubleNewton",
+    "DouglasRachford",
+    "Iterates",
+    "Polytope",
+    "Product",
+    "Quadric",
+    "Solution",
+    "SolveError",
+    "Status",
+    "dispatch",
+    "iterates",
+    "optax",
+    "plot",
+    "project",
+    "quasi_project",
+    "signed_distance",
+    "solve",
+]

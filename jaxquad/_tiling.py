@@ -21,7 +21,7 @@ TILE_NUMBERS = int(os.environ.get("TILE", 65536))
 Levels = tuple[tuple[bool, ...], ...]
 
 
-def tiled(function: Callable[..., T], workspace: int = 0, sparse: bool = False) -> Callable[..., T]:
+def tiled(function: Callable[..., T], workspace: int = 0) -> Callable[..., T]:
     """`function`, except that on a CPU a `vmap` of it runs a few entries at a time.
 
     No derivative passes through the result, and `function` must not close over arrays.
@@ -29,8 +29,6 @@ def tiled(function: Callable[..., T], workspace: int = 0, sparse: bool = False) 
     Args:
         function: Takes and returns pytrees of arrays.
         workspace: How many numbers one entry works on, where its arguments do not show that.
-        sparse: The first argument says whether the entry is wanted. Wanted entries are packed
-            into as few tiles as they need, and the results for the others are arbitrary.
     """
 
     def call(*args: Any) -> T:
@@ -40,9 +38,14 @@ def tiled(function: Callable[..., T], workspace: int = 0, sparse: bool = False) 
         def single(*leaves: Array) -> T:
             return function(*structure.unflatten(leaves))
 
-        return _Tiling(single, (), workspace, sparse).interceptor()(*leaves)
+        return _Tiling(single, (), workspace).interceptor()(*leaves)
 
     return call
+
+
+def one_by_one(function: Callable[..., T]) -> Callable[..., T]:
+    """`tiled` with tiles of one entry, for work that few entries need and that takes them long."""
+    return tiled(function, workspace=TILE_NUMBERS + 1)
 
 
 def differentiably_tiled(function: Callable[..., T]) -> Callable[..., T]:
@@ -59,7 +62,6 @@ class _Tiling:
     function: Callable[..., Any]
     levels: Levels
     workspace: int
-    sparse: bool
 
     def interceptor(self) -> Callable[..., Any]:
         """The batched function. A further `vmap` adds a level instead of batching the tiles."""
@@ -67,9 +69,8 @@ class _Tiling:
         @custom_vmap
         def call(*leaves: Array) -> Any:
             # Slicing a sharded axis would gather it, and a trace cannot see every sharding.
-            if jax.device_count() > 1 or self.fits(leaves):
-                return self.at_once(*leaves)
-            return lax.platform_dependent(*leaves, cpu=self.in_tiles, default=self.at_once)
+            is_one_cpu = jax.device_count() == 1 and jax.default_backend() == "cpu"
+            return self.in_tiles(*leaves) if is_one_cpu else self.at_once(*leaves)
 
         @call.def_vmap
         def add_level(axis_size: int, in_batched: list[bool], *leaves: Array) -> tuple[Any, Any]:
@@ -95,7 +96,9 @@ class _Tiling:
         return TILE_NUMBERS // max(widest, inner * self.workspace, inner, 1)
 
     def fits(self, leaves: Sequence[Array]) -> bool:
-        return not self.levels or self.sizes(leaves)[0] <= self.rows_per_tile(leaves)
+        if not self.levels or 0 in self.sizes(leaves):
+            return True
+        return self.sizes(leaves)[0] <= self.rows_per_tile(leaves)
 
     def at_once(self, *leaves: Array) -> Any:
         function = self.function
@@ -126,19 +129,10 @@ class _Tiling:
 
         shapes = jax.eval_shape(lambda: run(lambda a: a[:rows]))
         blank = jax.tree.map(lambda a: jnp.zeros((sizes[0], *a.shape[1:]), a.dtype), shapes)
-        is_sparse = self.sparse and outer[0]
-        if is_sparse:
-            wanted = jnp.any(leaves[0].reshape(sizes[0], -1), axis=1)
-            order = jnp.argsort(~wanted)
-            count = -(-jnp.sum(wanted) // rows)  # type: ignore[assignment]
 
         def fill(index: Array, result: Any) -> Any:
             # The last tile overlaps the one before it, which spares padding and copying the batch.
             start = jnp.minimum(index * rows, sizes[0] - rows)
-            if is_sparse:
-                chosen = lax.dynamic_slice_in_dim(order, start, rows)
-                piece = run(lambda a: a[chosen])
-                return jax.tree.map(lambda a, b: a.at[chosen].set(b), result, piece)
             piece = run(lambda a: lax.dynamic_slice_in_dim(a, start, rows))
             place = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
             return jax.tree.map(place, result, piece)

@@ -12,8 +12,8 @@ from jaxquad._batching import batch_shapes
 from jaxquad._sets import inputs
 
 
-class Region:
-    """A set that `project` takes, or a batch of them.
+class Record:
+    """An immutable pytree of arrays with leading batch axes.
 
     Rebuilding a pytree skips `__init__`, since JAX and optax fill the leaves with gradients, axis
     numbers and placeholders that no constructor would accept.
@@ -28,34 +28,34 @@ class Region:
         fields, static = tuple(cls._fields), cls._static
         keys = [jax.tree_util.GetAttrKey(name) for name in fields]
 
-        def flatten(region: Region) -> tuple[list[Any], tuple[Any, ...]]:
-            values = region.__dict__
+        def flatten(record: Record) -> tuple[list[Any], tuple[Any, ...]]:
+            values = record.__dict__
             return [values[name] for name in fields], tuple(values[name] for name in static)
 
-        def flatten_with_keys(region: Region) -> tuple[list[Any], tuple[Any, ...]]:
-            children, metadata = flatten(region)
+        def flatten_with_keys(record: Record) -> tuple[list[Any], tuple[Any, ...]]:
+            children, metadata = flatten(record)
             return list(zip(keys, children)), metadata
 
-        def unflatten(metadata: tuple[Any, ...], children: Any) -> Region:
+        def unflatten(metadata: tuple[Any, ...], children: Any) -> Record:
             return cls._of(**dict(zip(fields + static, (*children, *metadata))))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
     @classmethod
     def _of(cls, **values: Any) -> Self:
-        region = object.__new__(cls)
-        region.__dict__.update(values)
-        return region
+        record = object.__new__(cls)
+        record.__dict__.update(values)
+        return record
 
     def _store(self, **values: Any) -> None:
         self.__dict__.update(values)
         _ = self.batch_shape  # Raises unless the fields broadcast.
 
     def __setattr__(self, name: str, value: Any) -> None:
-        raise dataclasses.FrozenInstanceError(f"Sets are immutable: cannot assign to `{name}`.")
+        raise dataclasses.FrozenInstanceError(f"{type(self).__name__} is immutable: cannot assign to `{name}`.")
 
     def __delattr__(self, name: str) -> None:
-        raise dataclasses.FrozenInstanceError(f"Sets are immutable: cannot delete `{name}`.")
+        raise dataclasses.FrozenInstanceError(f"{type(self).__name__} is immutable: cannot delete `{name}`.")
 
     def __repr__(self) -> str:
         shown = (name for name in self._fields if self.__dict__[name] is not None)
@@ -64,11 +64,6 @@ class Region:
 
     def _constructor(self) -> str:
         return type(self).__name__
-
-    @property
-    def dim(self) -> int | None:
-        """The number of coordinates; `None` for a box that fits any."""
-        raise NotImplementedError
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -81,22 +76,31 @@ class Region:
         """For each leaf, how many of its last axes belong to one set."""
         ranks: list[int] = []
         for name, rank in self._fields.items():
-            for child in jax.tree.leaves(self.__dict__[name], lambda a: isinstance(a, Region)):
-                inner = child._core_ranks() if isinstance(child, Region) else [0]
+            for child in jax.tree.leaves(self.__dict__[name], lambda a: isinstance(a, Record)):
+                inner = child._core_ranks() if isinstance(child, Record) else [0]
                 ranks += [rank + extra for extra in inner]
         return ranks
+
+    def _astype(self, dtype: np.dtype) -> Any:
+        def cast(child: Any) -> Any:
+            return child._astype(dtype) if isinstance(child, Record) else jnp.asarray(child, dtype)
+
+        return jax.tree.map(cast, self, is_leaf=lambda a: a is not self and isinstance(a, Record))
+
+
+class Region(Record):
+    """A set that `project` takes, or a batch of them."""
+
+    @property
+    def dim(self) -> int | None:
+        """The number of coordinates; `None` for a box that fits any."""
+        raise NotImplementedError
 
     def _accept(self, x: inputs.Numbers) -> Any:
         """`x` as an array of points that fits this set."""
         x = inputs.as_argument("x", x)
         inputs.require_shape("x", x, self.dim or "n")
         return x
-
-    def _astype(self, dtype: np.dtype) -> Any:
-        def cast(child: Any) -> Any:
-            return child._astype(dtype) if isinstance(child, Region) else jnp.asarray(child, dtype)
-
-        return jax.tree.map(cast, self, is_leaf=lambda a: a is not self and isinstance(a, Region))
 
     def _status(self) -> Array:
         """The run-time verdict on a single set whose constructor may have seen only tracers."""

@@ -17,11 +17,9 @@ from jaxquad._solvers.nearest.certificate import certify
 from jaxquad._solvers.nearest.derivative import with_derivative
 from jaxquad._solvers.nearest.search import Result, search
 from jaxquad._solvers.problem import Outcome, Problem, join_blockwise
-from jaxquad._tiling import tiled
+from jaxquad._tiling import one_by_one, tiled
 
 MAX_STEPS = 2500
-# Entries that search together wait for each other, so their tiles are kept small.
-SEARCH_WORKSPACE = 4096
 
 
 def solve(problem: Problem, tol: Array | None, max_steps: int | None) -> Outcome:
@@ -47,20 +45,19 @@ def _solve_coupled(problem: Problem, tol: Array, max_steps: int) -> Outcome:
     workspace = systems.workspace(problem)
     problem, length, normalizers = _normalized(problem)
 
-    def search_if(wanted: Array, problem: Problem, best: Result, tol: Array) -> Result:
-        return search(problem, best._replace(certified=~wanted), tol, max_steps)
+    improve = functools.partial(search, max_steps=max_steps)
+
+    def improve_if_unproved(problem: Problem, best: Result, tol: Array) -> Result:
+        def improved() -> Result:
+            return select(best.certified, best, improve(problem, best, tol))
+
+        return lax.cond(any_in_batch(~best.certified), improved, lambda: best)
 
     if problem.has_rows:
-        best = tiled(search_if, workspace)(jnp.ones((), bool), problem, Result.nothing(problem), tol)
+        best = tiled(improve, workspace)(problem, Result.nothing(problem), tol)
     else:
-        first = tiled(functools.partial(_fast_path, max_steps=max_steps), workspace)(problem, tol)
-        wanted = ~first.certified
-        searched = tiled(search_if, max(workspace, SEARCH_WORKSPACE), sparse=True)
-        best = lax.cond(
-            any_in_batch(wanted),
-            lambda: select(wanted, searched(wanted, problem, first, tol), first),
-            lambda: first,
-        )
+        best = tiled(functools.partial(_fast_path, max_steps=max_steps), workspace)(problem, tol)
+        best = one_by_one(improve_if_unproved)(problem, best, tol)
 
     # The multipliers of a failed solve may be huge, and must not reach a derivative.
     failed = kkt.Candidate.at(problem, lax.stop_gradient(finite_or(best.candidate.v, 0)))

@@ -123,7 +123,9 @@ def factorize(problem: Problem, terms: Terms) -> System:
     parts = zip(blocks.forms, layout.split_blocks(mu), layout.split(border)) if len(mu) else ()
     squares = [over_group(block, *part) for part in parts]
     if isinstance(linear, Ramps):
-        return _factorize_banded(squares[0], linear, terms)
+        size = linear.rise_and_fall.shape[-1]
+        blank = jnp.zeros((len(free) // size, size, size), border.dtype)
+        return _factorize_banded(squares[0] if squares else blank, linear, terms)
     matrix = layout.block_diagonal(squares) if squares else jnp.zeros((), border.dtype)
     if problem.has_rows:
         matrix += _gram(linear, terms.inequality, terms.equality[len(mu) :])

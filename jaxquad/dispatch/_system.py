@@ -1,0 +1,111 @@
+"""The generating units and the network's losses."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxquad._sets import inputs
+from jaxquad._sets.base import Record
+from jaxquad._sets.inputs import Numbers
+
+
+class System(Record):
+    """Generating units with quadratic costs, and losses by Kron's B-coefficients.
+
+    An hour costs `sum(cost_constant + cost_linear * p + cost_quadratic * p**2)`, and loses
+    `p'Bp + B0'p + B00`. Each argument but `B`, `B00` and `base_mva` has one entry per unit, or is
+    a scalar for all; leading axes make a batch of systems. The fields are always in MW.
+
+    Args:
+        p_min: The least output.
+        p_max: The greatest output. It may equal `p_min`.
+        cost_linear: Per MWh.
+        cost_quadratic: Positive.
+        cost_constant: Per hour.
+        B: Shape `(..., units, units)`; it need be neither symmetric nor definite. `None` is 0.
+        B0: Without a unit.
+        B00: Shape `(...)`.
+        base_mva: If given, `B`, `B0` and `B00` are per unit on this base. Nothing else is.
+        ramp_up: The greatest rise from one hour to the next; `None` or `inf` for no limit.
+        ramp_down: The greatest fall, as a number that is not negative.
+    """
+
+    _fields: ClassVar = {
+        "p_min": 1,
+        "p_max": 1,
+        "cost_linear": 1,
+        "cost_quadratic": 1,
+        "cost_constant": 1,
+        "B": 2,
+        "B0": 1,
+        "B00": 0,
+        "ramp_up": 1,
+        "ramp_down": 1,
+    }
+    p_min: Array
+    p_max: Array
+    cost_linear: Array
+    cost_quadratic: Array
+    cost_constant: Array
+    B: Array | None
+    B0: Array
+    B00: Array
+    ramp_up: Array | None
+    ramp_down: Array | None
+
+    def __init__(
+        self,
+        *,
+        p_min: Numbers,
+        p_max: Numbers,
+        cost_linear: Numbers,
+        cost_quadratic: Numbers,
+        cost_constant: Numbers = 0.0,
+        B: Numbers = None,
+        B0: Numbers = 0.0,
+        B00: Numbers = 0.0,
+        base_mva: Numbers = None,
+        ramp_up: Numbers = None,
+        ramp_down: Numbers = None,
+    ):
+        values = (p_min, p_max, cost_linear, cost_quadratic, cost_constant, B, B0, B00)
+        named = dict(zip(self._fields, (*values, ramp_up, ramp_down)), base_mva=base_mva)
+        optional = ("B", "ramp_up", "ramp_down", "base_mva")
+        given = {name: a for name, a in named.items() if a is not None or name not in optional}
+        given = dict(zip(given, inputs.as_floats(**given)))
+        base = given.pop("base_mva", None)
+
+        per_unit = [name for name in given if self._fields[name]]
+        units = next((given[name].shape[-1] for name in per_unit if given[name].ndim), 1)
+        for name in per_unit:
+            given[name] = given[name] if name == "B" else inputs.fill_vector(given[name], units)
+            inputs.require_shape(name, given[name], *[units] * self._fields[name])
+        _require_sense(given)
+        if base is not None:
+            inputs.require(lambda a: (a > 0) & (a < np.inf), "`base_mva` must be positive", base)
+            with jax.ensure_compile_time_eval():
+                given["B00"] = given["B00"] * base
+                if B is not None:
+                    given["B"] = given["B"] / jnp.expand_dims(base, range(-2, 0) if base.ndim else ())
+        self._store(**(dict.fromkeys(self._fields) | given))
+
+    @property
+    def units(self) -> int:
+        """The number of generating units."""
+        return jnp.shape(self.p_min)[-1]
+
+
+def _require_sense(given: dict[str, Array]) -> None:
+    unbounded = ("p_max", "ramp_up", "ramp_down")
+    inputs.require_finite(**{name: a for name, a in given.items() if name not in unbounded})
+    inputs.require(np.less_equal, "`p_min` must not be above `p_max`", given["p_min"], given["p_max"])
+    inputs.require(
+        lambda a: a > 0,
+        "`cost_quadratic` must be positive; give a unit with a linear cost a small one",
+        given["cost_quadratic"],
+    )
+    for name in {"ramp_up", "ramp_down"} & given.keys():
+        inputs.require(lambda a: a >= 0, f"`{name}` must not be negative or NaN", given[name])

@@ -1,0 +1,150 @@
+"""Quadrics, boxes, projections and iterates in two or three dimensions."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxquad._api.iterates import Iterates
+from jaxquad._api.project import project, solve
+from jaxquad._sets import inputs
+from jaxquad._sets.base import Region
+from jaxquad._sets.classify import canonical
+from jaxquad._sets.convex import Box
+from jaxquad._sets.inputs import Numbers
+from jaxquad._sets.intersection import Intersection
+from jaxquad._sets.quadric import Quadric
+from jaxquad.plot import _canvas
+
+SAMPLES, SLICES = 201, 21
+
+
+def quadric(quadric: Quadric, ax: Any = None, *, limits: Numbers = None, **style: Any) -> Any:
+    """Draws a curve, or a surface as a mesh of its cross-sections.
+
+    Args:
+        quadric: A single quadric with 2 or 3 coordinates.
+        ax: The axes to draw on.
+        limits: The view: `(low, high)`, or one such pair per coordinate. The default shows the
+            centre or vertex and the surface around it.
+        style: Passed to `ax.plot`.
+    """
+    _canvas.require_single(quadric)
+    n = quadric.dim
+    ax = _canvas.axes_for(n, ax)
+    landmarks, is_flat = _landmarks(quadric)
+    view = _canvas.view_around(landmarks) if limits is None else np.broadcast_to(limits, (n, 2))
+    style = {"color": "C0", **({} if n == 2 else {"linewidth": 0.6, "alpha": 0.5}), **style}
+    if is_flat:
+        # Psi does not change sign, so it has no contour: show where a grid lands instead.
+        grid = np.stack(np.meshgrid(*(np.linspace(*pair, 60 // n) for pair in view)), axis=-1)
+        points = np.asarray(project(grid.reshape(-1, n), quadric))
+        visible = np.all((view[:, 0] <= points) & (points <= view[:, 1]), axis=1)
+        ax.plot(*points[visible].T, ".", **style)
+    else:
+        _plot_pieces(ax, list(_cross_sections(quadric, view)), n, **style)
+    _canvas.show(ax, view)
+    return ax
+
+
+def box(box: Box, ax: Any = None, **style: Any) -> Any:
+    """Draws the edges of a box. Infinite sides run to the edge of the current view."""
+    if not isinstance(box, Box) or box.batch_shape:
+        raise TypeError(f"Only a single Box can be drawn; got {box!r}.")
+    n = box.dim or (3 if getattr(ax, "name", None) == "3d" else 2)
+    is_new, ax = ax is None, _canvas.axes_for(n, ax)
+    bounds = np.stack([np.broadcast_to(bound, n) for bound in (box.lower, box.upper)])
+    if is_new:
+        _canvas.show(ax, _canvas.view_around(bounds))
+    view = np.array([getattr(ax, f"get_{name}lim")() for name in "xyz"[:n]]).T
+    corners = np.array(list(itertools.product(*np.where(np.isfinite(bounds), bounds, view).T)))
+    pairs = itertools.combinations(range(2**n), 2)
+    edges = [corners[[i, j]] for i, j in pairs if (i ^ j).bit_count() == 1]
+    _plot_pieces(ax, edges, n, **{"color": "C2", **style})
+    return ax
+
+
+def projection(x: Numbers, region: Region, ax: Any = None, **options: Any) -> Any:
+    """Draws a quadric or `Q & box`, and joins each point to its projection.
+
+    `options` are those of `project`.
+    """
+    y = np.asarray(project(x, region, **options))
+    starts, ends = (np.reshape(a, (-1, y.shape[-1])) for a in np.broadcast_arrays(x, y))
+    ax = _draw_region(region, ax, starts, ends)
+    links = list(np.stack([starts, ends], axis=1))
+    _plot_pieces(ax, links, y.shape[-1], color="0.6", linewidth=0.8)
+    ax.plot(*starts.T, "o", color="0.25", markersize=3, label="point")
+    ax.plot(*ends.T, "o", color="C1", markersize=4, label="projection")
+    return ax
+
+
+def iterates(path: Iterates, region: Region, ax: Any = None) -> Any:
+    """Draws `Q & box` and the path that `jaxquad.iterates` recorded for a single point."""
+    if path.start.ndim > 1:
+        raise ValueError(f"Only a single path can be drawn; got a batch of {path.start.shape[:-1]}.")
+    steps = int(path.solution.steps)
+    visits = np.stack([path.on_convex[:steps], path.on_quadric[:steps]], axis=1)
+    visits = np.concatenate([path.start[None], visits.reshape(-1, len(path.start))])
+    ax = _draw_region(region, ax, visits)
+    ax.plot(*visits.T, ".-", color="C1", linewidth=0.7, markersize=4, label="iterates")
+    ax.plot(*visits[:1].T, "o", color="0.25", label="start")
+    marker, label = ("*", "feasible") if path.solution.success else ("X", "infeasible")
+    end = np.asarray(path.solution.point)[:, None]
+    ax.plot(*end, marker, color="C3", markersize=10, label=label)
+    return ax
+
+
+def _draw_region(region: Any, ax: Any, *points: np.ndarray) -> Any:
+    surface, convex = region, None
+    if isinstance(region, Intersection):
+        surface, convex = region.surface, region.convex
+    _canvas.require_single(surface)
+    ax = _canvas.axes_for(surface.dim, ax)
+    if isinstance(convex, Box):
+        points += tuple(np.broadcast_to(a, surface.dim) for a in (convex.lower, convex.upper))
+    quadric(surface, ax, limits=_canvas.view_around(*points))
+    return ax if convex is None else box(convex, ax)
+
+
+def _landmarks(quadric: Quadric) -> tuple[np.ndarray, bool]:
+    """Points that a default view should hold, and whether the quadric is a flat."""
+    quadric = quadric._astype(inputs.working_dtype([quadric.b]))
+    form, origin = quadric._form(), quadric._origin()
+    form = form.times(form.normalizer())
+    basis = form.eigenbasis()
+    shape = canonical(form, basis)
+    center = np.asarray(basis.unrotate(shape.center) + (0 if origin is None else origin))
+    values = np.abs(np.asarray(shape.values))
+    curved = values[values > 0]
+    if shape.is_parabolic:
+        center = np.asarray(solve(center, quadric).point)
+        slope = np.linalg.norm(np.asarray(shape.half)[values == 0])
+        radius = 4 * slope / curved.max() if len(curved) else 0
+    else:
+        is_bounded = abs(np.sign(shape.values).sum()) == len(values)
+        radius = np.sqrt(abs(shape.level) / curved.min(initial=np.inf)) * (1 if is_bounded else 2)
+    return center + np.array([[-radius], [radius]]), bool(shape.is_flat)
+
+
+def _cross_sections(quadric: Quadric, view: np.ndarray) -> Iterator[np.ndarray]:
+    from contourpy import contour_generator  # Comes with matplotlib.
+
+    n = len(view)
+    for plane in itertools.combinations(range(n), 2):
+        u, v = np.meshgrid(*(np.linspace(*view[axis], SAMPLES) for axis in plane))
+        across = [axis for axis in range(n) if axis not in plane]
+        for level in np.linspace(*view[across[0]], SLICES) if across else [0.0]:
+            grid = np.full((*u.shape, n), level)
+            grid[..., plane] = np.stack([u, v], axis=-1)
+            for line in contour_generator(u, v, np.asarray(quadric(grid), float)).lines(0):
+                section = np.full((len(line), n), level)
+                section[:, plane] = line
+                yield section
+
+
+def _plot_pieces(ax: Any, pieces: list[np.ndarray], n: int, **style: Any) -> None:
+    """Draws many polylines as one artist, so that they get one legend entry."""
+    gap = np.full((1, n), np.nan)
+    ax.plot(*np.concatenate([gap, *(part for piece in pieces for part in (piece, gap))]).T, **style)
