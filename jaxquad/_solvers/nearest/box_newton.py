@@ -47,7 +47,7 @@ def solve(problem: Problem, tol: Array, max_steps: int) -> tuple[kkt.Candidate, 
         dmu = divide(form.value(v) / 2 + jnp.sum(normal * descent), jnp.sum(normal * response))
         v, mu = v + descent - dmu * response, mu + dmu
 
-        converged = kkt.error(problem, candidate_at(v, mu)) <= tol
+        converged = kkt.is_solution(problem, candidate_at(v, mu), tol)
         moved = _State(v, mu, jnp.minimum(2 * state.trust, 1), converged, state.steps + 1)
         retry = state._replace(trust=state.trust / 4, steps=state.steps + 1)
         return select(system.is_positive() & jnp.isfinite(mu), moved, retry)

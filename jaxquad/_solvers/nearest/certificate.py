@@ -25,28 +25,27 @@ def certify(problem: Problem, candidate: kkt.Candidate, tol: Array) -> tuple[Arr
     # Any nearer point lies in a ball around the nearest point of the box, and so does v.
     corner = problem.clip(x)
     diameter = 2 * sqrt(jnp.sum((v - corner) * ((v - x) + (corner - x))))
-    gradient = kkt.gradient(problem, candidate)
-    pressed = kkt.is_pressed(problem, v, gradient)
-    width = jnp.minimum(problem.upper - problem.lower, diameter)
-    support = jnp.where(pressed, 2 * divide(jnp.abs(gradient), width), 0)
+    forces = kkt.balance(problem, candidate)
+    pressure = jnp.where(forces.free, 0, jnp.abs(forces.gradient))
+    support = 2 * divide(pressure, jnp.minimum(problem.upper - problem.lower, diameter))
 
-    # The margin lets a singular Hessian pass, as at a tie; the bound pays for it below.
-    margin = default_tolerance(v.dtype) / 4 * kkt.curvature(problem, m)
-    free = problem.lower < problem.upper
-    terms = systems.Terms(free, 1 + support + margin, m, v, jnp.zeros_like(m), jnp.zeros_like(z))
+    # The margin lets a singular Hessian pass, as at a tie; the gap pays for it.
+    margin = default_tolerance(v.dtype) / 4 * forces.curvature
+    movable = problem.lower < problem.upper
+    terms = systems.Terms(movable, 1 + support + margin, m, v, jnp.zeros_like(m), jnp.zeros_like(z))
     is_convex = systems.factorize(problem, terms).is_positive()
 
-    distance, floor = norm(v - x), norm(corner - x)
+    # What the conditions leave over, each times the distance over which it can act.
     slack = -2 * (jnp.sum(m * problem.equalities(v)) + jnp.sum(z * problem.excess(v)))
-    tilt = 2 * norm(jnp.where(pressed, 0, gradient)) * diameter
-    gap = jnp.maximum(slack, 0) + tilt + 1.5 * margin * diameter**2
-    sizes = problem.magnitudes(v)
-    terms_size = jnp.sum(jnp.abs(m) * sizes[0]) + jnp.sum(z * sizes[1])
-    terms_size += kkt.gradient_magnitude(problem, candidate) * diameter + distance**2
-    bound = jnp.where(is_convex, sqrt(distance**2 - gap - 4 * eps * terms_size), 0)
+    standoff = 6 * jnp.sum(pressure * jnp.abs(v - forces.target))
+    tilt = 2 * norm(jnp.where(forces.free, forces.gradient, 0)) * diameter
+    gap = jnp.maximum(slack, 0) + standoff + tilt + 1.5 * margin * diameter**2
 
+    distance, floor, sizes = norm(v - x), norm(corner - x), problem.magnitudes(v)
+    size = jnp.sum(jnp.abs(m) * sizes[0]) + jnp.sum(z * sizes[1]) + forces.magnitude * diameter
+    bound = jnp.where(is_convex, sqrt(distance**2 - gap - 4 * eps * (size + distance**2)), 0)
     # Very near the surface, the residuals that `tol` allows outweigh the distance itself.
-    residuals = 2 * tol * (jnp.sum(jnp.abs(m) * sizes[0]) + jnp.sum(z * sizes[1]) + (norm(v) + norm(x)) * diameter)
-    allowed = 2 * gap_tolerance(tol) * distance**2 + jnp.minimum(residuals, 8 * tol * norm(v) * distance * len(v) ** 0.5)
-    certified = (is_convex & (gap <= allowed)) | (distance <= floor + tol * norm(v))
+    blur = tol * norm(v)
+    allowed = 2 * distance * (gap_tolerance(tol) * distance + 8 * blur)
+    certified = (is_convex & (gap <= allowed)) | (distance <= floor + blur)
     return jnp.maximum(bound, floor * (1 - 4 * eps)), certified

@@ -17,18 +17,17 @@ from jaxquad._tiling import tiled
 def with_derivative(problem: Problem, candidate: kkt.Candidate) -> kkt.Candidate:
     """`candidate`, as a differentiable function of `problem`."""
     constant = lax.stop_gradient(problem)
-    gradient = kkt.gradient(constant, candidate)
-    free = ~kkt.is_pressed(constant, candidate.v, gradient)
+    gradient, _, _, _, free, active = kkt.balance(constant, candidate)
     held = jnp.where(gradient > 0, finite_or(problem.lower, 0), finite_or(problem.upper, 0))
     root, unravel = ravel_pytree(candidate)
     solve = tiled(_solve, systems.workspace(problem))
 
     def conditions(unknowns: Array) -> Array:
-        return ravel_pytree(_conditions(problem, free, candidate.z > 0, held, unravel(unknowns)))[0]
+        return ravel_pytree(_conditions(problem, free, active, held, unravel(unknowns)))[0]
 
     def solve_tangent(multiply: Callable[[Array], Array], rhs: Array) -> Array:
         def inverse(_: object, rhs: Array) -> Array:
-            return ravel_pytree(solve(constant, candidate, free, unravel(rhs)))[0]
+            return ravel_pytree(solve(constant, candidate, free, active, unravel(rhs)))[0]
 
         return lax.custom_linear_solve(multiply, rhs, inverse, symmetric=True)
 
@@ -50,9 +49,8 @@ def _conditions(
 
 
 def _solve(
-    problem: Problem, candidate: kkt.Candidate, free: Array, rhs: kkt.Candidate
+    problem: Problem, candidate: kkt.Candidate, free: Array, active: Array, rhs: kkt.Candidate
 ) -> kkt.Candidate:
-    active = candidate.z > 0
     system = systems.newton_on_face(problem, candidate, free, active)
     _, multiply = jax.linearize(
         lambda unknowns: _conditions(problem, free, active, candidate.v, unknowns), candidate

@@ -30,6 +30,14 @@ class _Point(NamedTuple):
     duals: Array
 
 
+class _Polish(NamedTuple):
+    candidate: kkt.Candidate
+    best: kkt.Candidate
+    error: Array  # In the stationarity of `best`; infinite until it is feasible.
+    done: Array
+    steps: Array
+
+
 def minimize(problem: Problem, start: Array, max_steps: Array) -> tuple[kkt.Candidate, Array]:
     """A point near a local minimum, or near a least infeasible point; and the number of steps."""
     n, eps = len(start), epsilon(start.dtype)
@@ -92,7 +100,7 @@ def minimize(problem: Problem, start: Array, max_steps: Array) -> tuple[kkt.Cand
         reached = jnp.sum((slacks + length * guess.slacks) * (duals + length * guess.duals)) / count
         # The gap must not close ahead of the constraints, or the point jams against a bound.
         target = jnp.maximum(gap * divide(reached, gap) ** 3, jnp.minimum(gap / 2, violation * distance / 100))
-        target = jnp.maximum(target, eps * room * distance)
+        target = jnp.maximum(target, eps * room * distance / 100)
         change, length = direction(target - length**2 * guess.slacks * guess.duals)
         # A step that turns a normal by more than its own length has left the model behind.
         turn = jnp.sqrt(largest(divide(blocks.total(blocks.apply(change.v) ** 2), blocks.total(normals**2))))
@@ -101,8 +109,8 @@ def minimize(problem: Problem, start: Array, max_steps: Array) -> tuple[kkt.Cand
 
         noise = 8 * eps * largest(v)
         size = jnp.maximum(largest(v - problem.x), room)
-        is_close = (violation <= eps**0.5 * room + noise) & (largest(gradient) <= eps**0.5 * (size + force) + noise * scale)
-        converged = is_close & (gap <= eps**0.75 * room * distance)
+        is_close = (violation <= eps**0.75 * room + noise) & (largest(gradient) <= eps**0.5 * (size + force) + noise * scale)
+        converged = is_close & (gap <= eps * room * distance)
         is_finite = jnp.isfinite(sum(jnp.sum(a) for a in moved))
         stop = converged | ~is_finite | (force > distance * eps**-1.25)
         return select(stop, point, moved), stop, steps + 1
@@ -114,27 +122,33 @@ def minimize(problem: Problem, start: Array, max_steps: Array) -> tuple[kkt.Cand
 
 
 def polish(
-    problem: Problem, candidate: kkt.Candidate, tol: Array, max_steps: Array
+    problem: Problem, rough: kkt.Candidate, tol: Array, max_steps: Array
 ) -> tuple[kkt.Candidate, Array, Array]:
-    """Newton's method on the active constraints: the candidate, its error, and the steps."""
+    """Newton's method on the active constraints: a candidate, whether it is a solution, the steps.
 
-    def step(state: tuple[kkt.Candidate, Array, Array]) -> tuple[kkt.Candidate, Array, Array]:
-        candidate, _, steps = state
-        scale = kkt.curvature(problem, candidate.m)
-        target = candidate.v - kkt.gradient(problem, candidate) / scale
-        free = (problem.lower < target) & (target < problem.upper)
-        active = candidate.z + scale * problem.excess(candidate.v) > 0
-        v = jnp.where(free, candidate.v, problem.clip(target))
-        candidate = kkt.Candidate(v, candidate.m, jnp.where(active, candidate.z, 0))
+    Where more constraints meet than the point needs, the active ones can be told apart only to half
+    the digits and Newton's method may stray. Then `rough` stands, if it is that accurate.
+    """
+
+    def step(state: _Polish) -> _Polish:
+        candidate = state.candidate
+        tidy = kkt.Candidate(problem.clip(candidate.v), candidate.m, jnp.maximum(candidate.z, 0))
+        stationarity, infeasibility = kkt.errors(problem, tidy)
+        error = jnp.where(infeasibility <= tol, stationarity, jnp.inf)
+        best, error = select(error < state.error, (tidy, error), (state.best, state.error))
+
+        forces = kkt.balance(problem, candidate)
+        v = jnp.where(forces.free, candidate.v, forces.target)
+        candidate = kkt.Candidate(v, candidate.m, jnp.where(forces.active, candidate.z, 0))
         residual = kkt.Candidate(kkt.gradient(problem, candidate), problem.equalities(v), problem.excess(v))
-        change = systems.newton_on_face(problem, candidate, free, active).solve(residual)
-        candidate = jax.tree.map(jnp.subtract, candidate, change)
-        return candidate, kkt.error(problem, tidy(candidate)), steps + 1
-
-    def tidy(candidate: kkt.Candidate) -> kkt.Candidate:
-        return kkt.Candidate(problem.clip(candidate.v), candidate.m, jnp.maximum(candidate.z, 0))
+        change = systems.newton_on_face(problem, candidate, forces.free, forces.active).solve(residual)
+        # The rough point is never exactly on its bounds, so it is not the last word.
+        done = (stationarity <= tol) & (infeasibility <= tol) & (state.steps > 0)
+        best = select(done, tidy, best)
+        return _Polish(jax.tree.map(jnp.subtract, candidate, change), best, error, done, state.steps + 1)
 
     limit = jnp.minimum(max_steps, POLISH_STEPS)
-    state = (candidate, jnp.full_like(tol, jnp.inf), jnp.zeros((), jnp.int32))
-    candidate, error, steps = loop(lambda s: (s[1] > tol) & (s[2] < limit), step, state)
-    return tidy(candidate), error, steps
+    state = _Polish(rough, rough, jnp.full_like(tol, jnp.inf), tol < 0, jnp.zeros((), jnp.int32))
+    state = loop(lambda state: ~state.done & (state.steps < limit), step, state)
+    accurate = jnp.maximum(tol, epsilon(tol.dtype) ** 0.5)
+    return state.best, state.error <= accurate, state.steps

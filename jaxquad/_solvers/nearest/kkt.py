@@ -49,12 +49,6 @@ def gradient(problem: Problem, candidate: Candidate) -> Array:
     return v - problem.x + pull(problem, problem.blocks.normals(v), m, z)
 
 
-def is_pressed(problem: Problem, v: Array, gradient: Array) -> Array:
-    """Which coordinates a bound holds back."""
-    at_lower, at_upper = v <= problem.lower, v >= problem.upper
-    return (at_lower & (gradient > 0)) | (at_upper & (gradient < 0)) | (at_lower & at_upper)
-
-
 def curvature(problem: Problem, m: Array) -> Array:
     """The size of the Hessian of the Lagrangian."""
     if not problem.blocks.count:
@@ -62,23 +56,44 @@ def curvature(problem: Problem, m: Array) -> Array:
     return 1 + largest(block_multipliers(problem, m) * problem.blocks.map(Form.row_sizes))
 
 
-def gradient_magnitude(problem: Problem, candidate: Candidate) -> Array:
-    """The size of the terms of `gradient`."""
+class Balance(NamedTuple):
+    """The forces at a candidate, and the constraints that they show to be active."""
+
+    gradient: Array
+    magnitude: Array  # The size of the terms of `gradient`.
+    curvature: Array
+    target: Array  # Where a projected gradient step leads.
+    free: Array  # The coordinates that no bound holds back.
+    active: Array  # The rows of `G` that hold the point back.
+
+
+def balance(problem: Problem, candidate: Candidate) -> Balance:
     v, m, z = candidate
+    slope, scale = gradient(problem, candidate), curvature(problem, m)
     forces = [block_multipliers(problem, m) * problem.blocks.normals(v), m[problem.blocks.count :], z]
-    return largest(jnp.concatenate([problem.x, *forces])) + curvature(problem, m) * largest(v)
+    magnitude = largest(jnp.concatenate([problem.x, scale * v, *forces]))
+    target = v - slope / scale
+    free = (problem.lower <= target) & (target <= problem.upper) & (problem.lower < problem.upper)
+    active = z + scale * problem.excess(v) > 0
+    return Balance(slope, magnitude, scale, problem.clip(target), free, active)
 
 
-def error(problem: Problem, candidate: Candidate) -> Array:
-    """The largest relative violation of the conditions, at a point within the bounds."""
+def errors(problem: Problem, candidate: Candidate) -> tuple[Array, Array]:
+    """The relative errors in stationarity and in feasibility, at a point within the bounds."""
     v, _, z = candidate
-    slope = gradient(problem, candidate)
-    unbalanced = jnp.concatenate([jnp.where(is_pressed(problem, v, slope), 0, slope), jnp.minimum(z, 0)])
-    slackness = divide(jnp.where(z > 0, problem.excess(v), 0), problem.magnitudes(v)[1])
-    stationarity = divide(largest(unbalanced), gradient_magnitude(problem, candidate))
-    worst = jnp.maximum(jnp.maximum(stationarity, largest(slackness)), problem.infeasibility(v))
-    is_finite = jnp.isfinite(worst + jnp.sum(slope))
-    return jnp.where(is_finite, worst, jnp.inf)
+    forces = balance(problem, candidate)
+    on_bounds = jnp.where(forces.free, forces.gradient, forces.curvature * (v - forces.target))
+    on_rows = jnp.where(forces.active, forces.curvature * problem.excess(v), z)
+    stationarity = divide(largest(jnp.concatenate([on_bounds, on_rows])), forces.magnitude)
+    infeasibility = problem.infeasibility(v)
+    # A maximum may drop a NaN; a sum does not.
+    is_finite = jnp.isfinite(jnp.sum(forces.gradient) + stationarity + infeasibility)
+    return jnp.where(is_finite, stationarity, jnp.inf), infeasibility
+
+
+def is_solution(problem: Problem, candidate: Candidate, tol: Array) -> Array:
+    stationarity, infeasibility = errors(problem, candidate)
+    return (stationarity <= tol) & (infeasibility <= tol)
 
 
 def distance_to_constraints(problem: Problem, v: Array) -> Array:

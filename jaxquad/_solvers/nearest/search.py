@@ -50,8 +50,7 @@ def search(problem: Problem, best: Result, tol: Array, max_steps: int) -> Result
         start = _start(problem, best, number)
         rough, steps = interior_point.minimize(problem, start, max_steps - best.steps)
         steps += best.steps
-        candidate, error, more = interior_point.polish(problem, rough, tol, max_steps - steps)
-        converged = error <= tol
+        candidate, converged, more = interior_point.polish(problem, rough, tol, max_steps - steps)
         bound, certified = certify(problem, candidate, tol)
         certified &= converged
 
