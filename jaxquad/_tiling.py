@@ -14,8 +14,7 @@ from jax.custom_batching import custom_vmap
 T = TypeVar("T")
 
 # Numbers per tile: enough for XLA to use its threads, few enough for the cache.
-import os
-TILE_NUMBERS = int(os.environ.get("TILE", 65536))
+TILE_NUMBERS = 65536
 
 # For each level of `vmap`, outermost first: which leaves have that axis.
 Levels = tuple[tuple[bool, ...], ...]

@@ -52,7 +52,9 @@ def keep_params_on(
     """
     _require_single(region)
 
-    def update(updates: Any, state: optax.OptState, params: Any = None) -> tuple[Any, optax.OptState]:
+    def update(
+        updates: Any, state: optax.OptState, params: Any = None
+    ) -> tuple[Any, optax.OptState]:
         if params is None:
             raise ValueError(
                 "`keep_params_on` needs the current parameters: pass `params` to `update`."

@@ -35,7 +35,9 @@ def accept_weights(weights: Numbers, n: int) -> Any:
         return None
     weights = inputs.as_argument("weights", weights)
     inputs.require_shape("weights", weights, n)
-    inputs.require(lambda w: (w > 0) & (w < np.inf), "`weights` must be positive and finite", weights)
+    inputs.require(
+        lambda w: (w > 0) & (w < np.inf), "`weights` must be positive and finite", weights
+    )
     return weights
 
 

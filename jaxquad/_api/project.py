@@ -11,13 +11,13 @@ from jax import Array
 
 from jaxquad._api import arguments
 from jaxquad._api.pose import Posed, pose, solution_of
-from jaxquad._tiling import differentiably_tiled
 from jaxquad._sets.base import Region
 from jaxquad._sets.inputs import Numbers
-from jaxquad._sets.intersection import Intersection, Surface
+from jaxquad._sets.intersection import Surface
 from jaxquad._solution import Solution
 from jaxquad._solvers import exact, nearest
-from jaxquad._solvers.problem import Method, Outcome, Problem, join_blockwise
+from jaxquad._solvers.problem import Method, Outcome, join_blockwise
+from jaxquad._tiling import differentiably_tiled
 
 T = TypeVar("T")
 
@@ -88,7 +88,14 @@ def accept(
                 f"`region` is a {type(region).__name__}."
             )
     weights = arguments.accept_weights(weights, x.shape[-1])
-    return x, region, method, weights, arguments.accept_tol(tol), arguments.accept_max_steps(max_steps)
+    return (
+        x,
+        region,
+        method,
+        weights,
+        arguments.accept_tol(tol),
+        arguments.accept_max_steps(max_steps),
+    )
 
 
 def _whole(solution: Solution) -> Solution:

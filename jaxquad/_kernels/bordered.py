@@ -33,6 +33,10 @@ def solve_bordered(
     schur, rest = schur + corner * shrink * shrink, bottom - known
     determinant = d * schur + g * g
     is_regular = determinant != 0
-    at = divide(jnp.where(is_regular, t * schur + g * rest, t), jnp.where(is_regular, determinant, d))
-    w = divide(jnp.where(is_regular, g * t - d * rest, -rest), jnp.where(is_regular, determinant, schur))
+    at = divide(
+        jnp.where(is_regular, t * schur + g * rest, t), jnp.where(is_regular, determinant, d)
+    )
+    w = divide(
+        jnp.where(is_regular, g * t - d * rest, -rest), jnp.where(is_regular, determinant, schur)
+    )
     return jnp.where(is_pivot, at, (top - border * w) * inverse), w * shrink, determinant

@@ -109,7 +109,9 @@ class _Path(NamedTuple):
         damping = self.damping(u)
         return self.x() * damping + self.pull * (u * damping)
 
-    def psi(self, y: Array, sums: tuple[Array, ...] = (), peaks: tuple[Array, ...] = ()) -> list[Array]:
+    def psi(
+        self, y: Array, sums: tuple[Array, ...] = (), peaks: tuple[Array, ...] = ()
+    ) -> list[Array]:
         """Psi(y), followed by the other reductions that can share its pass over the data."""
         # From y itself: Psi(x) minus a sum would cancel for far points.
         terms = y * (self.quadric.values * y + (2 * self.zoom) * self.quadric.half)

@@ -15,12 +15,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxquad._tiling import tiled
 from jaxquad._kernels.bordered import solve_bordered
 from jaxquad._kernels.reductions import transform
 from jaxquad._kernels.secular import Root, Spectrum, by_side
 from jaxquad._numerics import epsilon
 from jaxquad._sets.form import Form, rounding_level
+from jaxquad._tiling import tiled
 
 
 @jax.custom_jvp

@@ -52,10 +52,14 @@ class Record:
         _ = self.batch_shape  # Raises unless the fields broadcast.
 
     def __setattr__(self, name: str, value: Any) -> None:
-        raise dataclasses.FrozenInstanceError(f"{type(self).__name__} is immutable: cannot assign to `{name}`.")
+        raise dataclasses.FrozenInstanceError(
+            f"{type(self).__name__} is immutable: cannot assign to `{name}`."
+        )
 
     def __delattr__(self, name: str) -> None:
-        raise dataclasses.FrozenInstanceError(f"{type(self).__name__} is immutable: cannot delete `{name}`.")
+        raise dataclasses.FrozenInstanceError(
+            f"{type(self).__name__} is immutable: cannot delete `{name}`."
+        )
 
     def __repr__(self) -> str:
         shown = (name for name in self._fields if self.__dict__[name] is not None)

@@ -109,7 +109,9 @@ class Polytope(Convex):
                 given[side] = inputs.fill_vector(given[side], rows)
                 inputs.require_shape(side, given[side], rows)
         if n is None:
-            raise ValueError("A Polytope needs `G` and `h`, or `A` and `b`; bounds alone are a Box.")
+            raise ValueError(
+                "A Polytope needs `G` and `h`, or `A` and `b`; bounds alone are a Box."
+            )
         inputs.require_finite(**{name: given[name] for name in "GAb" if name in given})
         if h is not None:
             inputs.require(lambda h: h > -np.inf, "`h` must not be NaN or -inf", given["h"])

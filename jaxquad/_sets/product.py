@@ -85,7 +85,10 @@ def _stack(quadrics: list[Quadric]) -> Quadric:
     stacked = []
     for rank, *leaves in zip(quadrics[0]._core_ranks(), *map(jax.tree.leaves, quadrics)):
         batch = np.broadcast_shapes(*batch_shapes(leaves, [rank] * len(leaves)))
-        shape, dtype = batch + np.shape(leaves[0])[np.ndim(leaves[0]) - rank :], inputs.common_dtype(leaves)
+        shape, dtype = (
+            batch + np.shape(leaves[0])[np.ndim(leaves[0]) - rank :],
+            inputs.common_dtype(leaves),
+        )
         # NumPy stacks concrete blocks without compiling anything.
         xp = np if all(map(inputs.is_concrete, leaves)) else jnp
         parts = [xp.broadcast_to(xp.asarray(leaf, dtype), shape) for leaf in leaves]

@@ -104,7 +104,9 @@ def _root_candidate(
     present = jnp.where(z != 0, values, 0)
     at_zero = jnp.sum(values * z**2) - 1
     # The root lies between 0 and the pole of `edge`; on an ellipsoid seen from outside there is none.
-    edge = jnp.where(at_zero < 0, jnp.maximum(jnp.max(present), 0), jnp.minimum(jnp.min(present), 0))
+    edge = jnp.where(
+        at_zero < 0, jnp.maximum(jnp.max(present), 0), jnp.minimum(jnp.min(present), 0)
+    )
     pole, has_root = -divide(1, edge), jnp.max(present) > 0
 
     def f(base: Array, t: Array) -> tuple[Array, Array, Array, Array]:

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxquad._tiling import tiled
 from jaxquad._kernels import secular
 from jaxquad._kernels.sensitivity import with_derivative
 from jaxquad._numerics import epsilon, norm
 from jaxquad._sets.form import Form
 from jaxquad._solution import Status, first_failure, status_if
 from jaxquad._solvers.problem import Outcome
+from jaxquad._tiling import tiled
 
 
 class Prepared(NamedTuple):

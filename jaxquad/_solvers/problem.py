@@ -46,7 +46,9 @@ class Problem(NamedTuple):
         # A solution at the origin has no size of its own.
         floor = epsilon(v.dtype) * largest(self.x)
         length = norm(v) + floor
-        quadratic = self.blocks.magnitudes(v) + floor * self.blocks.total(abs(self.blocks.normals(v)))
+        quadratic = self.blocks.magnitudes(v) + floor * self.blocks.total(
+            abs(self.blocks.normals(v))
+        )
         equalities = jnp.concatenate([quadratic / 2, length + jnp.abs(self.linear.targets)])
         return equalities, length + jnp.abs(finite_or(self.linear.limits, 0))
 

@@ -53,7 +53,9 @@ def follow_or_fall_back(
         outcome = exact.solve(prepare_exact(), v)
         return jnp.where(hits, point, outcome.point), jnp.where(hits, 0, outcome.status)
 
-    return lax.cond(any_in_batch(~hits), fall_back, lambda: (point, jnp.zeros_like(hits, jnp.int32)))
+    return lax.cond(
+        any_in_batch(~hits), fall_back, lambda: (point, jnp.zeros_like(hits, jnp.int32))
+    )
 
 
 @jax.tree_util.register_static
@@ -67,7 +69,9 @@ class QuasiProjection(Method):
 
     def _solve(self, problem: Problem, tol: Array | None, max_steps: int | None) -> Outcome:
         def solve_block(form: Form, x: Array) -> tuple[Array, Array]:
-            return follow_or_fall_back(prepare(form, self.direction), lambda: exact.prepare(form), x)
+            return follow_or_fall_back(
+                prepare(form, self.direction), lambda: exact.prepare(form), x
+            )
 
         point, statuses = problem.blocks.map(solve_block, problem.x)
         steps = jnp.ones((), jnp.int32)

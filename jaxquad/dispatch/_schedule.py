@@ -135,7 +135,13 @@ def _accept(
     if p_previous is not None:
         p_previous = inputs.as_argument("p_previous", p_previous)
         inputs.require_shape("p_previous", p_previous, system.units)
-    return system, demand, p_previous, arguments.accept_tol(tol), arguments.accept_max_steps(max_steps)
+    return (
+        system,
+        demand,
+        p_previous,
+        arguments.accept_tol(tol),
+        arguments.accept_max_steps(max_steps),
+    )
 
 
 @functools.partial(jax.jit, static_argnames="max_steps")
@@ -235,7 +241,9 @@ def _constraints(
     no_limit = jnp.full_like(system.p_min, jnp.inf)
     ramps = jnp.stack([no_limit if r is None else r for r in (system.ramp_up, system.ramp_down)])
     costs = jnp.stack([system.cost_constant, system.cost_linear, system.cost_quadratic])
-    is_valid = jnp.all(ramps >= 0) & jnp.all(jnp.isfinite(costs)) & jnp.all(system.p_min <= system.p_max)
+    is_valid = (
+        jnp.all(ramps >= 0) & jnp.all(jnp.isfinite(costs)) & jnp.all(system.p_min <= system.p_max)
+    )
     ramps = jnp.where(ramps >= 0, ramps, 0)
 
     lower, upper, out_of_reach = each_hour(system.p_min), each_hour(system.p_max), jnp.array(False)

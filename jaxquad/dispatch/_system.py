@@ -89,7 +89,9 @@ class System(Record):
             with jax.ensure_compile_time_eval():
                 given["B00"] = given["B00"] * base
                 if B is not None:
-                    given["B"] = given["B"] / jnp.expand_dims(base, range(-2, 0) if base.ndim else ())
+                    given["B"] = given["B"] / jnp.expand_dims(
+                        base, range(-2, 0) if base.ndim else ()
+                    )
         self._store(**(dict.fromkeys(self._fields) | given))
 
     @property
@@ -101,7 +103,9 @@ class System(Record):
 def _require_sense(given: dict[str, Array]) -> None:
     unbounded = ("p_max", "ramp_up", "ramp_down")
     inputs.require_finite(**{name: a for name, a in given.items() if name not in unbounded})
-    inputs.require(np.less_equal, "`p_min` must not be above `p_max`", given["p_min"], given["p_max"])
+    inputs.require(
+        np.less_equal, "`p_min` must not be above `p_max`", given["p_min"], given["p_max"]
+    )
     inputs.require(
         lambda a: a > 0,
         "`cost_quadratic` must be positive; give a unit with a linear cost a small one",

@@ -37,7 +37,9 @@ def require_single(quadric: Any) -> None:
     if not isinstance(quadric, Quadric):
         raise TypeError(f"Only a Quadric can be drawn; got {type(quadric).__name__}.")
     if quadric.batch_shape:
-        raise ValueError(f"Only a single quadric can be drawn; got a batch of {quadric.batch_shape}.")
+        raise ValueError(
+            f"Only a single quadric can be drawn; got a batch of {quadric.batch_shape}."
+        )
 
 
 def view_around(*points: Numbers) -> np.ndarray:

@@ -83,7 +83,9 @@ def projection(x: Numbers, region: Region, ax: Any = None, **options: Any) -> An
 def iterates(path: Iterates, region: Region, ax: Any = None) -> Any:
     """Draws `Q & box` and the path that `jaxquad.iterates` recorded for a single point."""
     if path.start.ndim > 1:
-        raise ValueError(f"Only a single path can be drawn; got a batch of {path.start.shape[:-1]}.")
+        raise ValueError(
+            f"Only a single path can be drawn; got a batch of {path.start.shape[:-1]}."
+        )
     steps = int(path.solution.steps)
     visits = np.stack([path.on_convex[:steps], path.on_quadric[:steps]], axis=1)
     visits = np.concatenate([path.start[None], visits.reshape(-1, len(path.start))])

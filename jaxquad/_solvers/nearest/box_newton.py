@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxquad._batching import any_in_batch, loop
+from jaxquad._batching import loop
 from jaxquad._kernels.reductions import reduce
 from jaxquad._numerics import divide, select
 from jaxquad._solvers.nearest import kkt, systems
@@ -40,7 +40,9 @@ def solve(problem: Problem, tol: Array, max_steps: int) -> tuple[kkt.Candidate, 
         v = jnp.where(free, state.v, problem.clip(target))
         normal = form.normal(v)
         nothing = jnp.zeros(1, v.dtype)
-        terms = systems.Terms(free, jnp.ones_like(v), state.trust * mu[None], normal, nothing, nothing[:0])
+        terms = systems.Terms(
+            free, jnp.ones_like(v), state.trust * mu[None], normal, nothing, nothing[:0]
+        )
         system = systems.factorize(problem, terms)
         descent = system.solve(jnp.where(free, problem.x - v - mu * normal, 0))
         response = system.solve(jnp.where(free, normal, 0))
@@ -86,7 +88,9 @@ def _predict(problem: Problem, v: Array, mu: Array) -> tuple[Array, Array]:
         value = psi / 2 + change
         low, high = jnp.where(value > 0, mu, low), jnp.where(value > 0, high, mu)
         # With no free coordinate the model is flat: go to where the next one comes free.
-        trial = jnp.where(slope > 0, mu + divide(value, slope), jnp.where(value > 0, -next_up, next_down))
+        trial = jnp.where(
+            slope > 0, mu + divide(value, slope), jnp.where(value > 0, -next_up, next_down)
+        )
         trial = jnp.where((low <= trial) & (trial <= high), trial, (low + high) / 2)
         trial = jnp.where(jnp.isfinite(trial) & (value != 0), trial, mu)
         return trial, low, high, jnp.abs(trial - mu) > 1e-3 * jnp.abs(mu), count + 1

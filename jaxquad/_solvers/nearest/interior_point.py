@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxquad._batching import loop
-from jaxquad._numerics import divide, epsilon, finite_or, largest, select
+from jaxquad._numerics import divide, epsilon, largest, select
 from jaxquad._solvers.nearest import kkt, systems
 from jaxquad._solvers.problem import Problem
 
@@ -45,7 +45,10 @@ def minimize(problem: Problem, start: Array, max_steps: Array) -> tuple[kkt.Cand
     free = problem.lower < problem.upper
     limits = jnp.concatenate([-problem.lower, problem.upper, linear.limits])
     present = (limits < jnp.inf) & jnp.concatenate([free, free, linear.limits == linear.limits])
-    limits, count = jnp.where(present, limits, 0), jnp.maximum(jnp.sum(present), 1).astype(start.dtype)
+    limits, count = (
+        jnp.where(present, limits, 0),
+        jnp.maximum(jnp.sum(present), 1).astype(start.dtype),
+    )
     is_row = jnp.arange(len(limits)) >= 2 * n
 
     def apply(v: Array) -> Array:
@@ -76,7 +79,11 @@ def minimize(problem: Problem, start: Array, max_steps: Array) -> tuple[kkt.Cand
         gap = jnp.sum(slacks * duals) / count
 
         # Springs stiffen as the multipliers grow, which soon leaves the objective behind.
-        force = largest(jnp.concatenate([kkt.block_multipliers(problem, m) * normals, m[blocks.count :], duals[2 * n :]]))
+        force = largest(
+            jnp.concatenate(
+                [kkt.block_multipliers(problem, m) * normals, m[blocks.count :], duals[2 * n :]]
+            )
+        )
         scale = kkt.curvature(problem, m)
         equality, stiffness = systems.spring_constants(problem, normals, scale + force / distance)
         weights = duals / (slacks + jnp.where(is_row, duals / stiffness, 0))
@@ -99,17 +106,23 @@ def minimize(problem: Problem, start: Array, max_steps: Array) -> tuple[kkt.Cand
         guess, length = direction(jnp.zeros_like(slacks))
         reached = jnp.sum((slacks + length * guess.slacks) * (duals + length * guess.duals)) / count
         # The gap must not close ahead of the constraints, or the point jams against a bound.
-        target = jnp.maximum(gap * divide(reached, gap) ** 3, jnp.minimum(gap / 2, violation * distance / 100))
+        target = jnp.maximum(
+            gap * divide(reached, gap) ** 3, jnp.minimum(gap / 2, violation * distance / 100)
+        )
         target = jnp.maximum(target, eps * room * distance / 100)
         change, length = direction(target - length**2 * guess.slacks * guess.duals)
         # A step that turns a normal by more than its own length has left the model behind.
-        turn = jnp.sqrt(largest(divide(blocks.total(blocks.apply(change.v) ** 2), blocks.total(normals**2))))
+        turn = jnp.sqrt(
+            largest(divide(blocks.total(blocks.apply(change.v) ** 2), blocks.total(normals**2)))
+        )
         length = jnp.minimum(length, 1 / jnp.maximum(turn, 1))
         moved = jax.tree.map(lambda a, da: a + length * da, point, change)
 
         noise = 8 * eps * largest(v)
         size = jnp.maximum(largest(v - problem.x), room)
-        is_close = (violation <= eps**0.75 * room + noise) & (largest(gradient) <= eps**0.5 * (size + force) + noise * scale)
+        is_close = (violation <= eps**0.75 * room + noise) & (
+            largest(gradient) <= eps**0.5 * (size + force) + noise * scale
+        )
         converged = is_close & (gap <= eps * room * distance)
         is_finite = jnp.isfinite(sum(jnp.sum(a) for a in moved))
         stop = converged | ~is_finite | (force > distance * eps**-1.25)
@@ -140,12 +153,18 @@ def polish(
         forces = kkt.balance(problem, candidate)
         v = jnp.where(forces.free, candidate.v, forces.target)
         candidate = kkt.Candidate(v, candidate.m, jnp.where(forces.active, candidate.z, 0))
-        residual = kkt.Candidate(kkt.gradient(problem, candidate), problem.equalities(v), problem.excess(v))
-        change = systems.newton_on_face(problem, candidate, forces.free, forces.active).solve(residual)
+        residual = kkt.Candidate(
+            kkt.gradient(problem, candidate), problem.equalities(v), problem.excess(v)
+        )
+        change = systems.newton_on_face(problem, candidate, forces.free, forces.active).solve(
+            residual
+        )
         # The rough point is never exactly on its bounds, so it is not the last word.
         done = (stationarity <= tol) & (infeasibility <= tol) & (state.steps > 0)
         best = select(done, tidy, best)
-        return _Polish(jax.tree.map(jnp.subtract, candidate, change), best, error, done, state.steps + 1)
+        return _Polish(
+            jax.tree.map(jnp.subtract, candidate, change), best, error, done, state.steps + 1
+        )
 
     limit = jnp.minimum(max_steps, POLISH_STEPS)
     state = _Polish(rough, rough, jnp.full_like(tol, jnp.inf), tol < 0, jnp.zeros((), jnp.int32))

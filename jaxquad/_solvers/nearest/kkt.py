@@ -70,7 +70,11 @@ class Balance(NamedTuple):
 def balance(problem: Problem, candidate: Candidate) -> Balance:
     v, m, z = candidate
     slope, scale = gradient(problem, candidate), curvature(problem, m)
-    forces = [block_multipliers(problem, m) * problem.blocks.normals(v), m[problem.blocks.count :], z]
+    forces = [
+        block_multipliers(problem, m) * problem.blocks.normals(v),
+        m[problem.blocks.count :],
+        z,
+    ]
     magnitude = largest(jnp.concatenate([problem.x, scale * v, *forces]))
     target = v - slope / scale
     free = (problem.lower <= target) & (target <= problem.upper) & (problem.lower < problem.upper)

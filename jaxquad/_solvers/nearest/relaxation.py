@@ -61,7 +61,9 @@ def bound(
         point = loop(lambda state: state[2] < DESCENT_STEPS, descend, state)[0]
         slope, sizes = gradient(point), problem.magnitudes(point)
         objective = weight * jnp.sum((point - x) ** 2) / 2
-        value = objective + jnp.sum(m * problem.equalities(point)) + jnp.sum(z * problem.excess(point))
+        value = (
+            objective + jnp.sum(m * problem.equalities(point)) + jnp.sum(z * problem.excess(point))
+        )
         noise = 8 * eps * (objective + jnp.sum(jnp.abs(m) * sizes[0]) + jnp.sum(z * sizes[1]))
         # From there the function falls by no more than a sum of parabolas in single coordinates.
         moves = jnp.stack([lower - point, upper - point])

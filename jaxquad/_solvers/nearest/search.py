@@ -57,7 +57,9 @@ def search(problem: Problem, best: Result, tol: Array, max_steps: int) -> Result
         distance, record = norm(candidate.v - problem.x), norm(best.candidate.v - problem.x)
         # A tie goes to the earlier start, so that rounding does not choose.
         is_nearer = converged & (certified | (distance < record * (1 - 16 * tol)))
-        kept = select(is_nearer | ~best.converged, select(converged, candidate, rough), best.candidate)
+        kept = select(
+            is_nearer | ~best.converged, select(converged, candidate, rough), best.candidate
+        )
         converged |= best.converged
         bound = jnp.maximum(best.lower_bound, jnp.where(jnp.isfinite(bound), bound, 0))
 
@@ -69,7 +71,9 @@ def search(problem: Problem, best: Result, tol: Array, max_steps: int) -> Result
         )
         bound = jnp.where(wanted & (relaxed > bound), relaxed, bound)
         certified |= converged & (norm(kept.v - problem.x) <= bound * (1 + gap_tolerance(tol)))
-        return Result(kept, converged, certified, wanted & is_empty, bound, steps + more), number + 1
+        return Result(
+            kept, converged, certified, wanted & is_empty, bound, steps + more
+        ), number + 1
 
     return loop(keep_going, attempt, (best, jnp.zeros((), jnp.int32)))[0]
 
@@ -96,7 +100,15 @@ def _try_quadrics_alone(problem: Problem, best: Result) -> tuple[Result, Array]:
     candidate = kkt.Candidate.at(problem, point)
     candidate = candidate._replace(m=candidate.m.at[: len(multipliers)].set(multipliers))
     # The rounding of Psi moves the surface by about this much.
-    blur = 8 * eps * (norm(point) + jnp.sum(jnp.abs(multipliers) * problem.blocks.magnitudes(point)) / norm(point - problem.x))
+    blur = (
+        8
+        * eps
+        * (
+            norm(point)
+            + jnp.sum(jnp.abs(multipliers) * problem.blocks.magnitudes(point))
+            / norm(point - problem.x)
+        )
+    )
     bound = jnp.where(solved, norm(point - problem.x) * (1 - 8 * eps) - blur, 0)
     best = best._replace(
         candidate=select(is_answer, candidate, best.candidate),
@@ -111,7 +123,7 @@ def _try_quadrics_alone(problem: Problem, best: Result) -> tuple[Result, Array]:
 def _start(problem: Problem, best: Result, number: Array) -> Array:
     """First the point itself, then points spread over the part of the box that could hold better."""
     corner = problem.clip(problem.x)
-    unknown = (kkt.distance_to_constraints(problem, corner) + largest(corner - problem.x))
+    unknown = kkt.distance_to_constraints(problem, corner) + largest(corner - problem.x)
     unknown *= 2.0 ** (number % 8).astype(corner.dtype)
     radius = jnp.where(best.converged, norm(best.candidate.v - problem.x), unknown)
     lower, upper = problem.clip(corner - radius), problem.clip(corner + radius)

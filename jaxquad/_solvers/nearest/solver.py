@@ -2,7 +2,6 @@
 
 import functools
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -68,7 +67,12 @@ def _solve_coupled(problem: Problem, tol: Array, max_steps: int) -> Outcome:
     )
     multiplier = candidate.m[: problem.blocks.count] * normalizers
     return Outcome(
-        candidate.v * length, multiplier, best.steps, status, best.lower_bound * length, best.certified
+        candidate.v * length,
+        multiplier,
+        best.steps,
+        status,
+        best.lower_bound * length,
+        best.certified,
     )
 
 
@@ -83,10 +87,14 @@ def _normalized(problem: Problem) -> tuple[Problem, Array, Array]:
     """The problem with lengths and coefficients near 1; its unit, and each equation's factor."""
     blocks = problem.blocks
     normalizers = blocks.map(Form.normalizer) if blocks.count else problem.x[:0]
-    blocks = blocks.transform(lambda form: form.times(form.normalizer())) if blocks.count else blocks
+    blocks = (
+        blocks.transform(lambda form: form.times(form.normalizer())) if blocks.count else blocks
+    )
     constant = lax.stop_gradient(problem._replace(blocks=blocks))
     corner = constant.clip(constant.x)
-    sizes = jnp.append(jnp.concatenate([corner, constant.x]), kkt.distance_to_constraints(constant, corner))
+    sizes = jnp.append(
+        jnp.concatenate([corner, constant.x]), kkt.distance_to_constraints(constant, corner)
+    )
     length = unit_of(largest(sizes))
     if blocks.count:
         blocks = blocks.transform(lambda form: form.in_units_of(length))

@@ -149,7 +149,9 @@ def _advance(method: Splitting, context: _Context, limit: int, state: _State) ->
     restarts = is_trapped & (state.restarts < MAX_RESTARTS) & method.restart
 
     status = jnp.where(steps >= limit, Status.MAX_STEPS.value, RUNNING)
-    status = first_failure(status_if(is_stuck & ~restarts, Status.STALLED), status.astype(jnp.int32))
+    status = first_failure(
+        status_if(is_stuck & ~restarts, Status.STALLED), status.astype(jnp.int32)
+    )
     status = jnp.where(infeasibility <= context.tol, Status.SUCCESS.value, status)
     restarts &= (status == RUNNING) & (state.status == RUNNING)
     if method.restart:
