@@ -1,4 +1,4 @@
-"""Strict settings for every test, and the names that doctests use."""
+"""Settings that the tests share with the doctests."""
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +8,11 @@ import jaxquad as jq
 
 
 @pytest.fixture(autouse=True)
-def _doctest_names(doctest_namespace):
+def _doctests(request, doctest_namespace):
+    """Doctests see the usual imports, and JAX's default of float32."""
     doctest_namespace.update(jax=jax, jnp=jnp, jq=jq)
+    with jax.enable_x64(not isinstance(request.node, pytest.DoctestItem)):
+        yield
 
 
 @pytest.fixture(autouse=True, scope="module")

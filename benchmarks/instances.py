@@ -73,3 +73,13 @@ def power_instance(rng, n):
     share = rng.uniform(0.3, 0.7, n) * (upper - lower)
     x = lower + share * (-c - b @ lower) / (b @ share)
     return Instance(np.clip(x, lower, upper), B, b, np.float64(c), lower, upper)
+
+
+def cloud(n, count, dtype):
+    """Points inside and outside a rotated, shifted ellipsoid with axes from 1 to 3; and B, b, c."""
+    rng = np.random.default_rng(n)
+    turn, axes = np.linalg.qr(rng.normal(size=(n, n)))[0], np.geomspace(1, 3, n)
+    B, center = turn / axes**2 @ turn.T, rng.normal(size=n) / n**0.5
+    x = center + rng.normal(size=(count, n)) * rng.uniform(1, 4, (count, 1)) / n**0.5
+    B, b, c = (B + B.T) / 2, -2 * B @ center, center @ B @ center - 1
+    return tuple(np.asarray(a, dtype) for a in (x, B, b, c))

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxquad._sharding import keep_sharding, vary_alike
+
 T = TypeVar("T")
 
 
@@ -40,7 +42,9 @@ def map_batch(function: Callable[..., T], args: tuple[Any, ...], core_ranks: Seq
         in_axes = tuple(None if shape[axis] == 1 else 0 for shape in padded)
         mapped = jax.vmap(mapped, in_axes, axis_size=batch[axis])
     shared = [[axis for axis, size in enumerate(shape) if size == 1] for shape in shapes]
-    return mapped(*(jnp.squeeze(leaf, axes) for leaf, axes in zip(leaves, shared)))
+    return keep_sharding(
+        lambda *leaves: mapped(*map(jnp.squeeze, leaves, shared)), leaves, list(map(len, shapes))
+    )
 
 
 @custom_vmap
@@ -57,8 +61,19 @@ def _reduce_batch(axis_size: int, in_batched: list[bool], flag: Array) -> tuple[
     return any_in_batch(jnp.any(flag)), False
 
 
+def if_any(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` for the whole batch if any entry needs it. If none does, it does not run."""
+    return lax.cond(
+        any_in_batch(needed),
+        lambda: vary_alike(compute(), needed),
+        lambda: vary_alike(otherwise, needed),
+    )
+
+
 def loop(keep_going: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
-    return lax.while_loop(keep_going, step, state)
+    """`lax.while_loop`, with constants allowed in the first state under `shard_map` too."""
+    state = vary_alike(state)
+    return lax.while_loop(keep_going, lambda now: vary_alike(step(now), state), state)
 
 
 def scan_while(keep_going: Callable[[T], Array], step: Callable[[T], T], state: T, limit: int) -> T:
@@ -73,7 +88,7 @@ def scan_while(keep_going: Callable[[T], Array], step: Callable[[T], T], state: 
     def repeat(inner: Callable[[T], T]) -> Callable[[T], T]:
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def guarded(state: T, _: None) -> tuple[T, None]:
-            return lax.cond(any_in_batch(keep_going(state)), inner, lambda s: s, state), None
+            return if_any(keep_going(state), lambda: inner(state), state), None
 
         return lambda state: lax.scan(guarded, state, length=length)[0]
 

@@ -44,7 +44,8 @@ def keep_params_on(
 
     Example:
         >>> import optax
-        >>> optimizer = optax.chain(optax.sgd(1), jq.optax.keep_params_on(jq.Quadric.sphere([0, 0], 1)))
+        >>> circle = jq.Quadric.sphere([0, 0], 1)
+        >>> optimizer = optax.chain(optax.sgd(1), jq.optax.keep_params_on(circle))
         >>> params = jnp.array([1.0, 0.0])
         >>> updates, _ = optimizer.update(jnp.array([-2.0, -4.0]), optimizer.init(params), params)
         >>> print(optax.apply_updates(params, updates).round(4))

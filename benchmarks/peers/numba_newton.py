@@ -24,10 +24,7 @@ def _newton(x, values, half, constant, low, high, tol):
         if abs(step) <= tol * min(mu - low, high - mu, one + abs(mu)):
             mu += step
             break
-        if psi > 0:
-            mu = min(mu + step, (mu + high) / two)
-        else:
-            mu = max(mu + step, (mu + low) / two)
+        mu = min(mu + step, (mu + high) / two) if psi > 0 else max(mu + step, (mu + low) / two)
     for i in range(len(x)):
         x[i] = (x[i] - mu * half[i]) / (one + mu * values[i])
 

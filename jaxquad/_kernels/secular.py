@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxquad._batching import any_in_batch, loop
+from jaxquad._batching import any_in_batch, if_any, loop
 from jaxquad._kernels.reductions import reduce, transform
 from jaxquad._numerics import as_bits, divide, epsilon, largest, power_of_two
 from jaxquad._sets.classify import canonical
@@ -148,7 +148,7 @@ def _start(path: _Path) -> tuple[_Path, Array]:
     off_axis = jnp.where(at_pole, jnp.abs(path.pull), 0)
     # On an ellipsoid, each coordinate must come within its semi-axis.
     reach = jnp.abs(quadric.values * path.unscaled + quadric.half) * quadric.stiffness
-    # `rest` is what is left of Psi once all coordinates but those at the pole have run their course.
+    # `rest` is what is left of Psi once the coordinates off the pole have run their course.
     rest, slope, hair, far = path.psi(
         jnp.where(at_pole, path.x(), path.pull * inverse_gaps),
         sums=(off_axis**2,),
@@ -204,7 +204,7 @@ def _find_root(
         step = _rational_step(path._replace(zoom=zoom, sign=sign, pole=pole), jnp.abs(u))
         going = jnp.where(u + step > u / STEP_LIMIT, u + step, u / STEP_LIMIT) + tiny
         moved = jnp.where(jnp.abs(step) <= small * (u + 0.5), -jnp.maximum(u + step, 0), going)
-        return jnp.where(u > 0, moved, u), steps + (u > 0), count + 1
+        return jnp.where(u > 0, moved, u), jnp.where(u > 0, steps + 1, steps), count + 1
 
     u = jnp.where(wanted, jnp.where(start < jnp.inf, start, 1) + tiny, 0)
     limit = min(max_steps, RATIONAL_STEPS)
@@ -232,5 +232,5 @@ def _find_root(
 
     if bisections < info.bits - 1:
         return jnp.abs(u), steps, ~is_left
-    u = lax.cond(any_in_batch(is_left), bisect, lambda: -u)
+    u = if_any(is_left, bisect, -u)
     return u, jnp.where(is_left, steps + bisections, steps), jnp.ones_like(is_left)

@@ -89,6 +89,6 @@ def name_surface(form: Form) -> str:
     if mixed:
         sheets = "two sheets" if positive == 1 else "one sheet"
         return "hyperbola" if n == 2 else f"hyperboloid of {sheets}"
-    if jnp.ptp(values) <= noise:
+    if jnp.ptp(values) <= 4 * noise:
         return "circle" if n == 2 else "sphere"
     return "ellipse" if n == 2 else "ellipsoid"

@@ -39,7 +39,7 @@ def decompose(matrix: Array) -> Eigenbasis:
     unit = unit_of(largest(matrix))
     values, vectors = jnp.linalg.eigh(matrix / unit, symmetrize_input=False)
     # Ties step along an eigenvector, so its sign must not be LAPACK's whim.
-    leading = jnp.argmax(jnp.abs(vectors), axis=0) == jnp.arange(len(values))[:, None]
+    leading = jnp.argmax(jnp.abs(vectors), axis=0)[None] == jnp.arange(len(values))[:, None]
     vectors = vectors * jnp.sign(jnp.sum(jnp.where(leading, vectors, 0), axis=0, keepdims=True))
     # Rounding must not turn a cylinder into a hyperboloid, nor an empty set into a distant one.
     noise = jnp.abs(values) <= rounding_level(values) * largest(values)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxquad._batching import any_in_batch, map_batch
+from jaxquad._batching import if_any, map_batch
 from jaxquad._numerics import (
     epsilon,
     finite_or,
@@ -268,9 +268,7 @@ class Ellipsoid(_CenteredQuadric):
         # A gradient step leaves `rotation` slightly skew, and then it is no eigenbasis.
         skew = largest(matmul(rotation.T, rotation) - jnp.eye(self.dim, dtype=values.dtype))
         is_skew = skew > 2 * rounding_level(values)
-        basis = lax.cond(
-            any_in_batch(is_skew), lambda: select(is_skew, decompose(matrix), given), lambda: given
-        )
+        basis = if_any(is_skew, lambda: select(is_skew, decompose(matrix), given), given)
         return form._replace(matrix=matrix, basis=basis)
 
 

@@ -16,8 +16,8 @@ from jax import Array
 from jaxquad._batching import loop
 from jaxquad._kernels.reductions import transform
 from jaxquad._kernels.secular import Root, Spectrum, by_side
-from jaxquad._numerics import divide, epsilon, norm, sqrt
-from jaxquad._sets.form import Form
+from jaxquad._numerics import divide, epsilon, largest, norm, power_of_two, sqrt
+from jaxquad._sets.form import Form, rounding_level
 from jaxquad._sets.intersection import Surface
 from jaxquad._solution import Status
 from jaxquad._solvers import exact
@@ -61,16 +61,18 @@ class DoubleNewton(Method):
 
 
 def _is_central(quadric: Spectrum) -> Array:
-    return jnp.all(quadric.values != 0) & (quadric.level != 0) & jnp.isfinite(quadric.level)
+    noise = 0 if quadric.vectors is None else rounding_level(quadric.values)
+    is_regular = jnp.all(jnp.abs(quadric.values) > noise * largest(quadric.values))
+    return is_regular & (quadric.level != 0) & jnp.isfinite(quadric.level)
 
 
 def _nearest(x: Array, quadric: Spectrum, tol: Array, *, max_steps: int) -> Root:
     eps = epsilon(x.dtype)
     usable = _is_central(quadric) & ~quadric.is_empty
-    # The normal form, in the unit of length that makes the largest |value| 1.
+    # The normal form, in the unit of length that makes the largest |value| about 1.
     level = jnp.where(usable, quadric.level, -1)
     values = jnp.where(usable, quadric.values, 1)
-    scale = jnp.max(jnp.abs(values)) * -jnp.sign(level)
+    scale = power_of_two(largest(values)) * -jnp.sign(level)
     unit, values = jnp.sqrt(-level / scale), values / scale
     rotated = transform(x, quadric.vectors)
     z = (rotated - quadric.center) / unit
@@ -78,12 +80,16 @@ def _nearest(x: Array, quadric: Spectrum, tol: Array, *, max_steps: int) -> Root
 
     root, mu, steps, has_root, converged = _root_candidate(values, z, tol, max_steps)
     corner, corner_mu, has_corner = _degenerate_candidate(values, z)
-    # Both are stationary. Their distances may tie to rounding; only one keeps I + mu B semidefinite.
+    # The two distances may tie to rounding, but only one point keeps I + mu B semidefinite.
     use_corner = has_corner | ~has_root
     y, mu = jnp.where(use_corner, corner, root), jnp.where(use_corner, corner_mu, mu) / scale
 
-    # Far from the centre the normal form has few digits left: a step along the normal restores them.
-    y = y * unit + quadric.center
+    # Far from the centre the normal form has few digits. Away from the poles the original form
+    # restores those along the surface, and a step along the normal the rest.
+    damping = 1 + mu * quadric.values
+    y = jnp.where(
+        damping > 0.5, divide(rotated - mu * quadric.half, damping), y * unit + quadric.center
+    )
     for _ in range(2):
         normal = quadric.values * y + quadric.half
         psi = jnp.sum(y * (normal + quadric.half)) + quadric.constant
@@ -103,7 +109,7 @@ def _root_candidate(
     small = jnp.maximum(tol, 4 * eps)
     present = jnp.where(z != 0, values, 0)
     at_zero = jnp.sum(values * z**2) - 1
-    # The root lies between 0 and the pole of `edge`; on an ellipsoid seen from outside there is none.
+    # The root lies between 0 and the pole of `edge`. An ellipsoid seen from outside has no pole.
     edge = jnp.where(
         at_zero < 0, jnp.maximum(jnp.max(present), 0), jnp.minimum(jnp.min(present), 0)
     )

@@ -6,9 +6,9 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxquad._batching import any_in_batch
+from jaxquad._batching import if_any
 from jaxquad._kernels.line import center_of, meet
 from jaxquad._numerics import epsilon
 from jaxquad._sets.form import Form
@@ -53,9 +53,7 @@ def follow_or_fall_back(
         outcome = exact.solve(prepare_exact(), v)
         return jnp.where(hits, point, outcome.point), jnp.where(hits, 0, outcome.status)
 
-    return lax.cond(
-        any_in_batch(~hits), fall_back, lambda: (point, jnp.zeros_like(hits, jnp.int32))
-    )
+    return if_any(~hits, fall_back, (point, jnp.zeros_like(hits, jnp.int32)))
 
 
 @jax.tree_util.register_static

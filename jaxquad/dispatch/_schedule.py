@@ -186,7 +186,7 @@ def _dispatch_one(
     region, ramps, verdict = _constraints(system, demand.ravel(), p_previous)
     linear, quadratic = finite_or(system.cost_linear, 0), finite_or(system.cost_quadratic, 1)
     if schedule is None:
-        # Up to a constant, the cost is a weighted squared distance from each unit's cheapest output.
+        # Up to a constant, the cost is a weighted squared distance from the cheapest outputs.
         weights = jnp.where(quadratic > 0, quadratic, 1)
         schedule = jnp.tile(-linear / (2 * weights), hours)
         verdict = first_failure(status_if(jnp.any(quadratic <= 0), Status.INVALID_SET), verdict)

@@ -79,7 +79,10 @@ def _predict(problem: Problem, v: Array, mu: Array) -> tuple[Array, Array]:
         mu, low, high, _, count = state
         is_free = moves & (enters <= mu) & (mu <= leaves)
         change, slope, next_up, next_down = reduce(
-            sums=[normal * (problem.clip(start - mu * speed) - v), is_free * (normal * speed)],
+            sums=[
+                normal * (problem.clip(start - mu * speed) - v),
+                jnp.where(is_free, normal * speed, 0),
+            ],
             peaks=[
                 jnp.where(moves & (enters > mu), -enters, -jnp.inf),
                 jnp.where(moves & (leaves < mu), leaves, -jnp.inf),

@@ -38,7 +38,7 @@ def with_derivative(problem: Problem, candidate: kkt.Candidate) -> kkt.Candidate
 def _conditions(
     problem: Problem, free: Array, active: Array, held: Array, unknowns: kkt.Candidate
 ) -> kkt.Candidate:
-    """The equations of the active set. Idle unknowns get `u = 0`, which keeps the matrix symmetric."""
+    """The equations of the active set. Idle unknowns get `u = 0`, so the matrix is symmetric."""
     v, z = jnp.where(free, unknowns.v, held), jnp.where(active, unknowns.z, 0)
     gradient = kkt.gradient(problem, kkt.Candidate(v, unknowns.m, z))
     return kkt.Candidate(

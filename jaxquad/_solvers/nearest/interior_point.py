@@ -19,6 +19,8 @@ MAX_STEPS = 60
 POLISH_STEPS = 10
 # The share of the way to the boundary that a step may go.
 TO_BOUNDARY = 0.995
+# How much the multipliers may grow in one step. Much more, and the point jams against a bound.
+GROWTH = 3
 
 
 class _Point(NamedTuple):
@@ -38,8 +40,13 @@ class _Polish(NamedTuple):
     steps: Array
 
 
-def minimize(problem: Problem, start: Array, max_steps: Array) -> tuple[kkt.Candidate, Array]:
-    """A point near a local minimum, or near a least infeasible point; and the number of steps."""
+def minimize(
+    problem: Problem, start: Array, lead: Array, max_steps: Array
+) -> tuple[kkt.Candidate, Array]:
+    """A point near a local minimum, or near a least infeasible point; and the number of steps.
+
+    The objective fades in over `lead` steps, so that it does not pull all starts into one basin.
+    """
     n, eps = len(start), epsilon(start.dtype)
     blocks, linear = problem.blocks, problem.linear
     free = problem.lower < problem.upper
@@ -74,20 +81,27 @@ def minimize(problem: Problem, start: Array, max_steps: Array) -> tuple[kkt.Cand
         point, _, steps = state
         v, m, slacks, duals = point
         normals, equalities = blocks.normals(v), problem.equalities(v)
-        gradient = jnp.where(free, v - problem.x + pull(normals, m, duals), 0)
+        attraction = 0.5 ** jnp.maximum(lead - steps, 0).astype(v.dtype)
+        gradient = jnp.where(free, attraction * (v - problem.x) + pull(normals, m, duals), 0)
         overshoot = jnp.where(present, apply(v) + slacks - limits, 0)
         gap = jnp.sum(slacks * duals) / count
 
-        # Springs stiffen as the multipliers grow, which soon leaves the objective behind.
+        # Springs are soft while the violation is large, and stiffen as the multipliers grow.
         force = largest(
             jnp.concatenate(
                 [kkt.block_multipliers(problem, m) * normals, m[blocks.count :], duals[2 * n :]]
             )
         )
         scale = kkt.curvature(problem, m)
-        equality, stiffness = systems.spring_constants(problem, normals, scale + force / distance)
+        violation = jnp.maximum(kkt.distance_to_constraints(problem, v), largest(overshoot))
+        stiffness = jnp.minimum(
+            (scale + force / distance) * eps**-0.5, GROWTH * (force + distance) / violation
+        )
+        equality = systems.spring_constants(problem, normals, stiffness)
         weights = duals / (slacks + jnp.where(is_row, duals / stiffness, 0))
-        diagonal = 1 + weights[:n] + weights[n : 2 * n] + 16 * eps * stiffness * problem.has_rows
+        diagonal = (
+            1 + weights[:n] + weights[n : 2 * n] + (16 * eps if problem.has_rows else 0) * stiffness
+        )
         terms = systems.Terms(free, diagonal, m, normals, equality, weights[2 * n :])
         system = systems.factorize_convexified(problem, terms, scale + eps * stiffness)
 
@@ -102,7 +116,6 @@ def minimize(problem: Problem, start: Array, max_steps: Array) -> tuple[kkt.Cand
             shrinkage = jnp.max(jnp.maximum(-dslacks / slacks, -divide(dduals, duals)))
             return _Point(dv, dm, dslacks, dduals), 1 / jnp.maximum(shrinkage / TO_BOUNDARY, 1)
 
-        violation = jnp.maximum(kkt.distance_to_constraints(problem, v), largest(overshoot))
         guess, length = direction(jnp.zeros_like(slacks))
         reached = jnp.sum((slacks + length * guess.slacks) * (duals + length * guess.duals)) / count
         # The gap must not close ahead of the constraints, or the point jams against a bound.

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxquad._batching import any_in_batch, loop
+from jaxquad._batching import if_any, loop
 from jaxquad._numerics import epsilon, largest, norm, select
 from jaxquad._sets.form import Form, rounding_level
 from jaxquad._solution import Status
@@ -14,6 +14,9 @@ from jaxquad._solvers import exact
 from jaxquad._solvers.nearest import interior_point, kkt, relaxation
 from jaxquad._solvers.nearest.certificate import certify, gap_tolerance
 from jaxquad._solvers.problem import Problem
+
+# The steps that a later start gets to reach the surface before the objective counts in full.
+LEAD = 5
 
 
 class Result(NamedTuple):
@@ -27,10 +30,12 @@ class Result(NamedTuple):
     steps: Array
 
     @staticmethod
-    def nothing(problem: Problem) -> "Result":
-        no, point = jnp.zeros((), bool), problem.clip(problem.x)
-        zero = jnp.zeros((), point.dtype)
-        return Result(kkt.Candidate.at(problem, point), no, no, no, zero, zero.astype(jnp.int32))
+    def by_clipping(problem: Problem) -> "Result":
+        """The nearest point within the bounds: the answer, if it meets the other constraints."""
+        point, zero = problem.clip(problem.x), jnp.zeros((), jnp.int32)
+        fits = jnp.all(problem.excess(point) <= 0) & jnp.all(problem.equalities(point) == 0)
+        bound = norm(point - problem.x) * (1 - 4 * epsilon(point.dtype))
+        return Result(kkt.Candidate.at(problem, point), fits, fits, zero > 0, bound, zero)
 
 
 def search(problem: Problem, best: Result, tol: Array, max_steps: int) -> Result:
@@ -47,11 +52,11 @@ def search(problem: Problem, best: Result, tol: Array, max_steps: int) -> Result
 
     def attempt(state: tuple[Result, Array]) -> tuple[Result, Array]:
         best, number = state
-        start = _start(problem, best, number)
-        rough, steps = interior_point.minimize(problem, start, max_steps - best.steps)
+        start, lead = _start(problem, best, number), jnp.where(number == 0, 0, LEAD)
+        rough, steps = interior_point.minimize(problem, start, lead, max_steps - best.steps)
         steps += best.steps
         candidate, converged, more = interior_point.polish(problem, rough, tol, max_steps - steps)
-        bound, certified = certify(problem, candidate, tol)
+        bound, certified = certify(problem, candidate, tol, jnp.max(abs(eigenvalues), axis=0))
         certified &= converged
 
         distance, record = norm(candidate.v - problem.x), norm(best.candidate.v - problem.x)
@@ -64,10 +69,10 @@ def search(problem: Problem, best: Result, tol: Array, max_steps: int) -> Result
         bound = jnp.maximum(best.lower_bound, jnp.where(jnp.isfinite(bound), bound, 0))
 
         wanted = keep_going(state) & ~certified & (~converged | (number == starts - 1))
-        relaxed, is_empty = lax.cond(
-            any_in_batch(wanted),
+        relaxed, is_empty = if_any(
+            wanted,
             lambda: relaxation.bound(problem, kept, eigenvalues, for_emptiness=~converged),
-            lambda: (jnp.zeros_like(bound), jnp.zeros_like(wanted)),
+            (jnp.zeros_like(bound), jnp.zeros_like(wanted)),
         )
         bound = jnp.where(wanted & (relaxed > bound), relaxed, bound)
         certified |= converged & (norm(kept.v - problem.x) <= bound * (1 + gap_tolerance(tol)))
@@ -86,10 +91,13 @@ def _try_quadrics_alone(problem: Problem, best: Result) -> tuple[Result, Array]:
         outcome, values = exact.solve(quadric, x), quadric.spectrum.values / quadric.normalizer
         multiplier = outcome.multiplier / quadric.normalizer
         multiplier = exact.penalty_if_flat(quadric.spectrum, multiplier) * quadric.normalizer
-        noise = rounding_level(values) * largest(values) * (1 + 0 * x)
+        noise = jnp.full_like(x, rounding_level(values) * largest(values))
         # A zero stays one, so that a paraboloid or a cylinder counts as convex.
         least, greatest = jnp.min(values), jnp.max(values)
-        extremes = (least - noise * (least != 0), greatest + noise * (greatest != 0))
+        extremes = (
+            least - noise * abs(jnp.sign(least)),
+            greatest + noise * abs(jnp.sign(greatest)),
+        )
         return outcome.point, multiplier, outcome.status, *extremes
 
     point, multipliers, statuses, *extremes = problem.blocks.map(project, problem.x)
@@ -121,7 +129,7 @@ def _try_quadrics_alone(problem: Problem, best: Result) -> tuple[Result, Array]:
 
 
 def _start(problem: Problem, best: Result, number: Array) -> Array:
-    """First the point itself, then points spread over the part of the box that could hold better."""
+    """First the point itself, then points spread over where the box could hold a nearer one."""
     corner = problem.clip(problem.x)
     unknown = kkt.distance_to_constraints(problem, corner) + largest(corner - problem.x)
     unknown *= 2.0 ** (number % 8).astype(corner.dtype)

@@ -5,7 +5,7 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxquad._batching import any_in_batch
+from jaxquad._batching import if_any
 from jaxquad._kernels.blocks import Blocks
 from jaxquad._kernels.linear import DenseRows, scale_bound
 from jaxquad._numerics import default_tolerance, finite_or, largest, norm, select, unit_of
@@ -50,10 +50,10 @@ def _solve_coupled(problem: Problem, tol: Array, max_steps: int) -> Outcome:
         def improved() -> Result:
             return select(best.certified, best, improve(problem, best, tol))
 
-        return lax.cond(any_in_batch(~best.certified), improved, lambda: best)
+        return if_any(~best.certified, improved, best)
 
     if problem.has_rows:
-        best = tiled(improve, workspace)(problem, Result.nothing(problem), tol)
+        best = tiled(improve, workspace)(problem, Result.by_clipping(problem), tol)
     else:
         best = tiled(functools.partial(_fast_path, max_steps=max_steps), workspace)(problem, tol)
         best = one_by_one(improve_if_unproved)(problem, best, tol)

@@ -1,9 +1,9 @@
 """The linear systems of Newton's method, solved in the way that a problem's structure allows.
 
-Each has the matrix `diag(diagonal) + mu B + J' diag(equality) J + G' diag(inequality) G` on the free
-coordinates, where J is the Jacobian of the equalities. Constraints enter as stiff springs, so one
-Cholesky factorization both solves the system and shows that the Hessian is positive along them,
-and dependent constraints do no harm.
+Each has the matrix `diag(diagonal) + mu B + J' diag(equality) J + G' diag(inequality) G` on the
+free coordinates, where J is the Jacobian of the equalities. Constraints enter as stiff springs, so
+one Cholesky factorization both solves the system and shows that the Hessian is positive along
+them, and dependent constraints do no harm.
 """
 
 from typing import NamedTuple
@@ -176,16 +176,15 @@ def factorize_convexified(problem: Problem, terms: Terms, scale: Array) -> Syste
         return system, tries + 1, system.is_positive()
 
     shapes = jax.eval_shape(factorize, problem, terms)
-    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+    blank = jax.tree.map(lambda a: jnp.zeros_like(scale, a.dtype, a.shape), shapes)
     state = (blank, jnp.zeros((), jnp.int32), jnp.zeros((), bool))
     return loop(lambda state: ~state[2] & (state[1] < 10), attempt, state)[0]
 
 
-def spring_constants(problem: Problem, normals: Array, scale: Array) -> tuple[Array, Array]:
-    """The stiffness of each equality and of any row: half the digits go to it, half to the solve."""
-    stiffness = scale * epsilon(normals.dtype) ** -0.5
+def spring_constants(problem: Problem, normals: Array, stiffness: Array) -> Array:
+    """The weight that gives each equality this stiffness along its normal."""
     rows = jnp.ones_like(problem.linear.targets)
-    return divide(stiffness, jnp.concatenate([problem.blocks.total(normals**2), rows])), stiffness
+    return divide(stiffness, jnp.concatenate([problem.blocks.total(normals**2), rows]))
 
 
 def newton_on_face(
@@ -194,7 +193,9 @@ def newton_on_face(
     """The factorized Newton system with the other coordinates fixed and the `active` rows tight."""
     normals = problem.blocks.normals(candidate.v)
     scale = kkt.curvature(problem, candidate.m)
-    equality, stiffness = spring_constants(problem, jnp.where(free, normals, 0), scale)
+    # Half the digits go to the springs, half to the solve.
+    stiffness = scale * epsilon(scale.dtype) ** -0.5
+    equality = spring_constants(problem, jnp.where(free, normals, 0), stiffness)
     inequality = jnp.where(active, stiffness, 0)
     terms = Terms(free, jnp.ones_like(normals), candidate.m, normals, equality, inequality)
     return FaceSystem(problem, terms, factorize_convexified(problem, terms, scale))

@@ -8,10 +8,11 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxquad._batching import any_in_batch, scan_while
+from jaxquad._batching import if_any, scan_while
 from jaxquad._kernels.blocks import NO_BLOCKS
 from jaxquad._numerics import default_tolerance, epsilon, matmul, norm, select
 from jaxquad._sets.intersection import Intersection
+from jaxquad._sharding import vary_alike
 from jaxquad._solution import Status, first_failure, status_if
 from jaxquad._solvers import exact, nearest, quasi
 from jaxquad._solvers.problem import Method, Outcome, Problem, joint_status
@@ -88,7 +89,7 @@ class Splitting(Method):
             return _outcome(problem, run_exactly(state))
         # An entry whose line misses waits, so the eigendecomposition runs once or never.
         state = run(context, state)
-        state = lax.cond(any_in_batch(state.status == MISSED), run_exactly, lambda s: s, state)
+        state = if_any(state.status == MISSED, lambda: run_exactly(state), state)
         return _outcome(problem, state)
 
 
@@ -100,7 +101,7 @@ def record(
     advance = functools.partial(_advance, method, _diagonalized(context, problem), steps)
 
     def step(state: _State, _: None) -> tuple[_State, Iterate]:
-        state = lax.cond(any_in_batch(state.status == RUNNING), advance, lambda s: s, state)
+        state = if_any(state.status == RUNNING, lambda: advance(state), state)
         return state, state.iterate
 
     state, iterates = lax.scan(step, state, length=steps)
@@ -114,7 +115,7 @@ def _begin(method: Splitting, problem: Problem, tol: Array | None) -> tuple[_Con
     blocks = blocks.transform(lambda form: form.times(form.normalizer())._replace(basis=None))
     zero = jnp.zeros((), jnp.int32)
     state = _State(method._init(problem.x), zero + RUNNING, zero, tol * jnp.inf, zero, zero)
-    return _Context(problem._replace(blocks=blocks), tol, aims, None), state
+    return _Context(problem._replace(blocks=blocks), tol, aims, None), vary_alike(state)
 
 
 def _diagonalized(context: _Context, problem: Problem) -> _Context:
@@ -155,15 +156,13 @@ def _advance(method: Splitting, context: _Context, limit: int, state: _State) ->
     status = jnp.where(infeasibility <= context.tol, Status.SUCCESS.value, status)
     restarts &= (status == RUNNING) & (state.status == RUNNING)
     if method.restart:
-        x = lax.cond(
-            any_in_batch(restarts),
-            lambda: jnp.where(restarts, reflect(problem, iterate.z, state.restarts), iterate.x),
-            lambda: iterate.x,
-        )
-        iterate = iterate._replace(x=x)
+        x = if_any(restarts, lambda: reflect(problem, iterate.z, state.restarts), iterate.x)
+        iterate = iterate._replace(x=jnp.where(restarts, x, iterate.x))
 
     best_gap = jnp.where(restarts, jnp.inf, jnp.where(has_progressed, gap, state.best_gap))
-    moved = _State(iterate, status, steps, best_gap, idle_steps, state.restarts + restarts)
+    moved = _State(
+        iterate, status, steps, best_gap, idle_steps, state.restarts + restarts.astype(jnp.int32)
+    )
     moved = select(failure == 0, moved, state._replace(status=failure))
     return select(state.status == RUNNING, moved, state)
 

@@ -1,0 +1,183 @@
+"""The exact projection beside quadproj, a Numba loop, pyproj, and the floors that bound it."""
+
+import functools
+import time
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import pyproj
+import quadproj.project
+import quadproj.quadrics
+
+import jaxquad as jq
+from benchmarks import report
+from benchmarks.instances import cloud
+from benchmarks.peers import numba_newton
+from benchmarks.timing import measure, race
+
+BATCHES = {2: 10**6, 3: 10**6, 10: 300_000, 100: 40_000, 1000: 4000}
+WGS84 = np.array([6378137, 6378137, 6356752.3142452])
+
+
+def run(options):
+    batches = {2: 2000, 3: 2000} if options.quick else BATCHES
+    rows = [
+        _large_batch(n, k, real) for real in (np.float64, np.float32) for n, k in batches.items()
+    ]
+    _plot(report.table("exact", rows))
+    report.table("exact_one_point", [_one_point(n) for n in batches])
+    count = batches[3]
+    special = [_earth(count), _near_an_axis(count), _own_quadrics(count // 5), *_tenfold(count)]
+    report.table("exact_special", special)
+
+
+def _gap(x, ours, theirs):
+    """The largest difference between two sets of distances, relative to the size of the points."""
+    x = np.asarray(x, float)
+    ours, theirs = (np.linalg.norm(np.asarray(y) - x, axis=-1) for y in (ours, theirs))
+    return float(np.max(abs(ours - theirs) / np.linalg.norm(x, axis=-1)))
+
+
+def _quadproj(x, B, b, c):
+    """The median seconds per point, with the quadric built beforehand; and the points."""
+    quadric = quadproj.quadrics.Quadric(B.astype(float), b.astype(float), float(c))
+    seconds, points = [], []
+    for point in x.astype(float):
+        start = time.perf_counter()
+        points.append(quadproj.project.project(quadric, point))
+        seconds.append(time.perf_counter() - start)
+    return float(np.median(seconds)), np.array(points)
+
+
+@jax.jit
+def _rotations(x, vectors):
+    highest = functools.partial(jnp.matmul, precision="highest")
+    return highest(jax.lax.optimization_barrier(highest(x, vectors)), vectors.T)
+
+
+@jax.jit
+@functools.partial(jax.value_and_grad, argnums=(0, 1))
+def _value_and_gradient(x, quadric):
+    return jnp.sum(jq.project(x, quadric) * x)
+
+
+def _large_batch(n, count, real):
+    """Every rival gets the eigendecomposition beforehand."""
+    x, B, b, c = cloud(n, count, real)
+    points, quadric = jnp.asarray(x), jq.Quadric(B, b, c).diagonalize()
+    mapped = jax.jit(jax.vmap(jq.project, (0, None)))
+    loops = {f.__name__: functools.partial(f, x) for f in numba_newton.projectors(B, b, c)}
+    times = race(
+        {
+            "jaxquad": lambda: jq.project(points, quadric),
+            "vmap": lambda: mapped(points, quadric),
+            "with gradient": lambda: _value_and_gradient(points, quadric),
+            "rotations": lambda: _rotations(points, quadric.eigenvectors),
+            **loops,
+        }
+    )
+    times["Numba"] = min((times.pop(name) for name in loops), key=lambda t: t.seconds)
+    ours, few = times["jaxquad"], min(count, 100)
+    seconds, theirs = _quadproj(x[:few], B, b, c)
+    return {
+        "dtype": real.__name__,
+        "n": n,
+        "points": count,
+        **{f"{name}, ns": t.seconds / count * 1e9 for name, t in times.items()},
+        "quadproj, ns": seconds * 1e9,
+        "first call, s": ours.first_call,
+        "gap to Numba": _gap(x, ours.result, times["Numba"].result),
+        "gap to quadproj": _gap(x[:few], ours.result[:few], theirs),
+    }
+
+
+def _one_point(n):
+    x, B, b, c = cloud(n, 100, np.float64)
+    point, quadric = jnp.asarray(x[0]), jq.Quadric(B, b, c).diagonalize()
+    compiled, loop = jax.jit(lambda x: jq.project(x, quadric)), numba_newton.projectors(B, b, c)[-1]
+    gradient = jax.jit(jax.grad(lambda x: jq.project(x, quadric).sum()))
+    times = race(
+        {
+            "under jit": lambda: compiled(point).block_until_ready(),
+            "without jit": lambda: jq.project(point, quadric),
+            "gradient": lambda: gradient(point),
+            "Numba": lambda: loop(x[:1]),
+        }
+    )
+    seconds, theirs = _quadproj(np.repeat(x[:1], 50, axis=0), B, b, c)
+    return {
+        "n": n,
+        **{f"{name}, us": t.seconds * 1e6 for name, t in times.items()},
+        "quadproj, us": seconds * 1e6,
+        "first call, s": times["under jit"].first_call,
+        "gap to quadproj": _gap(x[0], times["under jit"].result, theirs[0]),
+    }
+
+
+def _versus(work, rival, count, ours, theirs, **more):
+    times = {"jaxquad, ns": ours.seconds / count * 1e9, "other, ns": theirs.seconds / count * 1e9}
+    return {"work": work, "other": rival, **times, "ratio": ours.seconds / theirs.seconds, **more}
+
+
+def _earth(count):
+    """Points within 10 km of the surface, where pyproj's one-step formula is accurate."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(count, 3))
+    x *= (WGS84 + rng.uniform(-1e4, 1e4, (count, 1))) / np.linalg.norm(x, axis=1, keepdims=True)
+    convert = pyproj.Transformer.from_pipeline("+proj=pipeline +step +inv +proj=cart +ellps=WGS84")
+    earth, points, columns = jq.Quadric.ellipsoid([0, 0, 0], WGS84), jnp.asarray(x), x.T.copy()
+    ours, theirs = race(
+        {1: lambda: jq.project(points, earth), 2: lambda: convert.transform(*columns, radians=True)}
+    ).values()
+    gap = np.max(abs(np.linalg.norm(ours.result - x, axis=1) - abs(theirs.result[2])))
+    return _versus("WGS84", "pyproj", count, ours, theirs, note=f"heights differ by {gap:.0e} m")
+
+
+def _near_an_axis(count):
+    x, B, b, c = cloud(3, count, np.float64)
+    rng, few = np.random.default_rng(1), count // 100
+    along = np.linalg.eigh(B)[1].T[rng.integers(3, size=few)] * rng.normal(size=(few, 1))
+    hairs = rng.normal(size=(few, 3)) * rng.choice([0, 1e-14, 1e-9, 1e-4], (few, 1))
+    mixed, quadric = x.copy(), jq.Quadric(B, b, c).diagonalize()
+    mixed[::100] = along + hairs - np.linalg.solve(B, b / 2)
+    calls = [functools.partial(jq.project, jnp.asarray(a), quadric) for a in (mixed, x)]
+    ours, generic = race(dict(enumerate(calls))).values()
+    note = f"largest residual {abs(quadric(ours.result)).max():.0e}"
+    return _versus("1% near an axis", "a generic batch", count, ours, generic, note=note)
+
+
+def _own_quadrics(count):
+    rng = np.random.default_rng(0)
+    A, x = rng.normal(size=(count, 3, 3)), jnp.asarray(rng.normal(size=(count, 3)))
+    quadrics = jq.Quadric(A @ A.mT + np.eye(3), rng.normal(size=(count, 3)), -1)
+    ours, floor = race(
+        {1: lambda: jq.project(x, quadrics), 2: lambda: jnp.linalg.eigh(quadrics.B)}
+    ).values()
+    note = f"largest residual {abs(quadrics(ours.result)).max():.0e}"
+    return _versus("one quadric per point", "batched eigh", count, ours, floor, note=note)
+
+
+def _tenfold(count):
+    x, *coefficients = cloud(3, 10 * count, np.float64)
+    large, quadric = jnp.asarray(x), jq.Quadric(*coefficients).diagonalize()
+    small = large[:count]
+    ours, tenth = (measure(lambda x=x: jq.project(x, quadric)) for x in (large, small))
+    memory = jax.jit(jq.project).lower(large, quadric).compile().memory_analysis()
+    note = f"working memory {memory.temp_size_in_bytes / (2 * x.nbytes):.3f} of input plus output"
+    tenths = tenth._replace(seconds=10 * tenth.seconds)
+    yield _versus("ten times the batch", "the plain batch", 10 * count, ours, tenths, note=note)
+
+
+def _plot(rows):
+    figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), sharey=True, layout="constrained")
+    for ax, dtype in zip(axes, ("float64", "float32")):
+        own = [row for row in rows if row["dtype"] == dtype]
+        for name in ("jaxquad", "with gradient", "Numba", "quadproj", "rotations"):
+            times = [row[f"{name}, ns"] for row in own]
+            ax.loglog([row["n"] for row in own], times, "o-", label=name, markersize=4)
+        ax.set(title=dtype, xlabel="n")
+    axes[0].set_ylabel("nanoseconds per point")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center")
+    report.save_figure("exact", figure)

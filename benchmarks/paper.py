@@ -1,0 +1,112 @@
+"""Section 4 of the paper: the five methods beside IPOPT, and APC beside Gurobi."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+from tqdm import tqdm
+
+import jaxquad as jq
+from benchmarks import report
+from benchmarks.instances import paper_instance, power_instance, stack
+from benchmarks.peers import gurobi, ipopt
+from benchmarks.timing import measure
+
+METHODS = {
+    "APE": jq.AlternatingProjections("exact"),
+    "APC": jq.AlternatingProjections("center"),
+    "APG": jq.AlternatingProjections("gradient"),
+    "DR": jq.DouglasRachford(),
+    "DR-F": jq.DampedDouglasRachford(),
+}
+KINDS = ("ellipsoid", "hyperboloid")
+TRIALS = {10: 100, 100: 40, 300: 6, 1000: 2}
+POWER_TRIALS = {5: 10, 10: 10, 20: 10, 50: 5, 100: 3}
+GUROBI_SECONDS = 5
+# How many bytes of matrices go into one batch.
+BATCH_BYTES = 2**26
+
+
+def run(options):
+    def trials(defaults):
+        return {10: 2} if options.quick else {n: options.trials or k for n, k in defaults.items()}
+
+    work = [(kind, n, count) for n, count in trials(TRIALS).items() for kind in KINDS]
+    rows = [row for item in tqdm(work, "random quadrics") for row in _random_quadrics(*item)]
+    _plot(report.table("paper", sorted(rows, key=lambda row: row["quadric"])))
+    work = tqdm(trials(POWER_TRIALS).items(), "power systems")
+    report.table("paper_power", [row for item in work for row in _power_systems(*item)])
+
+
+def _ours(instances, method):
+    """Points, seconds per problem, successes and steps. Each problem has its own quadric."""
+    size, solutions, seconds = max(BATCH_BYTES // instances[0].B.nbytes, 1), [], 0
+    for first in range(0, len(instances), size):
+        batch = stack(instances[first : first + size])
+        call = functools.partial(jq.solve, jnp.asarray(batch.x), batch.region(), method=method)
+        timing = measure(call, rounds=1)
+        solutions, seconds = [*solutions, timing.result], seconds + timing.seconds
+    solution = jax.tree.map(lambda *parts: np.concatenate(parts), *solutions)
+    return solution.point, seconds / len(instances), solution.success, solution.steps
+
+
+def _theirs(answers):
+    points, seconds, solved, steps = map(np.array, zip(*answers))
+    return points, seconds.mean(), solved, steps
+
+
+def _summaries(instances, results, baseline):
+    """A row per method. Distances are compared with the baseline's where both are feasible."""
+    x = stack(instances).x
+    reference, has_reference = (
+        np.linalg.norm(results[baseline][0] - x, axis=1),
+        results[baseline][2],
+    )
+    for name, (points, seconds, solved, steps) in results.items():
+        distances, both = np.linalg.norm(points - x, axis=1), solved & has_reference
+        deviations = np.array([i.deviation(y) for i, y in zip(instances, points)])
+        yield {
+            "method": name,
+            "failed": f"{np.sum(~solved)}/{len(x)}",
+            "distance": distances[solved].mean() if solved.any() else None,
+            f"over {baseline}": distances[both].sum() / reference[both].sum()
+            if both.any()
+            else None,
+            "deviation": deviations[solved].max() if solved.any() else None,
+            "steps": steps.mean() or None,
+            "time, us": seconds * 1e6,
+        }
+
+
+def _random_quadrics(kind, n, count):
+    rng = np.random.default_rng(n)
+    instances = [paper_instance(rng, n, kind) for _ in range(count)]
+    results = {name: _ours(instances, method) for name, method in METHODS.items()}
+    results["IPOPT"] = _theirs(ipopt.fastest(ipopt.project, instances))
+    return [{"quadric": kind, "n": n, **row} for row in _summaries(instances, results, "IPOPT")]
+
+
+def _power_systems(n, count):
+    rng = np.random.default_rng(n)
+    instances = [power_instance(rng, n) for _ in range(count)]
+    results = {"APC": _ours(instances, METHODS["APC"]), "default": _ours(instances, None)}
+    for name, stop in {"one-shot": {"SolutionLimit": 1}, "to 1%": {"MIPGap": 0.01}}.items():
+        if answers := gurobi.project_all(instances, TimeLimit=GUROBI_SECONDS, **stop):
+            results[f"Gurobi, {name}"] = _theirs(answers)
+    return [{"n": n, **row} for row in _summaries(instances, results, "default")]
+
+
+def _plot(rows):
+    figure, grid = plt.subplots(2, 4, figsize=(12, 5.5), sharex=True, layout="constrained")
+    for axes, kind in zip(grid, KINDS):
+        for ax, column in zip(axes, ("over IPOPT", "deviation", "steps", "time, us")):
+            for name in (*METHODS, "IPOPT"):
+                own = [row for row in rows if (row["quadric"], row["method"]) == (kind, name)]
+                values = np.array([row[column] for row in own], float)
+                ax.loglog([row["n"] for row in own], values, "o-", label=name, markersize=4)
+            title = "distance over IPOPT's" if column == "over IPOPT" else column
+            ax.set(title=f"{kind}: {title}", xlabel="n")
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside right center")
+    report.save_figure("paper", figure)

@@ -1,0 +1,41 @@
+"""Printing and saving results."""
+
+import json
+import os
+import pathlib
+import platform
+import re
+
+import jax
+
+RESULTS = pathlib.Path(__file__).parent / "results"
+
+
+def hardware():
+    device, cpuinfo = jax.devices()[0], pathlib.Path("/proc/cpuinfo")
+    names = re.findall(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else []
+    cpu = f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores"
+    where = cpu if device.platform == "cpu" else f"{device.device_kind} ({cpu})"
+    return f"{where}; Python {platform.python_version()}, JAX {jax.__version__}"
+
+
+def _cell(value):
+    if not isinstance(value, float):
+        return "" if value is None else str(value)
+    return f"{float(f'{value:.3g}'):,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}"
+
+
+def table(name, rows):
+    """Prints dicts as a Markdown table, saves them as JSON, and returns them."""
+    columns = list(dict.fromkeys(key for row in rows for key in row))
+    lines = [columns, ["---"] * len(columns), *([_cell(r.get(c)) for c in columns] for r in rows)]
+    print(f"\n### {name}\n", *(f"| {' | '.join(line)} |" for line in lines), sep="\n", flush=True)
+    RESULTS.mkdir(exist_ok=True)
+    saved = {"hardware": hardware(), "rows": rows}
+    (RESULTS / f"{name}.json").write_text(json.dumps(saved, indent=1, default=float))
+    return rows
+
+
+def save_figure(name, figure):
+    RESULTS.mkdir(exist_ok=True)
+    figure.savefig(RESULTS / f"{name}.png", dpi=110)

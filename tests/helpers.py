@@ -1,0 +1,109 @@
+"""Reference cases, and answers that are worked out without jaxquad."""
+
+import json
+import pathlib
+import subprocess
+import sys
+
+import jax
+import mpmath
+import numpy as np
+
+import jaxquad as jq
+
+ROOT = pathlib.Path(__file__).parent.parent
+WGS84 = [6378137, 6378137, 6356752.3142452]
+SPLITTING = {
+    "APE": jq.AlternatingProjections("exact"),
+    "APC": jq.AlternatingProjections("center"),
+    "APG": jq.AlternatingProjections("gradient"),
+    "DR": jq.DouglasRachford(),
+    "DR-F": jq.DampedDouglasRachford(),
+}
+
+
+def run_python(*args):
+    """What a fresh interpreter prints; it must succeed."""
+    run = subprocess.run(
+        [sys.executable, *args], cwd=ROOT, capture_output=True, text=True, timeout=900
+    )
+    assert run.returncode == 0, run.stderr[-3000:]
+    return run.stdout
+
+
+def cases_by_dimension(name):
+    """The numeric fields of a file in tests/data, stacked into one batch per dimension."""
+    cases = json.loads((ROOT / "tests" / "data" / f"{name}.json").read_text())
+    groups = {len(case["x"]): [] for case in cases}
+    for case in cases:
+        groups[len(case["x"])].append(case)
+    return {
+        n: {key: np.array([case[key] for case in group]) for key in group[0]}
+        for n, group in sorted(groups.items())
+    }
+
+
+def psi(B, b, c, y):
+    y = np.asarray(y, float)
+    return np.einsum("...i,...ij,...j", y, B, y) + np.sum(b * y, axis=-1) + c
+
+
+def length(v):
+    return np.linalg.norm(np.asarray(v, float), axis=-1)
+
+
+def rotation(rng, n):
+    return np.linalg.qr(rng.normal(size=(n, n)))[0]
+
+
+def precise_distance(B, b, c, x):
+    """The distance to a quadric on which Psi takes both signs, by bisection in 60 digits."""
+    with mpmath.workdps(60):
+        B, b, x = (mpmath.matrix(np.asarray(a, float).tolist()) for a in (B, b, x))
+        values, vectors = mpmath.eigsy((B + B.T) / 2)
+        # A shift far below the data's digits takes the point off every axis.
+        shift = (mpmath.norm(x) + 1) * mpmath.mpf(10) ** -35
+        parts = [(v, h, z + shift) for v, h, z in zip(values, vectors.T * b / 2, vectors.T * x)]
+
+        def point(mu):
+            return [(z - mu * h) / (1 + mu * v) for v, h, z in parts]
+
+        def value(mu):
+            return float(c) + sum(y * (v * y + 2 * h) for y, (v, h, _) in zip(point(mu), parts))
+
+        sign = mpmath.sign(value(0))
+        pole = max(-sign * v for v in values)
+        low, high = 0, 1 / pole if pole > 0 else mpmath.mpf(10) ** 25
+        for _ in range(190):
+            middle = (low + high) / 2
+            low, high = (middle, high) if sign * value(sign * middle) > 0 else (low, middle)
+        return float(mpmath.norm([y - z for y, (_, _, z) in zip(point(sign * low), parts)]))
+
+
+def assert_derivatives(function, *args, step=1e-6, tol=1e-6):
+    """Forward mode against central differences, and reverse mode against forward mode."""
+    rng = np.random.default_rng(1)
+
+    def like(tree):
+        return jax.tree.map(lambda a: rng.normal(size=np.shape(a)), tree)
+
+    function, tangents = jax.jit(function), like(args)
+    ahead, behind = (
+        function(*jax.tree.map(lambda a, da, h=h: a + h * da, args, tangents))
+        for h in (step, -step)
+    )
+    cotangent = like(ahead)
+
+    @jax.jit
+    def both_modes(args):
+        return jax.jvp(function, args, tangents)[1], jax.vjp(function, *args)[1](cotangent)
+
+    forward, reverse = both_modes(args)
+    for change, a, b in zip(*map(jax.tree.leaves, (forward, ahead, behind))):
+        assert np.all(np.isfinite(change))
+        np.testing.assert_allclose(change, (a - b) / (2 * step), rtol=tol, atol=tol)
+
+    def inner(a, b):
+        return sum(np.vdot(u, v) for u, v in zip(jax.tree.leaves(a), jax.tree.leaves(b)))
+
+    np.testing.assert_allclose(inner(reverse, tangents), inner(cotangent, forward), rtol=1e-8)

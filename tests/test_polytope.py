@@ -1,0 +1,87 @@
+"""Polytopes and products under the default method."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import minimize
+
+import jaxquad as jq
+from tests.helpers import assert_derivatives, length
+
+
+def test_simplex_matches_the_sorting_algorithm(dtype, rng):
+    x = (rng.normal(size=(40, 6)) * 10.0 ** rng.integers(-2, 4, (40, 1))).astype(dtype)
+    ordered = -np.sort(-x.astype(float), axis=1)
+    shift = np.max((np.cumsum(ordered, axis=1) - 1) / np.arange(1, 7), axis=1, keepdims=True)
+    solution = jq.solve(x, jq.Polytope(None, None, A=np.ones((1, 6)), b=1, lower=0)).check()
+    error = length(solution.point - np.maximum(x - shift, 0))
+    assert np.all(error <= 100 * np.finfo(dtype).eps * (1 + length(x)))
+    assert solution.certified.all()
+
+
+def test_repeated_rows_and_empty_polytopes(dtype):
+    G = [[1, 1], [2, 2], [-1, -1], [1, 0]]
+    h = [[1, 2, 5, np.inf], [1, 2, -1, 0], [1, 2, -1.5, 0], [9, 18, 9, 9]]
+    solution = jq.solve([2.0, 2.0], jq.Polytope(G, h))
+    assert solution.status.tolist() == [0, 0, jq.Status.EMPTY, 0]
+    found = np.asarray(solution.point)[[0, 1, 3]]
+    assert_allclose(found, [[0.5, 0.5], [0, 1], [2, 2]], atol=100 * np.finfo(dtype).eps)
+
+
+def local_distance(x, start, B, c, G, h):
+    """What SLSQP reaches from a feasible start."""
+    constraints = [
+        {"type": "eq", "fun": lambda y: y @ B @ y + c, "jac": lambda y: 2 * B @ y},
+        {"type": "ineq", "fun": lambda y: h - G @ y, "jac": lambda y: -G},
+    ]
+    result = minimize(
+        lambda y: (y - x) @ (y - x), start, constraints=constraints, method="SLSQP", tol=1e-12
+    )
+    return result.fun**0.5 if result.success else length(start - x)
+
+
+@pytest.mark.parametrize("reach", [0.3, 5, 100])
+def test_no_farther_than_slsqp(reach, dtype, rng):
+    count, n = 40, 5
+    A = rng.normal(size=(count, n, n))
+    B = np.where(np.arange(count)[:, None, None] % 2, A @ A.mT + np.eye(n), A + A.mT)
+    inside, G = rng.normal(size=(count, n)), rng.normal(size=(count, 8, n))
+    c = -np.einsum("ki,kij,kj->k", inside, B, inside)
+    h = np.einsum("kij,kj->ki", G, inside) + rng.uniform(0, 1, (count, 8))
+    x = inside + reach * rng.normal(size=(count, n))
+    solution = jq.solve(x, jq.Quadric(B, 0, c) & jq.Polytope(G, h)).check()
+    local = np.array(list(map(local_distance, x, inside, B, c, G, h)))
+    slack = 1e-6 if dtype is np.float64 else 1e-3
+    assert np.all(solution.lower_bound <= local * (1 + slack))
+    assert np.mean(solution.distance <= local * (1 + slack)) >= 0.95
+    assert np.all(solution.deviation <= slack * (1 + length(solution.point)) ** 2)
+
+
+def test_a_quadric_that_misses_the_polytope_is_proved_empty(dtype, rng):
+    normal = rng.normal(size=(20, 1, 3))
+    sphere = jq.Quadric.sphere([0, 0, 0], 10.0 ** rng.uniform(-3, -0.1, 20))
+    solution = jq.solve(rng.normal(size=(20, 3)), sphere & jq.Polytope(normal, -length(normal)))
+    assert np.all(solution.status == jq.Status.EMPTY)
+
+
+def test_coupled_blocks_of_different_sizes():
+    """A circle and the pair {-1, 1}: with y3 = 1, the row leaves y1 <= 0.6."""
+    product = jq.Product([jq.Quadric.sphere([0, 0], 1), jq.Quadric.sphere([0], 1)])
+    x = [2.0, 0.5, 3.0]
+    for convex in (jq.Polytope([[1, 0, 1]], [1.6]), jq.Box(-2, [0.6, 2, 2])):
+        solution = jq.solve(x, product & convex).check()
+        assert_allclose(solution.point, [0.6, 0.8, 1])
+        assert_allclose(solution.multiplier, [-0.375, 2])
+        assert solution.certified
+
+
+def test_derivatives_in_everything():
+    product = jq.Product([jq.Quadric.sphere([0.0, 0, 0], 1.0), jq.Quadric(np.eye(2), 0.1, -1)])
+    G, A = np.array([[1.0, 0, 1, 0, 0], [0, 1, 0, 0, 0]]), np.array([[0.0, 1, 0, 1, 0]])
+    polytope = jq.Polytope(G, [0.5, 9], A=A, b=[0.3], lower=np.full(5, -2.0))
+
+    def outputs(x, product, polytope, weights):
+        return [jq.project(x, s, weights=weights) for s in (polytope, product & polytope)]
+
+    x = np.array([2.0, 0.5, 1, 0.3, -3])
+    assert_derivatives(outputs, x, product, polytope, np.linspace(1, 2, 5), tol=1e-5)

@@ -1,0 +1,144 @@
+"""The quasi-projections and the five splitting methods."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxquad as jq
+from benchmarks.instances import paper_instance, stack
+from tests.helpers import SPLITTING, assert_derivatives, length, psi
+
+each_method = pytest.mark.parametrize("name", SPLITTING)
+ELLIPSE = jq.Quadric(np.diag([0.25, 1]), 0, -1)
+HYPERBOLA = jq.Quadric(np.diag([1.0, -1]), 0, -1)
+# The box meets only the right branch, but the start is nearer to the left one.
+TRAP, BAIT = HYPERBOLA & jq.Box([-0.9, -0.5], [1.05, 0.5]), np.array([-0.8, 0.2])
+
+
+def test_quasi_projections_follow_their_lines(dtype):
+    x, tol = np.array([2, 1], dtype), 8 * np.finfo(dtype).eps
+    assert_allclose(jq.quasi_project(x, ELLIPSE, "center"), x / 2**0.5, rtol=tol)
+    normal = np.array([0.5, 1])
+    t = np.roots([0.25 * 0.5**2 + 1, 2 * normal @ normal, 1]).max()
+    assert_allclose(jq.quasi_project(x, ELLIPSE, "gradient"), x + t * normal, rtol=tol)
+
+
+def test_quasi_projection_along_an_asymptote_and_on_a_nearly_flat_surface():
+    assert_allclose(jq.quasi_project([2.0, 2.0], HYPERBOLA), [2.125, 1.875])
+    flat = jq.Quadric(1e-13 * np.eye(2), [1, 1], -100)
+    assert abs(flat(jq.quasi_project([10.0, 20.0], flat))) < 1e-13
+
+
+@pytest.mark.parametrize(
+    "quadric, x, direction",
+    [
+        (HYPERBOLA, [0.1, 2.0], "center"),
+        (ELLIPSE, [0.0, 0.0], "gradient"),
+        (ELLIPSE, [30.0, 10.0], "gradient"),
+        (jq.Quadric(np.diag([1.0, 0]), [0, -1], 0), [1.0, -1.0], "center"),
+    ],
+)
+def test_quasi_projection_falls_back_to_the_exact_one(quadric, x, direction):
+    assert_allclose(jq.quasi_project(x, quadric, direction), jq.project(x, quadric))
+
+
+@pytest.mark.parametrize("direction", ["gradient", "center"])
+def test_no_eigendecomposition_runs_unless_a_line_misses(direction, monkeypatch):
+    calls, eigh = [], jnp.linalg.eigh
+
+    def counted(matrix, **options):
+        jax.debug.callback(lambda: calls.append(1))
+        return eigh(matrix, **options)
+
+    monkeypatch.setattr(jnp.linalg, "eigh", counted)
+    jax.clear_caches()
+    method = jq.AlternatingProjections(direction)
+    for function in (
+        lambda x: jq.quasi_project(x, ELLIPSE, direction),
+        lambda x: jq.project(x, ELLIPSE & jq.Box([-1, -2], [1, 2]), method=method),
+    ):
+        for x, expected in (([[1.0, 1], [1.5, 0.5]], 0), ([[1.0, 1], [0, 0]], 1)):
+            calls.clear()
+            assert np.isfinite(jax.vmap(function)(jnp.array(x))).all()
+            jax.effects_barrier()
+            assert len(calls) == expected
+    jax.clear_caches()
+
+
+def test_derivative_of_quasi_projection():
+    def quasi(x, quadric):
+        return jq.quasi_project(x, quadric, "center"), jq.quasi_project(x, quadric, "gradient")
+
+    assert_derivatives(quasi, np.array([[2.0, 1.0], [0.1, 2.0]]), HYPERBOLA)
+
+
+@each_method
+def test_feasible_on_the_papers_instances(name, dtype, rng):
+    batch = stack([paper_instance(rng, 10, kind) for kind in ["ellipsoid", "hyperboloid"] * 20])
+    solution = jq.solve(batch.x, batch.region(), method=SPLITTING[name])
+    y, solved = np.asarray(solution.point), np.asarray(solution.success)
+    assert solved[:: 2 if name == "APC" else 1].all()
+    assert abs(psi(batch.B, batch.b, batch.c, y))[solved].max() < (
+        1e-6 if dtype is np.float64 else 1e-3
+    )
+    assert np.all((batch.lower.astype(dtype) <= y) & (y <= batch.upper.astype(dtype)))
+    assert not solution.certified.any()
+
+
+def textbook_step(name, x, lower, upper):
+    """One step onto the unit circle, whose three projections are all x / |x|."""
+    y = np.clip(x, lower, upper)
+    if name.startswith("AP"):
+        return y / length(y), y / length(y)
+    y = y if name == "DR" else (x + 0.2 * y) / 1.2
+    z = (2 * y - x) / length(2 * y - x)
+    return x + z - y, z
+
+
+@each_method
+def test_iterates_follow_the_pseudo_code_and_then_freeze(name):
+    x, box = np.array([0.3, 1.2]), ([0.8, 0], [1, 1])
+    region = jq.Quadric.sphere([0, 0], 1) & jq.Box(*box)
+    path = jq.iterates(x, region, method=SPLITTING[name], max_steps=900)
+    steps = int(path.solution.check().steps)
+    for z in path.on_quadric[: min(steps, 8)]:
+        x, expected = textbook_step(name, x, *box)
+        assert_allclose(z, expected)
+    assert np.all(path.on_quadric[steps:] == path.on_quadric[steps - 1])
+    assert path.deviation[-1] == path.solution.deviation
+
+
+@each_method
+def test_the_restart_gets_out_of_the_trap(name):
+    method = SPLITTING[name]
+    stuck = jq.solve(BAIT, TRAP, method=type(method)(**{**vars(method), "restart": False}))
+    freed = jq.solve(BAIT, TRAP, method=method).check()
+    assert freed.point[0] >= 1 and abs(HYPERBOLA(freed.point)) < 1e-12
+    # Plain Douglas-Rachford drifts out by itself.
+    assert stuck.status == (jq.Status.SUCCESS if name == "DR" else jq.Status.STALLED)
+
+    disjoint = jq.solve(BAIT, HYPERBOLA & jq.Box([-0.9, -0.5], [0.9, 0.5]), method=method)
+    assert disjoint.status in (jq.Status.STALLED, jq.Status.MAX_STEPS)
+    assert disjoint.deviation > 0.1
+
+
+@each_method
+def test_derivative_is_that_of_the_iteration(name):
+    def project(x, region):
+        return jq.project(x, region, method=SPLITTING[name], max_steps=1000)
+
+    region = ELLIPSE & jq.Box([1.2, 0.1], [3.0, 2.0])
+    assert_derivatives(project, np.array([[0.3, 1.2], [1.9, 0.9]]), region, tol=1e-5)
+
+
+@each_method
+def test_products_and_polytopes(name, rng):
+    product = jq.Product([ELLIPSE, jq.Quadric.sphere([0, 0, 0], 1)])
+    G = np.array([[1.0, 0, 1, 0, 0], [0, -1, 0, 1, 1]])
+    polytope = jq.Polytope(G, [0.5, 0.2], A=[[1, 1, 1, 1, 1]], b=[0.3], lower=-1.5)
+    y = jq.solve(rng.normal(size=(4, 5)), product & polytope, method=SPLITTING[name]).check().point
+    assert abs(product(y)).max() < 1e-10
+    assert np.all(y @ G.T <= np.array([0.5, 0.2]) + 1e-10) and y.min() >= -1.5
+    assert_allclose(y.sum(axis=1), 0.3)
