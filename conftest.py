@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import jaxquad as jq
@@ -9,9 +10,10 @@ import jaxquad as jq
 
 @pytest.fixture(autouse=True)
 def _doctests(request, doctest_namespace):
-    """Doctests see the usual imports, and JAX's default of float32."""
+    """Doctests see the usual imports, JAX's default of float32, and four decimals."""
     doctest_namespace.update(jax=jax, jnp=jnp, jq=jq)
-    with jax.enable_x64(not isinstance(request.node, pytest.DoctestItem)):
+    is_doctest = isinstance(request.node, pytest.DoctestItem)
+    with jax.enable_x64(not is_doctest), np.printoptions(precision=4, suppress=True):
         yield
 
 

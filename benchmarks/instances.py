@@ -33,8 +33,9 @@ def paper_instance(rng, n, kind, start="inside"):
     """The recipe of section 4 of the paper, with the sizes that it leaves open filled in.
 
     The box lies around a point of the quadric. Its side is 1 / sqrt(n) for an "ellipsoid", which
-    is small beside it, and 2 for a "hyperboloid". A start "outside" comes with a side of
-    0.5 / sqrt(n) for both, and lies about three sides away in each coordinate.
+    is small beside it, and 2 for a "hyperboloid". A start "outside" comes with a side of 0.5
+    for both, and is off the box's middle by about one side in each coordinate. A "far" one comes
+    with a side of 0.5 / sqrt(n), and is off by about three.
     """
     while True:
         A = rng.normal(1, 1, (n, n))
@@ -47,9 +48,16 @@ def paper_instance(rng, n, kind, start="inside"):
         on_surface = _point_on(rng, B, b, c)
         if on_surface is not None:
             break
-    side = 0.5 / n**0.5 if start == "outside" else 1 / n**0.5 if kind == "ellipsoid" else 2.0
+    sides = {
+        "inside": 1 / n**0.5 if kind == "ellipsoid" else 2.0,
+        "outside": 0.5,
+        "far": 0.5 / n**0.5,
+    }
+    side, spread = sides[start], 3 if start == "far" else 1
     lower = on_surface - side * rng.uniform(size=n)
-    x = lower + side * (rng.uniform(size=n) if start == "inside" else 0.5 + 3 * rng.normal(size=n))
+    x = lower + side * (
+        rng.uniform(size=n) if start == "inside" else 0.5 + spread * rng.normal(size=n)
+    )
     return Instance(x, B, b, np.float64(c), lower, lower + side)
 
 

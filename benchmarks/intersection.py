@@ -21,7 +21,7 @@ GUROBI_SECONDS = 3
 
 def run(options):
     sizes = {2: (8, 2, 1)} if options.quick else SIZES
-    families = [(k, s) for s in ("inside", "outside") for k in ("ellipsoid", "hyperboloid")]
+    families = [(k, s) for s in ("inside", "outside", "far") for k in ("ellipsoid", "hyperboloid")]
     work = [(n, *family, *counts) for n, counts in sizes.items() for family in families]
     report.table("intersection", [_box(*item) for item in tqdm(work, "box", leave=False)])
     report.table("polytope", [_polytope(*s) for s in [(4, 8), (10, 1000), (50, 100)][: len(sizes)]])

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.typing import ArrayLike
 
 from jaxquad._sharding import keep_sharding, vary_alike
 
@@ -36,7 +37,7 @@ def map_batch(function: Callable[..., T], args: tuple[Any, ...], core_ranks: Seq
     padded = [(1,) * (len(batch) - len(shape)) + shape for shape in shapes]
 
     def mapped(*leaves: Array) -> T:
-        return function(*structure.unflatten(leaves))
+        return function(*jax.tree.unflatten(structure, leaves))
 
     for axis in reversed(range(len(batch))):
         in_axes = tuple(None if shape[axis] == 1 else 0 for shape in padded)
@@ -70,7 +71,7 @@ def if_any(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     )
 
 
-def loop(keep_going: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
+def loop(keep_going: Callable[[T], ArrayLike], step: Callable[[T], T], state: T) -> T:
     """`lax.while_loop`, with constants allowed in the first state under `shard_map` too."""
     state = vary_alike(state)
     return lax.while_loop(keep_going, lambda now: vary_alike(step(now), state), state)

@@ -24,6 +24,8 @@ def default_tolerance(dtype: DTypeLike) -> float:
 
 def matmul(a: Array, b: Array) -> Array:
     """`a @ b` with every digit: accelerators default to fewer."""
+    if not (a.size and b.size):
+        return jnp.zeros(a.shape[:-1] + b.shape[1:], a.dtype)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 

@@ -35,7 +35,7 @@ def tiled(function: Callable[..., T], workspace: int = 0) -> Callable[..., T]:
 
         @jax.jit  # Each level of `vmap` traces the function again; this makes it a cache hit.
         def single(*leaves: Array) -> T:
-            return function(*structure.unflatten(leaves))
+            return function(*jax.tree.unflatten(structure, leaves))
 
         return _Tiling(single, (), workspace).interceptor()(*leaves)
 

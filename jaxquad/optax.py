@@ -22,10 +22,10 @@ def projection_quadric(tree: Any, quadric: Region) -> Any:
     other set that `project` takes works too. If the projection fails, every entry is NaN.
 
     Example:
-        >>> tree = {"a": jnp.array([3.0]), "b": jnp.array(4.0)}
+        >>> tree = {"a": jnp.array([3.0]), "b": jnp.array([4.0])}
         >>> on_circle = jq.optax.projection_quadric(tree, jq.Quadric.sphere([0, 0], 1))
-        >>> print(on_circle["a"].round(4), on_circle["b"].round(4))
-        [0.6] 0.8
+        >>> print(on_circle["a"], on_circle["b"])
+        [0.6] [0.8]
     """
     return _project_tree(tree, quadric)
 
@@ -48,7 +48,7 @@ def keep_params_on(
         >>> optimizer = optax.chain(optax.sgd(1), jq.optax.keep_params_on(circle))
         >>> params = jnp.array([1.0, 0.0])
         >>> updates, _ = optimizer.update(jnp.array([-2.0, -4.0]), optimizer.init(params), params)
-        >>> print(optax.apply_updates(params, updates).round(4))
+        >>> print(optax.apply_updates(params, updates))
         [0.6 0.8]
     """
     _require_single(region)

@@ -113,7 +113,7 @@ def test_finite_on_every_reference_case(dtype):
 
 @pytest.mark.parametrize("d, c", [([1, 1], -1), ([1, -1], 0), ([1, 0], 0), ([1, 1], 0)])
 def test_singular_points_are_clean_under_debug_nans(d, c):
-    """The centre of a circle, the apex of a cone, a line and a point; run operation by operation."""
+    """The centre of a circle, the apex of a cone, a line and a point."""
     quadric, x = jq.Quadric(np.diag(d), 0, c), jnp.array([[0.0, 0], [1, 0]])
     with jax.debug_nans(True):
         gradients = jax.grad(lambda *args: jq.project(*args).sum(), (0, 1))(x, quadric)

@@ -38,7 +38,7 @@ def brute_force(instance):
 
 
 def test_proofs_agree_with_brute_force_at_every_scale(dtype, rng):
-    kinds = [(k, s) for k in ("ellipsoid", "hyperboloid") for s in ("inside", "outside")]
+    kinds = [(k, s) for k in ("ellipsoid", "hyperboloid") for s in ("inside", "far")]
     instances = [paper_instance(rng, 2, *kind) for kind in kinds * 40]
     best = np.array([brute_force(instance) for instance in instances])
     x, B, b, c, lower, upper = stack(instances)
@@ -84,6 +84,13 @@ def test_closed_forms_on_a_circle(dtype):
     assert np.all(jq.solve(x, CIRCLE & jq.Box(lower, upper)).status == jq.Status.EMPTY)
 
 
+@pytest.mark.parametrize("number", [160, 2335])
+def test_a_feasible_sliver_in_a_far_corner_is_found(number):
+    rng = np.random.default_rng(4)
+    instance = [paper_instance(rng, 4, "hyperboloid") for _ in range(number + 1)][-1]
+    assert instance.deviation(jq.solve(instance.x, instance.region()).check().point) < 1e-12
+
+
 def test_out_of_steps_is_not_empty():
     solution = jq.solve([-0.5, 0.1], CIRCLE & jq.Box([-0.7, -0.6], [1, 0.6]), max_steps=2)
     assert solution.status == jq.Status.MAX_STEPS and not solution.certified
@@ -95,11 +102,17 @@ def test_degenerate_quadrics_in_a_box():
         ([1, -1], [0, 0], 0, [2, 1], [0.8, 0.8]),
         ([1, 0], [0, -1], 0, [2, 2], [0.8, 0.64]),
         ([1, 0], [0, 0], 0, [2, 0.5], [0, 0.5]),
-        ([1, 0], [0, 0], 0, [2, 5], [0, 1]),
         ([1, 1], [0, 0], 0, [2, 5], [0, 0]),
     )
     solution = jq.solve(x, jq.Quadric.diagonal(d, b, c) & jq.Box(-1, [0.8, 1])).check()
     assert_allclose(solution.point, expected, atol=1e-7)
+
+
+def test_a_flat_cut_by_a_bound_is_right_or_says_so():
+    """Such a point has no multiplier."""
+    solution = jq.solve([2, 5], jq.Quadric.diagonal([1, 0], 0, 0) & jq.Box(-1, 1))
+    assert solution.status in (jq.Status.SUCCESS, jq.Status.MAX_STEPS)
+    assert_allclose(solution.point, [0, 1], atol=1e-3)
 
 
 def test_a_diagonal_quadric_stays_linear_in_n(rng):

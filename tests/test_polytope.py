@@ -68,10 +68,10 @@ def test_coupled_blocks_of_different_sizes():
     """A circle and the pair {-1, 1}: with y3 = 1, the row leaves y1 <= 0.6."""
     product = jq.Product([jq.Quadric.sphere([0, 0], 1), jq.Quadric.sphere([0], 1)])
     x = [2.0, 0.5, 3.0]
-    for convex in (jq.Polytope([[1, 0, 1]], [1.6]), jq.Box(-2, [0.6, 2, 2])):
+    for convex, mu in ((jq.Polytope([[1, 0, 1]], [1.6]), 0.375), (jq.Box(-2, [0.6, 2, 2]), 2)):
         solution = jq.solve(x, product & convex).check()
         assert_allclose(solution.point, [0.6, 0.8, 1])
-        assert_allclose(solution.multiplier, [-0.375, 2])
+        assert_allclose(solution.multiplier, [-0.375, mu])
         assert solution.certified
 
 

@@ -26,7 +26,7 @@ class Posed(NamedTuple):
     status: Array  # The verdict on the inputs.
     origin: Array | None
     stretch: Array | None
-    unit: Array | float  # The weighted length of a step of 1.
+    unit: Array  # The weighted length of a step of 1.
     bounds: tuple[Array, Array] | None
 
     def at(self, x: Array) -> "Posed":
@@ -60,7 +60,7 @@ def pose(region: Region, weights: Array | None, n: int, dtype: DTypeLike) -> Pos
     x, status = jnp.zeros(n, dtype), region._status()
     blocks, origin = _blocks_of(surface)
 
-    stretch, unit = None, 1.0
+    stretch, unit = None, jnp.ones((), dtype)
     if weights is not None:
         usable = (weights > 0) & (weights < jnp.inf)
         status = first_failure(status, status_if(~jnp.all(usable), Status.INVALID_WEIGHTS))

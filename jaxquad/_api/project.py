@@ -65,7 +65,7 @@ def project(
     An entry that fails is NaN; `solve`, which takes the same arguments, says why.
 
     Example:
-        >>> print(jq.project([[3.0, 4.0], [jnp.nan, 0.0]], jq.Quadric.sphere([0, 0], 1)).round(4))
+        >>> print(jq.project([[3.0, 4.0], [jnp.nan, 0.0]], jq.Quadric.sphere([0, 0], 1)))
         [[0.6 0.8]
          [nan nan]]
     """

@@ -24,7 +24,7 @@ def signed_distance(x: Numbers, quadric: Quadric, *, weights: Numbers = None) ->
 
     Example:
         >>> circle = jq.Quadric.sphere([0, 0], 2)
-        >>> print(jq.signed_distance([[0.0, 0.5], [3.0, 4.0]], circle).round(4))
+        >>> print(jq.signed_distance([[0.0, 0.5], [3.0, 4.0]], circle))
         [-1.5  3. ]
     """
     x = arguments.accept_region(x, quadric, "quadric", Quadric)
@@ -75,7 +75,7 @@ def quasi_project(
 
     Example:
         >>> ellipse = jq.Quadric.ellipsoid([0, 0], [2, 1])
-        >>> print(jq.quasi_project([2.0, 1.0], ellipse, direction="center").round(4))
+        >>> print(jq.quasi_project([2.0, 1.0], ellipse, direction="center"))
         [1.4142 0.7071]
     """
     if direction not in quasi.DIRECTIONS:

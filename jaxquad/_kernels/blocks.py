@@ -1,7 +1,8 @@
 """The quadrics of a problem, one for each block of coordinates."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,9 @@ def over_group(function: Callable[..., Any], *args: Any) -> Any:
     return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], args)))
 
 
-class Blocks(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Blocks:
     """A product of quadrics; a single quadric is a product of one, a polytope alone of none."""
 
     forms: tuple[Form, ...]  # One per group, stacked along a first axis.
@@ -58,7 +61,7 @@ class Blocks(NamedTuple):
     def transform(self, function: Callable[..., Form], *vectors: Array) -> "Blocks":
         """The product of `function(form, *blocks_of_vectors)`."""
         parts = zip(self.forms, *map(self.layout.split, vectors))
-        return self._replace(forms=tuple(over_group(function, *part) for part in parts))
+        return Blocks(tuple(over_group(function, *part) for part in parts), self.layout)
 
     def values(self, v: Array) -> Array:
         return self.map(Form.value, v) if self.forms else jnp.zeros(0, v.dtype)

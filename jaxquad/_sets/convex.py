@@ -74,7 +74,7 @@ class Polytope(Convex):
 
     Example:
         >>> simplex = jq.Polytope(None, None, A=[[1, 1, 1]], b=[1], lower=0)
-        >>> print(jq.project([1.0, 0.5, -1.0], simplex).round(4))
+        >>> print(jq.project([1.0, 0.5, -1.0], simplex))
         [0.75 0.25 0.  ]
     """
 

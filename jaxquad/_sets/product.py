@@ -23,7 +23,7 @@ class Product(Surface):
 
     Example:
         >>> circle, pair = jq.Quadric.sphere([0, 0], 1), jq.Quadric.sphere([0], 2)
-        >>> print(jq.project([3.0, 4.0, -1.0], jq.Product([circle, pair])).round(4))
+        >>> print(jq.project([3.0, 4.0, -1.0], jq.Product([circle, pair])))
         [ 0.6  0.8 -2. ]
     """
 
@@ -93,4 +93,4 @@ def _stack(quadrics: list[Quadric]) -> Quadric:
         xp = np if all(map(inputs.is_concrete, leaves)) else jnp
         parts = [xp.broadcast_to(xp.asarray(leaf, dtype), shape) for leaf in leaves]
         stacked += inputs.as_floats(quadrics=xp.stack(parts, len(batch)))
-    return jax.tree.structure(quadrics[0]).unflatten(stacked)
+    return jax.tree.unflatten(jax.tree.structure(quadrics[0]), stacked)

@@ -37,7 +37,7 @@ class DoubleNewton(Method):
 
     Example:
         >>> ellipse = jq.Quadric.ellipsoid([0, 0], [2, 1])
-        >>> print(jq.project([0.3, 0.0], ellipse, method=jq.DoubleNewton()).round(4))
+        >>> print(jq.project([0.3, 0.0], ellipse, method=jq.DoubleNewton()))
         [0.4    0.9798]
     """
 

@@ -39,6 +39,8 @@ class Problem(NamedTuple):
     def excess(self, v: Array) -> Array:
         """`Gv - h`, and 0 for a row without a limit."""
         limits = self.linear.limits
+        if not len(limits):
+            return jnp.zeros_like(limits)
         return jnp.where(limits < jnp.inf, self.linear.apply(v) - finite_or(limits, 0), 0)
 
     def magnitudes(self, v: Array) -> tuple[Array, Array]:

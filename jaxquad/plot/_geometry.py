@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -38,7 +38,9 @@ def quadric(quadric: Quadric, ax: Any = None, *, limits: Numbers = None, **style
     style = {"color": "C0", **({} if n == 2 else {"linewidth": 0.6, "alpha": 0.5}), **style}
     if is_flat:
         # Psi does not change sign, so it has no contour: show where a grid lands instead.
-        grid = np.stack(np.meshgrid(*(np.linspace(*pair, 60 // n) for pair in view)), axis=-1)
+        grid = np.stack(
+            np.meshgrid(*(np.linspace(low, high, 60 // n) for low, high in view)), axis=-1
+        )
         points = np.asarray(project(grid.reshape(-1, n), quadric))
         visible = np.all((view[:, 0] <= points) & (points <= view[:, 1]), axis=1)
         ax.plot(*points[visible].T, ".", **style)
@@ -107,7 +109,7 @@ def _draw_region(region: Any, ax: Any, *points: np.ndarray) -> Any:
     if isinstance(convex, Box):
         points += tuple(np.broadcast_to(a, surface.dim) for a in (convex.lower, convex.upper))
     quadric(surface, ax, limits=_canvas.view_around(*points))
-    return ax if convex is None else box(convex, ax)
+    return ax if convex is None else box(cast(Box, convex), ax)
 
 
 def _landmarks(quadric: Quadric) -> tuple[np.ndarray, bool]:
@@ -133,11 +135,11 @@ def _landmarks(quadric: Quadric) -> tuple[np.ndarray, bool]:
 def _cross_sections(quadric: Quadric, view: np.ndarray) -> Iterator[np.ndarray]:
     from contourpy import contour_generator  # Comes with matplotlib.
 
-    n = len(view)
+    n, (low, high) = len(view), view.T
     for plane in itertools.combinations(range(n), 2):
-        u, v = np.meshgrid(*(np.linspace(*view[axis], SAMPLES) for axis in plane))
+        u, v = np.meshgrid(*(np.linspace(low[axis], high[axis], SAMPLES) for axis in plane))
         across = [axis for axis in range(n) if axis not in plane]
-        for level in np.linspace(*view[across[0]], SLICES) if across else [0.0]:
+        for level in np.linspace(low[across], high[across], SLICES) if across else [0.0]:
             grid = np.full((*u.shape, n), level)
             grid[..., plane] = np.stack([u, v], axis=-1)
             for line in contour_generator(u, v, np.asarray(quadric(grid), float)).lines(0):

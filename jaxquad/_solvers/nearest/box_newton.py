@@ -98,6 +98,6 @@ def _predict(problem: Problem, v: Array, mu: Array) -> tuple[Array, Array]:
         trial = jnp.where(jnp.isfinite(trial) & (value != 0), trial, mu)
         return trial, low, high, jnp.abs(trial - mu) > 1e-3 * jnp.abs(mu), count + 1
 
-    state = (mu, mu - jnp.inf, mu + jnp.inf, mu == mu, jnp.zeros((), jnp.int32))
+    state: tuple[Array, ...] = (mu, mu - jnp.inf, mu + jnp.inf, mu == mu, jnp.zeros((), jnp.int32))
     mu = loop(lambda s: s[3] & (s[4] < PREDICTION_STEPS), step, state)[0]
     return start - mu * speed, mu

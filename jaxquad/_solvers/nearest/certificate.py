@@ -65,7 +65,7 @@ def certify(
     if bends is None:
         is_convex, price = attempt(zero)
     else:
-        state = (zero > 0, zero, zero)
+        state: tuple[Array, ...] = (zero > 0, zero, zero)
         is_convex, price, _ = loop(lambda s: ~s[0] & (s[2] < SOFTEST * 2**SPRINGS), stiffen, state)
 
     # What the conditions leave over, each times the distance over which it can act.

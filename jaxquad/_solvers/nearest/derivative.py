@@ -39,12 +39,14 @@ def _conditions(
     problem: Problem, free: Array, active: Array, held: Array, unknowns: kkt.Candidate
 ) -> kkt.Candidate:
     """The equations of the active set. Idle unknowns get `u = 0`, so the matrix is symmetric."""
-    v, z = jnp.where(free, unknowns.v, held), jnp.where(active, unknowns.z, 0)
+    # `z` may be empty, and XLA can miscompile the transpose of `jnp.where` on empty arrays.
+    z = lax.select(active, unknowns.z, jnp.zeros_like(unknowns.z))
+    v = jnp.where(free, unknowns.v, held)
     gradient = kkt.gradient(problem, kkt.Candidate(v, unknowns.m, z))
     return kkt.Candidate(
         jnp.where(free, gradient, unknowns.v),
         problem.equalities(v),
-        jnp.where(active, problem.excess(v), unknowns.z),
+        lax.select(active, problem.excess(v), unknowns.z),
     )
 
 

@@ -21,7 +21,7 @@ class AlternatingProjections(Splitting):
 
     Example:
         >>> region = jq.Quadric.sphere([0, 0], 1) & jq.Box([0.8, 0], 1)
-        >>> print(jq.project([0.0, 2.0], region, method=jq.AlternatingProjections()).round(3))
+        >>> print(jq.project([0.0, 2.0], region, method=jq.AlternatingProjections()))
         [0.8 0.6]
     """
 
