@@ -58,9 +58,10 @@ def _rotations(x, vectors):
 
 
 @jax.jit
-@functools.partial(jax.value_and_grad, argnums=(0, 1))
 def _value_and_gradient(x, quadric):
-    return jnp.sum(jq.project(x, quadric) * x)
+    """The projection, and a cotangent pulled back to the points and the coefficients."""
+    y, pull_back = jax.vjp(jq.project, x, quadric)
+    return y, pull_back(x)
 
 
 def _large_batch(n, count, real):
@@ -164,10 +165,14 @@ def _tenfold(count):
     large, quadric = jnp.asarray(x), jq.Quadric(*coefficients).diagonalize()
     small = large[:count]
     ours, tenth = (measure(lambda x=x: jq.project(x, quadric)) for x in (large, small))
+    # The allocator recycles a small result, but a large one is new memory on every call.
+    copy, copy_tenth = (measure(lambda x=x: -x) for x in (large, small))
     memory = jax.jit(jq.project).lower(large, quadric).compile().memory_analysis()
     note = f"working memory {memory.temp_size_in_bytes / (2 * x.nbytes):.3f} of input plus output"
     tenths = tenth._replace(seconds=10 * tenth.seconds)
     yield _versus("ten times the batch", "the plain batch", 10 * count, ours, tenths, note=note)
+    tenths = copy_tenth._replace(seconds=10 * copy_tenth.seconds)
+    yield _versus("the same for a bare -x", "the plain batch", 10 * count, copy, tenths)
 
 
 def _plot(rows):

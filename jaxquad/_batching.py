@@ -62,6 +62,23 @@ def _reduce_batch(axis_size: int, in_batched: list[bool], flag: Array) -> tuple[
     return any_in_batch(jnp.any(flag)), False
 
 
+@custom_vmap
+def any_sharing(flag: Array, shared: Array) -> Array:
+    """Whether `flag` holds for any entry that has the same `shared` array as this one."""
+    return flag
+
+
+@any_sharing.def_vmap
+def _reduce_sharers(
+    axis_size: int, in_batched: list[bool], flag: Array, shared: Array
+) -> tuple[Array, bool]:
+    if not in_batched[1]:
+        return any_sharing(jnp.any(flag, axis=0), shared), False
+    return any_sharing(
+        flag if in_batched[0] else jnp.broadcast_to(flag, (axis_size, *flag.shape)), shared
+    ), True
+
+
 def if_any(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` for the whole batch if any entry needs it. If none does, it does not run."""
     return lax.cond(

@@ -14,7 +14,9 @@ from jax.custom_batching import custom_vmap
 T = TypeVar("T")
 
 # Numbers per tile: enough for XLA to use its threads, few enough for the cache.
-TILE_NUMBERS = 65536
+TILE_NUMBERS = 2**18
+# XLA does not vectorize a loop that its threads cannot share evenly, which doubles the time.
+EVEN_SPLIT = 48
 
 # For each level of `vmap`, outermost first: which leaves have that axis.
 Levels = tuple[tuple[bool, ...], ...]
@@ -120,6 +122,8 @@ class _Tiling:
 
         count = -(-sizes[0] // max(self.rows_per_tile(leaves), 1))
         rows = -(-sizes[0] // count)
+        if rows > 8 * EVEN_SPLIT:
+            rows += -rows % EVEN_SPLIT
 
         def run(take: Callable[[Array], Array]) -> Any:
             if rows > 1:

@@ -115,6 +115,26 @@ def test_a_hair_off_an_axis_and_nearly_repeated_eigenvalues(dtype):
     assert_allclose(found, expected, rtol=0, atol=16 * np.finfo(dtype).eps)
 
 
+@pytest.mark.parametrize("n", [2, 3, 4, 10])
+def test_points_where_rounding_decides(n, dtype, rng):
+    """On the surface the sign of Psi is noise, and on a rotated axis so is the way off it."""
+    turn, axes = rotation(rng, n), np.linspace(1, 2, n)
+    B, center = turn / axes**2 @ turn.T, rng.normal(size=n) / 4
+    quadric = jq.Quadric(B, -2 * B @ center, center @ B @ center - 1)
+    t, tol = rng.uniform(-1, 1, 2000), 100 * np.finfo(dtype).eps
+    solution = jq.solve(center + t[:, None] * turn[:, -1], quadric).check()
+    assert_allclose(solution.distance, np.sqrt(1 - t**2 / 3), atol=tol)
+    # Inside a loop, XLA fuses and so rounds differently.
+    start = jq.project(rng.normal(size=(2000, n)), quadric)
+
+    def again(y, _):
+        solution = jq.solve(y, quadric)
+        return solution.point, (solution.distance, solution.steps)
+
+    distance, steps = jax.lax.scan(again, start, length=3)[1]
+    assert distance.max() < tol and steps.max() <= 2
+
+
 def test_one_coordinate():
     y = jq.project([[-5.0], [1.9], [2.1]], jq.Quadric([[1]], [-4], 3))
     assert_allclose(y, [[1], [1], [3]])

@@ -127,12 +127,16 @@ def nearest(x: Array, quadric: Spectrum, tol: Array, *, max_steps: int) -> Root:
     size = jnp.maximum(reduce(peaks=[jnp.abs(x)])[0], quadric.length)
     unit = power_of_two(size * 2.0 ** -(jnp.finfo(x.dtype).maxexp * 3 // 8))
     zoom, one = 1 / unit, jnp.ones_like(unit)
-    (psi,) = _Path(quadric, x, x, zoom, one, one).psi(x * zoom)
+    # Two results make XLA store them. Psi alone it would work out afresh for each use, rounded
+    # differently, and a point on the surface would then be on both sides of it.
+    linear = jnp.abs(x * zoom * quadric.half) * zoom
+    psi, magnitude = _Path(quadric, x, x, zoom, one, one).psi(x * zoom, (linear,))
     sign, pole = jnp.where(psi < 0, -one, one), by_side(psi, quadric.poles)
-    pull = (pole * zoom) * x - (sign * zoom) * quadric.half
+    pull = (pole * zoom) * x + jnp.where(psi < 0, zoom * quadric.half, -zoom * quadric.half)
     path, start = _start(_Path(quadric, x, pull, zoom, sign, pole))
 
-    wanted = (psi != 0) & ~(quadric.is_flat | quadric.is_empty)
+    is_off = jnp.abs(psi) > magnitude * (epsilon(x.dtype) / 4)
+    wanted = is_off & ~(quadric.is_flat | quadric.is_empty)
     u, steps, converged = _find_root(path, start, wanted, tol, max_steps)
     y = jnp.where(quadric.is_flat & (quadric.values != 0), quadric.center, path.point(u) * unit)
     back = None if quadric.vectors is None else quadric.vectors.T
@@ -233,4 +237,4 @@ def _find_root(
     if bisections < info.bits - 1:
         return jnp.abs(u), steps, ~is_left
     u = if_any(is_left, bisect, -u)
-    return u, jnp.where(is_left, steps + bisections, steps), jnp.ones_like(is_left)
+    return u, jnp.where(is_left, steps + bisections, steps), u < float(info.max) / 16

@@ -53,7 +53,7 @@ def canonical(form: Form, basis: Eigenbasis) -> Canonical:
 
 def name_surface(form: Form) -> str:
     """The usual name of a concrete quadric."""
-    form = form.times(form.normalizer())
+    form = form.normalized()
     basis = form.eigenbasis()
     noise = rounding_level(basis.values) * largest(basis.values)
     values = jnp.where(basis.is_oblique() & (jnp.abs(basis.values) <= noise), 0, basis.values)

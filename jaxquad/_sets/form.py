@@ -6,7 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxquad._batching import any_sharing, if_any
 from jaxquad._numerics import epsilon, largest, matmul, power_of_two, unit_of
+from jaxquad._tiling import one_by_one
 
 
 class Eigenbasis(NamedTuple):
@@ -48,6 +50,16 @@ def decompose(matrix: Array) -> Eigenbasis:
     return Eigenbasis(jnp.where(semidefinite, cleaned, values) * unit, vectors)
 
 
+def decompose_where(needed: Array, matrix: Array) -> Eigenbasis:
+    """`decompose`. A matrix that no entry of the batch needs may get zeros instead."""
+
+    def decompose_if(needed: Array, matrix: Array) -> Eigenbasis:
+        blank = Eigenbasis(jnp.zeros_like(matrix[0]), jnp.zeros_like(matrix))
+        return if_any(needed, lambda: decompose(matrix), blank)
+
+    return one_by_one(decompose_if)(any_sharing(needed, lax.stop_gradient(matrix)), matrix)
+
+
 class Form(NamedTuple):
     """The function `gain * z'Mz + 2 half'z + constant` of a single quadric.
 
@@ -59,6 +71,7 @@ class Form(NamedTuple):
     constant: Array
     gain: Array
     basis: Eigenbasis | None = None  # Of `matrix`, where it is known.
+    row_norms: Array | None = None  # Likewise.
 
     @property
     def is_diagonal(self) -> bool:
@@ -82,19 +95,28 @@ class Form(NamedTuple):
         """The length of each row of the quadratic coefficient."""
         if self.is_diagonal:
             return jnp.abs(self.diagonal())
+        return self.gain * self.measured().row_norms
+
+    def measured(self) -> "Form":
+        """The same form with `row_norms` kept, so that a loop does not work them out each step."""
+        if self.is_diagonal or self.row_norms is not None:
+            return self
         matrix = lax.stop_gradient(self.matrix)
         unit = unit_of(largest(matrix))
-        return self.gain * unit * jnp.linalg.norm(matrix / unit, axis=1)
+        return self._replace(row_norms=unit * jnp.linalg.norm(matrix / unit, axis=1))
 
     def magnitude(self, z: Array) -> Array:
         """The size of the terms of `value(z)`, which its rounding error follows."""
         terms = jnp.abs(self.apply(z)) + self.row_sizes() * jnp.abs(z) + 2 * jnp.abs(self.half)
         return jnp.sum(jnp.abs(z) * terms) + jnp.abs(self.constant)
 
-    def diagonalized(self) -> "Form":
+    def diagonalized(self, needed: Array | None = None) -> "Form":
+        """The form with its `basis`; which is meaningless for an entry that has not `needed` it."""
         if self.is_diagonal or self.basis is not None:
             return self
-        return self._replace(basis=decompose(self.matrix))
+        matrix = self.matrix
+        basis = decompose(matrix) if needed is None else decompose_where(needed, matrix)
+        return self._replace(basis=basis)
 
     def eigenbasis(self) -> Eigenbasis:
         """The eigenbasis of the quadratic coefficient, `gain` included."""
@@ -106,6 +128,9 @@ class Form(NamedTuple):
         return self._replace(
             half=self.half * factor, constant=self.constant * factor, gain=self.gain * factor
         )
+
+    def normalized(self) -> "Form":
+        return self.times(self.normalizer())
 
     def in_units_of(self, length: Array) -> "Form":
         """The function `value(length * z) / length**2`."""

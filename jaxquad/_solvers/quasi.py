@@ -28,7 +28,7 @@ class Aim(NamedTuple):
 
 
 def prepare(form: Form, direction: str) -> Aim:
-    form = form.times(form.normalizer())._replace(basis=None)
+    form = form.normalized()._replace(basis=None)
     if direction == "gradient":
         return Aim(form, None, jnp.ones((), bool))
     center, exists = center_of(form)

@@ -116,7 +116,7 @@ def _landmarks(quadric: Quadric) -> tuple[np.ndarray, bool]:
     """Points that a default view should hold, and whether the quadric is a flat."""
     quadric = quadric._astype(inputs.working_dtype([quadric.b]))
     form, origin = quadric._form(), quadric._origin()
-    form = form.times(form.normalizer())
+    form = form.normalized()
     basis = form.eigenbasis()
     shape = canonical(form, basis)
     center = np.asarray(basis.unrotate(shape.center) + (0 if origin is None else origin))

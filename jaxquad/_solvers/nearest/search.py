@@ -17,6 +17,8 @@ from jaxquad._solvers.problem import Problem
 
 # The steps that a later start gets to reach the surface before the objective counts in full.
 LEAD = 5
+# The search ends after this many starts in a row that find nothing nearer.
+PATIENCE = 10
 
 
 class Result(NamedTuple):
@@ -42,16 +44,17 @@ def search(problem: Problem, best: Result, tol: Array, max_steps: int) -> Result
     """Improves on `best`. A convex problem has one local minimum, and gets one start."""
     n = len(problem.x)
     starts = 1 if not problem.blocks.count else 32 if n <= 16 else 12
+    patience = min(PATIENCE, starts)
     eigenvalues = jnp.zeros((2, n), problem.x.dtype)
     if problem.blocks.count:
         best, eigenvalues = _try_quadrics_alone(problem, best)
 
-    def keep_going(state: tuple[Result, Array]) -> Array:
-        best, number = state
-        return ~best.certified & ~best.is_empty & (best.steps < max_steps) & (number < starts)
+    def keep_going(state: tuple[Result, Array, Array]) -> Array:
+        best, number, end = state
+        return ~best.certified & ~best.is_empty & (best.steps < max_steps) & (number < end)
 
-    def attempt(state: tuple[Result, Array]) -> tuple[Result, Array]:
-        best, number = state
+    def attempt(state: tuple[Result, Array, Array]) -> tuple[Result, Array, Array]:
+        best, number, end = state
         start, lead = _start(problem, best, number), jnp.where(number == 0, 0, LEAD)
         rough, steps = interior_point.minimize(problem, start, lead, max_steps - best.steps)
         steps += best.steps
@@ -66,9 +69,10 @@ def search(problem: Problem, best: Result, tol: Array, max_steps: int) -> Result
             is_nearer | ~best.converged, select(converged, candidate, rough), best.candidate
         )
         converged |= best.converged
+        end = jnp.where(is_nearer | ~converged, jnp.minimum(number + 1 + patience, starts), end)
         bound = jnp.maximum(best.lower_bound, jnp.where(jnp.isfinite(bound), bound, 0))
 
-        wanted = keep_going(state) & ~certified & (~converged | (number == starts - 1))
+        wanted = keep_going(state) & ~certified & (~converged | (number + 1 == end))
         relaxed, is_empty = if_any(
             wanted,
             lambda: relaxation.bound(problem, kept, eigenvalues, for_emptiness=~converged),
@@ -76,11 +80,14 @@ def search(problem: Problem, best: Result, tol: Array, max_steps: int) -> Result
         )
         bound = jnp.where(wanted & (relaxed > bound), relaxed, bound)
         certified |= converged & (norm(kept.v - problem.x) <= bound * (1 + gap_tolerance(tol)))
-        return Result(
-            kept, converged, certified, wanted & is_empty, bound, steps + more
-        ), number + 1
+        return (
+            Result(kept, converged, certified, wanted & is_empty, bound, steps + more),
+            number + 1,
+            end,
+        )
 
-    return loop(keep_going, attempt, (best, jnp.zeros((), jnp.int32)))[0]
+    zero = jnp.zeros((), jnp.int32)
+    return loop(keep_going, attempt, (best, zero, zero + patience))[0]
 
 
 def _try_quadrics_alone(problem: Problem, best: Result) -> tuple[Result, Array]:

@@ -55,7 +55,10 @@ def _solve_coupled(problem: Problem, tol: Array, max_steps: int) -> Outcome:
     if problem.has_rows:
         best = tiled(improve, workspace)(problem, Result.by_clipping(problem), tol)
     else:
-        best = tiled(functools.partial(_fast_path, max_steps=max_steps), workspace)(problem, tol)
+        # Small tiles, since a tile takes as many steps as its slowest entry.
+        best = tiled(functools.partial(_fast_path, max_steps=max_steps), 8 * workspace)(
+            problem, tol
+        )
         best = one_by_one(improve_if_unproved)(problem, best, tol)
 
     # The multipliers of a failed solve may be huge, and must not reach a derivative.
@@ -87,9 +90,7 @@ def _normalized(problem: Problem) -> tuple[Problem, Array, Array]:
     """The problem with lengths and coefficients near 1; its unit, and each equation's factor."""
     blocks = problem.blocks
     normalizers = blocks.map(Form.normalizer) if blocks.count else problem.x[:0]
-    blocks = (
-        blocks.transform(lambda form: form.times(form.normalizer())) if blocks.count else blocks
-    )
+    blocks = blocks.transform(lambda form: form.normalized().measured()) if blocks.count else blocks
     constant = lax.stop_gradient(problem._replace(blocks=blocks))
     corner = constant.clip(constant.x)
     sizes = jnp.append(

@@ -82,7 +82,8 @@ class Splitting(Method):
 
         def run_exactly(state: _State) -> _State:
             resumed = jnp.where(state.status == MISSED, RUNNING, state.status)
-            return run(_diagonalized(context, problem), state._replace(status=resumed))
+            needed = None if self._direction is None else state.status == MISSED
+            return run(_diagonalized(context, problem, needed), state._replace(status=resumed))
 
         context, state = _begin(self, problem, tol)
         if self._direction is None:
@@ -112,14 +113,15 @@ def _begin(method: Splitting, problem: Problem, tol: Array | None) -> tuple[_Con
     dtype, direction, blocks = problem.x.dtype, method._direction, problem.blocks
     aims = direction and blocks.prepare(functools.partial(quasi.prepare, direction=direction))
     tol = jnp.asarray(default_tolerance(dtype) if tol is None else tol, dtype)
-    blocks = blocks.transform(lambda form: form.times(form.normalizer())._replace(basis=None))
+    blocks = blocks.transform(lambda form: form.normalized().measured()._replace(basis=None))
     zero = jnp.zeros((), jnp.int32)
     state = _State(method._init(problem.x), zero + RUNNING, zero, tol * jnp.inf, zero, zero)
     return _Context(problem._replace(blocks=blocks), tol, aims, None), vary_alike(state)
 
 
-def _diagonalized(context: _Context, problem: Problem) -> _Context:
-    return context._replace(quadrics=problem.blocks.prepare(exact.prepare))
+def _diagonalized(context: _Context, problem: Problem, needed: Array | None = None) -> _Context:
+    quadrics = problem.blocks.prepare(lambda form: exact.prepare(form.diagonalized(needed)))
+    return context._replace(quadrics=quadrics)
 
 
 def _outcome(problem: Problem, state: _State) -> Outcome:
