@@ -36,6 +36,8 @@ def run(options):
     work = [(kind, n, count) for n, count in trials(TRIALS).items() for kind in KINDS]
     rows = [row for item in tqdm(work, "random quadrics") for row in _random_quadrics(*item)]
     _plot(report.table("paper", sorted(rows, key=lambda row: row["quadric"])))
+    work = tqdm([(kind, n) for n in trials(TRIALS) if n <= 100 for kind in KINDS], "shared")
+    report.table("paper_shared", [_shared_quadric(*item) for item in work])
     work = tqdm(trials(POWER_TRIALS).items(), "power systems")
     report.table("paper_power", [row for item in work for row in _power_systems(*item)])
 
@@ -86,6 +88,22 @@ def _random_quadrics(kind, n, count):
     results = {name: _ours(instances, method) for name, method in METHODS.items()}
     results["IPOPT"] = _theirs(ipopt.fastest(ipopt.project, instances))
     return [{"quadric": kind, "n": n, **row} for row in _summaries(instances, results, "IPOPT")]
+
+
+def _shared_quadric(kind, n):
+    """Many starts in one box, where a single eigendecomposition serves them all."""
+    rng = np.random.default_rng(n)
+    instance = paper_instance(rng, n, kind)
+    x = rng.uniform(instance.lower, instance.upper, (1000, n))
+    theirs = ipopt.fastest(ipopt.project, [instance._replace(x=start) for start in x[:20]])
+    points, seconds, _, _ = _theirs(theirs)
+    row = {"quadric": kind, "n": n, "IPOPT, us": seconds * 1e6}
+    for name in ("APE", "APG"):
+        ours = measure(functools.partial(jq.solve, x, instance.region(), method=METHODS[name]))
+        distance = ours.result.check().distance[:20].sum()
+        row[f"{name}, us"] = ours.seconds / len(x) * 1e6
+        row[f"{name} over IPOPT"] = float(distance / np.linalg.norm(points - x[:20], axis=1).sum())
+    return row
 
 
 def _power_systems(n, count):

@@ -25,11 +25,20 @@ def _cell(value):
     return f"{float(f'{value:.3g}'):,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}"
 
 
-def table(name, rows):
-    """Prints dicts as a Markdown table, saves them as JSON, and returns them."""
+def show(rows):
+    """Prints dicts as a Markdown table."""
     columns = list(dict.fromkeys(key for row in rows for key in row))
-    lines = [columns, ["---"] * len(columns), *([_cell(r.get(c)) for c in columns] for r in rows)]
-    print(f"\n### {name}\n", *(f"| {' | '.join(line)} |" for line in lines), sep="\n", flush=True)
+    lines = [columns, *([_cell(row.get(column)) for column in columns] for row in rows)]
+    widths = [max(3, *map(len, cells)) for cells in zip(*lines)]
+    lines.insert(1, ["-" * width for width in widths])
+    for line in lines:
+        print(f"| {' | '.join(map(str.ljust, line, widths))} |", flush=True)
+
+
+def table(name, rows):
+    """Prints the rows, saves them as JSON, and returns them."""
+    print(f"\n{name}")
+    show(rows)
     RESULTS.mkdir(exist_ok=True)
     saved = {"hardware": hardware(), "rows": rows}
     (RESULTS / f"{name}.json").write_text(json.dumps(saved, indent=1, default=float))

@@ -1,0 +1,66 @@
+"""The pictures show what they claim to."""
+
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxquad as jq
+from tests.test_sets import KINDS
+
+ELLIPSE = jq.Quadric.ellipsoid([0, 0], [2, 1])
+
+
+@pytest.fixture(autouse=True)
+def _no_windows():
+    plt.switch_backend("Agg")
+    yield
+    plt.close("all")
+
+
+def drawn(line):
+    points = np.transpose(line.get_data_3d() if line.axes.name == "3d" else line.get_data())
+    return points[np.isfinite(points).all(axis=1)]
+
+
+def labelled(ax, label):
+    return next(drawn(line) for line in ax.lines if line.get_label() == label)
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_what_is_drawn_lies_on_the_quadric(name):
+    quadric = jq.Quadric.diagonal(*KINDS[name])
+    points = drawn(jq.plot.quadric(quadric).lines[0])
+    assert (len(points) == 0) == (name == "empty set")
+    assert np.all(abs(quadric(points)) < 1e-3)
+
+
+def test_projection_draws_on_the_given_axes():
+    _, ax = plt.subplots()
+    assert jq.plot.projection([[4, 0], [0, 3]], ELLIPSE, ax) is ax
+    assert_allclose(labelled(ax, "projection"), [[2, 0], [0, 1]], atol=1e-12)
+
+
+def test_iterates_and_their_box():
+    region = ELLIPSE & jq.Box([1.2, 0], [np.inf, 2])
+    path = jq.iterates([0.0, 2.0], region, method=jq.AlternatingProjections())
+    ax = jq.plot.iterates(path, region)
+    assert len(labelled(ax, "iterates")) == 1 + 2 * path.solution.steps
+    assert_allclose(labelled(ax, "feasible"), [[1.2, 0.8]])
+
+
+def test_secular_function_crosses_zero_at_the_multiplier():
+    axes = jq.plot.secular([0.8, 0.4], ELLIPSE)
+    solution = jq.solve([0.8, 0.4], ELLIPSE)
+    for ax, expected in ((axes[0, 1], 0), (axes[1, 1], solution.distance)):
+        assert_allclose(np.interp(solution.multiplier, *drawn(ax.lines[0]).T), expected, atol=1e-3)
+
+
+def test_helpful_errors(monkeypatch):
+    with pytest.raises(ValueError, match="2 or 3 coordinates"):
+        jq.plot.quadric(jq.Quadric.sphere(np.zeros(4), 1))
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match="`plot` extra"):
+        jq.plot.quadric(ELLIPSE)
