@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import numpy as np
 
 import jaxquad as jq
@@ -24,6 +25,7 @@ def run(options):
 def _scenarios(name, system, typical):
     hours, count = len(typical), SCENARIOS[len(typical)]
     demand = typical * np.random.default_rng(0).uniform(0.9, 1, (count, 1))
+    jax.clear_caches()
     ours = measure(functools.partial(jq.dispatch.solve, system, demand))
     theirs = ipopt.fastest(ipopt.dispatcher(system, hours), demand[:30])
     p = np.reshape([answer.point for answer in theirs], (-1, hours, system.units))

@@ -36,11 +36,11 @@ def _box(n, kind, start, count, for_ipopt, for_gurobi):
     distances, local = np.asarray(ours.result.distance), ipopt.fastest(ipopt.project, first)
 
     def excess(answers):
-        """How much farther than the peer's point ours is at worst, beyond the peer's 1e-6."""
-        pairs = [(d, np.linalg.norm(a.point - x)) for d, a, x in zip(distances, answers, batch.x)]
-        return max(
-            (d / (e + 1e-6) - 1 for (d, e), a in zip(pairs, answers) if a.solved), default=None
-        )
+        """Our distance minus the peer's, at worst."""
+        theirs = [
+            np.linalg.norm(a.point - x) if a.solved else None for a, x in zip(answers, batch.x)
+        ]
+        return max((d - e for d, e in zip(distances, theirs) if e is not None), default=None)
 
     row = {
         "n": n,
@@ -50,7 +50,8 @@ def _box(n, kind, start, count, for_ipopt, for_gurobi):
         "certified": float(np.mean(ours.result.certified)),
         "batched, us": ours.seconds / count * 1e6,
         "alone, us": np.mean(alone) * 1e6,
-        "first call, s": ours.first_call,
+        # The other families reuse the compiled program.
+        "first call, s": ours.first_call if (kind, start) == ("ellipsoid", "inside") else None,
         "IPOPT, us": np.mean([answer.seconds for answer in local]) * 1e6,
         "excess over IPOPT": excess(local),
     }
