@@ -77,7 +77,8 @@ def _large_batch(n, count, real):
             "with gradient": lambda: _value_and_gradient(points, quadric),
             "rotations": lambda: _rotations(points, quadric.eigenvectors),
             **loops,
-        }
+        },
+        rounds=10 if n <= 10 else 4,
     )
     times["Numba"] = min((times.pop(name) for name in loops), key=lambda t: t.seconds)
     ours, few = times["jaxquad"], min(count, 100)

@@ -68,15 +68,16 @@ def _polytope(n, count):
     G, h = jnp.asarray(rng.normal(size=(2 * n, n))), jnp.asarray(rng.uniform(0.1, 1, 2 * n))
     x, polytope = jnp.asarray(rng.normal(size=(count, n))), jq.Polytope(G, h)
 
-    @jax.jit
-    @jax.vmap
-    def theirs(x):
-        return qpax.solve_qp(jnp.eye(n), -x, G[:0], h[:0], G, h, solver_tol=1e-9)[0]
+    def by_qpax(tol):
+        def project(x):
+            return qpax.solve_qp(jnp.eye(n), -x, G[:0], h[:0], G, h, solver_tol=tol)[0]
 
-    times = race({"jaxquad": lambda: jq.project(x, polytope), "qpax": lambda: theirs(x)}, rounds=2)
-    row = {"n": n, "rows": 2 * n}
-    for name, (seconds, first_call, y) in times.items():
-        row[f"{name}, us"], row[f"{name} first call, s"] = seconds / count * 1e6, first_call
-        row[f"{name} NaN"] = int(np.isnan(y).any(axis=1).sum())
-    difference = np.nanmax(abs(times["jaxquad"].result - times["qpax"].result))
-    return {**row, "largest difference": float(difference)}
+        return functools.partial(jax.jit(jax.vmap(project)), x)
+
+    calls = {f"qpax at {tol:g}": by_qpax(tol) for tol in (1e-5, 1e-9)}
+    times = race({"jaxquad": lambda: jq.project(x, polytope), **calls}, rounds=2)
+    row = {"n": n, "rows": 2 * n, "first call, s": times["jaxquad"].first_call}
+    row |= {f"{name}, us": timing.seconds / count * 1e6 for name, timing in times.items()}
+    for name in calls:
+        row[f"{name}, difference"] = float(abs(times[name].result - times["jaxquad"].result).max())
+    return row
