@@ -8,7 +8,10 @@ import jaxquad as jq
 
 
 def load_all():
-    """The cases in the folder that `JAXQUAD_DISPATCH_CASES` names, by name; none without it."""
+    """The cases in the folder that `JAXQUAD_DISPATCH_CASES` names, by name.
+
+    By default that is `shared/cases/dispatch` beside the checkout. It need not exist.
+    """
     beside = pathlib.Path(__file__).parents[2] / "shared" / "cases" / "dispatch"
     folder = pathlib.Path(os.environ.get("JAXQUAD_DISPATCH_CASES", beside))
     return {path.stem: json.loads(path.read_text()) for path in sorted(folder.glob("*.json"))}
