@@ -60,6 +60,12 @@ def decompose_where(needed: Array, matrix: Array) -> Eigenbasis:
     return one_by_one(decompose_if)(any_sharing(needed, lax.stop_gradient(matrix)), matrix)
 
 
+def _row_norms(matrix: Array) -> Array:
+    matrix = lax.stop_gradient(matrix)
+    unit = unit_of(largest(matrix))
+    return unit * jnp.linalg.norm(matrix / unit, axis=1)
+
+
 class Form(NamedTuple):
     """The function `gain * z'Mz + 2 half'z + constant` of a single quadric.
 
@@ -95,15 +101,13 @@ class Form(NamedTuple):
         """The length of each row of the quadratic coefficient."""
         if self.is_diagonal:
             return jnp.abs(self.diagonal())
-        return self.gain * self.measured().row_norms
+        return self.gain * (_row_norms(self.matrix) if self.row_norms is None else self.row_norms)
 
     def measured(self) -> "Form":
         """The same form with `row_norms` kept, so that a loop does not work them out each step."""
         if self.is_diagonal or self.row_norms is not None:
             return self
-        matrix = lax.stop_gradient(self.matrix)
-        unit = unit_of(largest(matrix))
-        return self._replace(row_norms=unit * jnp.linalg.norm(matrix / unit, axis=1))
+        return self._replace(row_norms=_row_norms(self.matrix))
 
     def magnitude(self, z: Array) -> Array:
         """The size of the terms of `value(z)`, which its rounding error follows."""
