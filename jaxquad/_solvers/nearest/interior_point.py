@@ -87,11 +87,7 @@ def minimize(
         gap = jnp.sum(slacks * duals) / count
 
         # Springs are soft while the violation is large, and stiffen as the multipliers grow.
-        force = largest(
-            jnp.concatenate(
-                [kkt.block_multipliers(problem, m) * normals, m[blocks.count :], duals[2 * n :]]
-            )
-        )
+        force = largest(kkt.constraint_forces(problem, normals, m, duals[2 * n :]))
         scale = kkt.curvature(problem, m)
         violation = jnp.maximum(kkt.distance_to_constraints(problem, v), largest(overshoot))
         stiffness = jnp.minimum(

@@ -43,6 +43,11 @@ def pull(problem: Problem, normals: Array, m: Array, z: Array) -> Array:
     return force + matmul(m[problem.blocks.count :], problem.linear.A) + problem.linear.transpose(z)
 
 
+def constraint_forces(problem: Problem, normals: Array, m: Array, z: Array) -> Array:
+    """The terms of `pull` side by side, for their size."""
+    return jnp.concatenate([block_multipliers(problem, m) * normals, m[problem.blocks.count :], z])
+
+
 def gradient(problem: Problem, candidate: Candidate) -> Array:
     """The gradient of the Lagrangian."""
     v, m, z = candidate
@@ -70,12 +75,8 @@ class Balance(NamedTuple):
 def balance(problem: Problem, candidate: Candidate) -> Balance:
     v, m, z = candidate
     slope, scale = gradient(problem, candidate), curvature(problem, m)
-    forces = [
-        block_multipliers(problem, m) * problem.blocks.normals(v),
-        m[problem.blocks.count :],
-        z,
-    ]
-    magnitude = largest(jnp.concatenate([problem.x, scale * v, *forces]))
+    forces = constraint_forces(problem, problem.blocks.normals(v), m, z)
+    magnitude = largest(jnp.concatenate([problem.x, scale * v, forces]))
     target = v - slope / scale
     free = (problem.lower <= target) & (target <= problem.upper) & (problem.lower < problem.upper)
     active = z + scale * problem.excess(v) > 0
