@@ -1,10 +1,18 @@
-"""Seeded random problems, shared by the benchmarks and the tests."""
+"""Seeded random problems and the paper's five methods, shared by the benchmarks and the tests."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 import jaxquad as jq
+
+SPLITTING = {
+    "APE": jq.AlternatingProjections("exact"),
+    "APC": jq.AlternatingProjections("center"),
+    "APG": jq.AlternatingProjections("gradient"),
+    "DR": jq.DouglasRachford(),
+    "DR-F": jq.DampedDouglasRachford(),
+}
 
 
 class Instance(NamedTuple):

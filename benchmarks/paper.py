@@ -10,17 +10,10 @@ from tqdm import tqdm
 
 import jaxquad as jq
 from benchmarks import report
-from benchmarks.instances import paper_instance, power_instance, stack
+from benchmarks.instances import SPLITTING, paper_instance, power_instance, stack
 from benchmarks.peers import gurobi, ipopt
 from benchmarks.timing import measure
 
-METHODS = {
-    "APE": jq.AlternatingProjections("exact"),
-    "APC": jq.AlternatingProjections("center"),
-    "APG": jq.AlternatingProjections("gradient"),
-    "DR": jq.DouglasRachford(),
-    "DR-F": jq.DampedDouglasRachford(),
-}
 KINDS = ("ellipsoid", "hyperboloid")
 TRIALS = {10: 100, 100: 40, 300: 6, 1000: 2}
 POWER_TRIALS = {5: 10, 10: 10, 20: 10, 50: 5, 100: 3}
@@ -85,7 +78,7 @@ def _summaries(instances, results, baseline):
 def _random_quadrics(kind, n, count):
     rng = np.random.default_rng(n)
     instances = [paper_instance(rng, n, kind) for _ in range(count)]
-    results = {name: _ours(instances, method) for name, method in METHODS.items()}
+    results = {name: _ours(instances, method) for name, method in SPLITTING.items()}
     results["IPOPT"] = _theirs(ipopt.fastest(ipopt.project, instances))
     return [{"quadric": kind, "n": n, **row} for row in _summaries(instances, results, "IPOPT")]
 
@@ -99,7 +92,7 @@ def _shared_quadric(kind, n):
     points, seconds, _, _ = _theirs(theirs)
     row = {"quadric": kind, "n": n, "IPOPT, us": seconds * 1e6}
     for name in ("APE", "APG"):
-        ours = measure(functools.partial(jq.solve, x, instance.region(), method=METHODS[name]))
+        ours = measure(functools.partial(jq.solve, x, instance.region(), method=SPLITTING[name]))
         distance = ours.result.check().distance[:20].sum()
         row[f"{name}, us"] = ours.seconds / len(x) * 1e6
         row[f"{name} over IPOPT"] = float(distance / np.linalg.norm(points - x[:20], axis=1).sum())
@@ -109,7 +102,7 @@ def _shared_quadric(kind, n):
 def _power_systems(n, count):
     rng = np.random.default_rng(n)
     instances = [power_instance(rng, n) for _ in range(count)]
-    results = {"APC": _ours(instances, METHODS["APC"]), "default": _ours(instances, None)}
+    results = {"APC": _ours(instances, SPLITTING["APC"]), "default": _ours(instances, None)}
     for name, stop in {"one-shot": {"SolutionLimit": 1}, "to 1%": {"MIPGap": 0.01}}.items():
         if answers := gurobi.project_all(instances, TimeLimit=GUROBI_SECONDS, **stop):
             results[f"Gurobi, {name}"] = _theirs(answers)
@@ -120,7 +113,7 @@ def _plot(rows):
     figure, grid = plt.subplots(2, 4, figsize=(12, 5.5), sharex=True, layout="constrained")
     for axes, kind in zip(grid, KINDS):
         for ax, column in zip(axes, ("over IPOPT", "deviation", "steps", "time, us")):
-            for name in (*METHODS, "IPOPT"):
+            for name in (*SPLITTING, "IPOPT"):
                 own = [row for row in rows if (row["quadric"], row["method"]) == (kind, name)]
                 values = np.array([row[column] for row in own], float)
                 ax.loglog([row["n"] for row in own], values, "o-", label=name, markersize=4)

@@ -9,17 +9,8 @@ import jax
 import mpmath
 import numpy as np
 
-import jaxquad as jq
-
 ROOT = pathlib.Path(__file__).parent.parent
 WGS84 = [6378137, 6378137, 6356752.3142452]
-SPLITTING = {
-    "APE": jq.AlternatingProjections("exact"),
-    "APC": jq.AlternatingProjections("center"),
-    "APG": jq.AlternatingProjections("gradient"),
-    "DR": jq.DouglasRachford(),
-    "DR-F": jq.DampedDouglasRachford(),
-}
 
 
 def run_python(*args):

@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxquad as jq
-from tests.helpers import SPLITTING, length
+from benchmarks.instances import SPLITTING
+from tests.helpers import length
 
 SPHERE = jq.Quadric.sphere([0, 0, 0], 1)
 

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import jaxquad as jq
-from tests.helpers import SPLITTING, run_python
+from benchmarks.instances import SPLITTING
+from tests.helpers import run_python
 
 SHARDINGS = {
     "exact": "auto explicit vmap shard_map",

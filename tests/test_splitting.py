@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxquad as jq
-from benchmarks.instances import paper_instance, stack
-from tests.helpers import SPLITTING, assert_derivatives, length, psi
+from benchmarks.instances import SPLITTING, paper_instance, stack
+from tests.helpers import assert_derivatives, length, psi
 
 each_method = pytest.mark.parametrize("name", SPLITTING)
 ELLIPSE = jq.Quadric(np.diag([0.25, 1]), 0, -1)
