@@ -1,5 +1,21 @@
 """Settings that the tests share with the doctests."""
 
+import importlib.metadata
+import os
+import pathlib
+
+# Compilation is most of a test's time, and unoptimized code compiles in a fifth of it. The tests
+# marked `optimized` depend on how XLA rounds: `make test-optimized` runs them as users would.
+if not os.environ.get("JAXQUAD_TEST_OPTIMIZED"):
+    flags = ["--xla_backend_optimization_level=0"]
+    if importlib.metadata.version("jaxlib").startswith("0.10."):
+        flags.append("--xla_cpu_use_fusion_emitters=false")
+    os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags])
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(pathlib.Path(__file__).parent / ".jax_cache"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.5")
+# The tests run in several processes already.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,4 +37,6 @@ def _doctests(request, doctest_namespace):
 def _free_compiled_code():
     """Thousands of compiled programs would exhaust the process's memory maps."""
     yield
-    jax.clear_caches()
+    maps = pathlib.Path("/proc/self/maps")
+    if maps.exists() and maps.read_text().count("\n") > 25_000:
+        jax.clear_caches()

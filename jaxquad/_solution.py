@@ -23,6 +23,8 @@ class Status(enum.IntEnum):
     STALLED = 7
     UNSUPPORTED = 8
     OVERFLOW = 9
+    DECOMPOSITION_FAILED = 10
+    ILL_CONDITIONED = 11
 
     @property
     def message(self) -> str:
@@ -62,6 +64,14 @@ _MESSAGES = {
         "method, which takes every quadric."
     ),
     Status.OVERFLOW: "The answer overflows the dtype. Use a larger unit of length, or float64.",
+    Status.DECOMPOSITION_FAILED: (
+        "The eigendecomposition of the quadric's matrix failed. Bring its entries and the weights "
+        "nearer to one size, or use float64."
+    ),
+    Status.ILL_CONDITIONED: (
+        "The quadric's scales are too far apart for the dtype, and no sound answer was found. Use "
+        "float64; or intersect it with `Box(None, None)`, whose solver takes any units."
+    ),
 }
 
 

@@ -8,9 +8,9 @@ import optax
 from jax.flatten_util import ravel_pytree
 
 from jaxquad._api.project import project
+from jaxquad._problem.outcome import Method
 from jaxquad._sets.base import Region
 from jaxquad._sets.inputs import Numbers
-from jaxquad._solvers.problem import Method
 
 __all__ = ["keep_params_on", "projection_quadric"]
 

@@ -138,7 +138,7 @@ def test_memory_grows_linearly_with_the_horizon():
     "changes, message",
     [
         ({"p_min": 500}, "`p_min` must not be above"),
-        ({"cost_quadratic": 0}, "`cost_quadratic`"),
+        ({"cost_quadratic": -1}, "`cost_quadratic`"),
         ({"B": np.eye(4)}, "`B` must have shape"),
         ({"ramp_down": -5}, "`ramp_down`"),
         ({"base_mva": 0}, "`base_mva`"),

@@ -13,7 +13,7 @@ def test_simplex_matches_the_sorting_algorithm(dtype, rng):
     x = (rng.normal(size=(40, 6)) * 10.0 ** rng.integers(-2, 4, (40, 1))).astype(dtype)
     ordered = -np.sort(-x.astype(float), axis=1)
     shift = np.max((np.cumsum(ordered, axis=1) - 1) / np.arange(1, 7), axis=1, keepdims=True)
-    solution = jq.solve(x, jq.Polytope(None, None, A=np.ones((1, 6)), b=1, lower=0)).check()
+    solution = jq.solve(x, jq.Polytope(A=np.ones((1, 6)), b=1, lower=0)).check()
     error = length(solution.point - np.maximum(x - shift, 0))
     assert np.all(error <= 100 * np.finfo(dtype).eps * (1 + length(x)))
     assert solution.certified.all()

@@ -88,7 +88,7 @@ def test_sets_survive_a_save_and_load_of_their_leaves(tmp_path):
 def test_status_codes_never_change():
     names = (
         "SUCCESS NONFINITE_POINT INVALID_SET INVALID_WEIGHTS STALE_DIAGONALIZATION EMPTY MAX_STEPS "
-        "STALLED UNSUPPORTED OVERFLOW"
+        "STALLED UNSUPPORTED OVERFLOW DECOMPOSITION_FAILED ILL_CONDITIONED"
     )
-    assert [jq.Status[name] for name in names.split()] == list(range(10))
+    assert [jq.Status[name] for name in names.split()] == list(range(12))
     assert all(status.message for status in jq.Status)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxquad._batching import batch_shapes, map_batch
+from jaxquad._batching.mapping import batch_shapes, map_batch
 from jaxquad._numerics import require_dense_fits
 from jaxquad._sets import inputs
 from jaxquad._sets.base import Region
@@ -68,6 +68,11 @@ def result_dtype(*args: Any) -> np.dtype:
     return inputs.common_dtype(jax.tree.leaves(args))
 
 
+def core_ranks(region: Region, weights: Array | None) -> list[int]:
+    """How many last axes belong to one problem, for each leaf of `(x, region, weights)`."""
+    return [1, *region._core_ranks(), *([] if weights is None else [1])]
+
+
 def for_each_problem(
     function: Callable[[Array, Any, Any], T], x: Array, region: Region, weights: Array | None
 ) -> T:
@@ -75,14 +80,13 @@ def for_each_problem(
     dtype = inputs.working_dtype(jax.tree.leaves((x, region, weights)))
     x, region = jnp.asarray(x, dtype), region._astype(dtype)
     shapes = {"x": x.shape[:-1], "region": region.batch_shape}
-    ranks = [1, *region._core_ranks()]
     if weights is not None:
         weights = jnp.asarray(weights, dtype)
-        shapes["weights"], ranks = weights.shape[:-1], [*ranks, 1]
+        shapes["weights"] = weights.shape[:-1]
     inputs.require_broadcast(shapes)
     if weights is not None and weights.ndim > 1:
         _require_room_for_weights(region, weights)
-    return map_batch(function, (x, region, weights), ranks)
+    return map_batch(function, (x, region, weights), core_ranks(region, weights))
 
 
 def _require_room_for_weights(region: Region, weights: Array) -> None:

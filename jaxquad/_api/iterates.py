@@ -10,6 +10,7 @@ from jax import Array
 from jaxquad._api import arguments
 from jaxquad._api.pose import pose, solution_of
 from jaxquad._api.project import accept
+from jaxquad._problem.whitening import Whitening
 from jaxquad._sets.base import Region
 from jaxquad._sets.inputs import Numbers
 from jaxquad._solution import Solution
@@ -72,17 +73,22 @@ def _record(
 ) -> Iterates:
     def record_one(x: Array, region: Region, weights: Array | None) -> Iterates:
         posed = pose(region, weights, len(x), x.dtype).at(x)
-        outcome, path = driver.record(method, posed.problem, tol, max_steps or driver.MAX_STEPS)
+        whitening = Whitening.of(posed.problem)
+        outcome, path = driver.record(method, whitening.problem, tol, max_steps or driver.MAX_STEPS)
 
-        def deviation(z: Array) -> Array:
-            return region._violation(posed.restore_within_bounds(posed.problem.clip(z)))
+        def restore(v: Array) -> Array:
+            return posed.restore(whitening.restore(v))
+
+        def deviation(point: Array) -> Array:
+            point = whitening.restore_outcome(outcome._replace(point=point)).point
+            return region._violation(posed.restore_within_bounds(point))
 
         return Iterates(
             start=jnp.asarray(x),
-            on_convex=jax.vmap(posed.restore)(path.y),
-            on_quadric=jax.vmap(posed.restore)(path.z),
-            deviation=jax.vmap(deviation)(path.z),
-            solution=solution_of(posed, outcome, region),
+            on_convex=jax.vmap(restore)(path.iterate.y),
+            on_quadric=jax.vmap(restore)(path.iterate.z),
+            deviation=jax.vmap(deviation)(path.point),
+            solution=solution_of(posed, whitening.restore_outcome(outcome), region),
         )
 
     return arguments.for_each_problem(record_one, x, region, weights)

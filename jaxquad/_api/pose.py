@@ -6,50 +6,46 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxquad._kernels.blocks import NO_BLOCKS, Blocks, over_group
-from jaxquad._kernels.linear import DenseRows, scale_bound
-from jaxquad._numerics import finite_or, largest, matmul, norm, power_of_two, select, with_value
+from jaxquad._numerics import epsilon, finite_or, norm, select
+from jaxquad._problem.blocks import NO_BLOCKS, Blocks, over_group
+from jaxquad._problem.objective import Objective
+from jaxquad._problem.outcome import Outcome
+from jaxquad._problem.problem import Problem
+from jaxquad._problem.rows import DenseRows
+from jaxquad._problem.whitening import keep_on_bounds
 from jaxquad._sets.base import Region
 from jaxquad._sets.convex import Box, Polytope
-from jaxquad._sets.form import Form
 from jaxquad._sets.intersection import Intersection
 from jaxquad._sets.product import Product
 from jaxquad._sets.quadric import Quadric
 from jaxquad._solution import Solution, Status, first_failure, status_if
-from jaxquad._solvers.problem import Outcome, Problem
 
 
 class Posed(NamedTuple):
-    """A `Problem` in the coordinates `(x - origin) * stretch`, where distances are plain."""
+    """A `Problem` in the coordinates `x - origin`."""
 
     problem: Problem
     status: Array  # The verdict on the inputs.
     origin: Array | None
-    stretch: Array | None
-    unit: Array  # The weighted length of a step of 1.
-    bounds: tuple[Array, Array] | None
+    bounds: tuple[Array, Array] | None  # In the user's coordinates.
 
     def at(self, x: Array) -> "Posed":
         """The same set, with `x` as the point to project."""
         is_bad = ~jnp.all(jnp.isfinite(x))
         status = first_failure(status_if(is_bad, Status.NONFINITE_POINT), self.status)
         x = finite_or(x, 0) if self.origin is None else finite_or(x, 0) - self.origin
-        x = x if self.stretch is None else x * self.stretch
-        return self._replace(problem=self.problem._replace(x=x), status=status)
+        return self._replace(problem=self.problem.at(x), status=status)
 
     def restore(self, v: Array) -> Array:
         """A point of the problem in the user's coordinates."""
-        point = v if self.stretch is None else v / self.stretch
-        return point if self.origin is None else point + self.origin
+        return v if self.origin is None else v + self.origin
 
     def restore_within_bounds(self, v: Array) -> Array:
         """`restore`, except that rounding moves no coordinate off its bound, or across it."""
-        point = self.restore(v)
-        if self.bounds is None or point is v:
-            return point
-        lower, upper = self.bounds
-        exact = jnp.where(v >= self.problem.upper, upper, jnp.clip(point, lower, upper))
-        return with_value(point, jnp.where(v <= self.problem.lower, lower, exact))
+        if self.bounds is None or self.origin is None:
+            return self.restore(v)
+        given = self.problem._replace(lower=self.bounds[0], upper=self.bounds[1])
+        return keep_on_bounds(self.restore(v), given, v, self.problem)
 
 
 def pose(region: Region, weights: Array | None, n: int, dtype: DTypeLike) -> Posed:
@@ -57,30 +53,16 @@ def pose(region: Region, weights: Array | None, n: int, dtype: DTypeLike) -> Pos
     surface, convex = region, region
     if isinstance(region, Intersection):
         surface, convex = region.surface, region.convex
-    x, status = jnp.zeros(n, dtype), region._status()
+    x = jnp.zeros(n, dtype)
+    objective, status = Objective.of_distance(x, weights)
     blocks, origin = _blocks_of(surface)
-
-    stretch, unit = None, jnp.ones((), dtype)
-    if weights is not None:
-        usable = (weights > 0) & (weights < jnp.inf)
-        status = first_failure(status, status_if(~jnp.all(usable), Status.INVALID_WEIGHTS))
-        stretch = jnp.sqrt(jnp.where(usable, weights, 1))
-        unit = power_of_two(largest(stretch))
-        stretch = stretch / unit
-        blocks = blocks.transform(Form.stretched, stretch) if blocks.forms else blocks
-
-    shift = jnp.zeros_like(x) if origin is None else origin
-    factor = jnp.ones_like(x) if stretch is None else stretch
-    bounds, linear = None, DenseRows.none(x)
-    lower, upper = jnp.full(x.shape, -jnp.inf, x.dtype), jnp.full(x.shape, jnp.inf, x.dtype)
-    if isinstance(convex, Box | Polytope):
-        bounds = convex._bounds(x)
-        lower, upper = (scale_bound(bound, factor, shift) for bound in bounds)
-    if isinstance(convex, Polytope):
-        G, h, A, b = convex._rows(x.dtype)
-        h, b = h - matmul(G, shift), b - matmul(A, shift)
-        linear = DenseRows.normalized(G / factor[None, :], h, A / factor[None, :], b)
-    return Posed(Problem(x, blocks, lower, upper, linear), status, origin, stretch, unit, bounds)
+    bounds = convex._bounds(x) if isinstance(convex, Box | Polytope) else None
+    rows = (
+        DenseRows.of(*convex._rows(x.dtype)) if isinstance(convex, Polytope) else DenseRows.none(x)
+    )
+    problem = Problem(objective, blocks, *(bounds or (x - jnp.inf, x + jnp.inf)), rows)
+    problem = problem if origin is None else problem.measured_from(origin)
+    return Posed(problem, first_failure(region._status(), status), origin, bounds)
 
 
 def _blocks_of(surface: Region) -> tuple[Blocks, Array | None]:
@@ -100,19 +82,21 @@ def _blocks_of(surface: Region) -> tuple[Blocks, Array | None]:
 
 def solution_of(posed: Posed, outcome: Outcome, region: Region) -> Solution:
     """The `Solution` in the user's terms."""
-    point = posed.restore_within_bounds(outcome.point)
+    point, objective = posed.restore_within_bounds(outcome.point), posed.problem.objective
     overflow = status_if(~jnp.all(jnp.isfinite(point)), Status.OVERFLOW)
     status = first_failure(posed.status, outcome.status, overflow)
-    success = status == 0
-    distance = norm(outcome.point - posed.problem.x) * posed.unit
-    multiplier = outcome.multiplier * posed.unit * posed.unit
+    success, multiplier = status == 0, outcome.multiplier
     if not isinstance(getattr(region, "surface", region), Product):
         multiplier = jnp.sum(multiplier)
     # A failed entry adds nothing to a gradient, whether or not the user masks it.
-    results = (point, distance, multiplier)
+    results = (point, objective.length(outcome.point - objective.x), multiplier)
     point, distance, multiplier = select(success, results, lax.stop_gradient(results))
-    bound = lax.stop_gradient(outcome.lower_bound * posed.unit)
-    bound = jnp.where(success, jnp.minimum(bound, lax.stop_gradient(distance)), bound)
+    bound = outcome.lower_bound
+    if posed.origin is not None:
+        # Moving the origin rounds `x` and the bounds.
+        moved = jnp.where(posed.origin == 0, 0, jnp.abs(objective.x) + jnp.abs(outcome.point))
+        bound -= epsilon(point.dtype) * norm(jnp.sqrt(objective.diagonal()) * moved)
+    bound = jnp.where(success, jnp.minimum(bound, distance), bound)
     return Solution(
         point=point,
         distance=distance,
@@ -120,6 +104,6 @@ def solution_of(posed: Posed, outcome: Outcome, region: Region) -> Solution:
         deviation=lax.stop_gradient(region)._violation(lax.stop_gradient(point)),
         steps=outcome.steps.astype(jnp.int32),
         status=status.astype(jnp.int32),
-        lower_bound=jnp.where(posed.status == 0, bound, 0),
+        lower_bound=lax.stop_gradient(jnp.where((posed.status == 0) & (bound > 0), bound, 0)),
         certified=outcome.certified & success,
     )

@@ -9,15 +9,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxquad._api import arguments
+from jaxquad._api import arguments, eager
 from jaxquad._api.pose import Posed, pose, solution_of
+from jaxquad._batching.tiling import differentiably_tiled
+from jaxquad._problem.outcome import UNSETTLED, Effort, Method, Outcome, join_blockwise
+from jaxquad._problem.whitening import Whitening
 from jaxquad._sets.base import Region
+from jaxquad._sets.convex import Box
 from jaxquad._sets.inputs import Numbers
-from jaxquad._sets.intersection import Surface
+from jaxquad._sets.intersection import Intersection, Surface
 from jaxquad._solution import Solution
-from jaxquad._solvers import exact, nearest
-from jaxquad._solvers.problem import Method, Outcome, join_blockwise
-from jaxquad._tiling import differentiably_tiled
+from jaxquad._solvers import exact, route
 
 T = TypeVar("T")
 
@@ -48,7 +50,7 @@ def solve(
         >>> print(f"{solution.distance:.5f}", solution.certified)
         0.98489 True
     """
-    return _run(_whole, *accept(x, region, method, weights, tol, max_steps))
+    return _call(_whole, *accept(x, region, method, weights, tol, max_steps))
 
 
 def project(
@@ -69,7 +71,7 @@ def project(
         [[0.6 0.8]
          [nan nan]]
     """
-    return _run(_point_or_nan, *accept(x, region, method, weights, tol, max_steps))
+    return _call(_point_or_nan, *accept(x, region, method, weights, tol, max_steps))
 
 
 def accept(
@@ -106,8 +108,7 @@ def _point_or_nan(solution: Solution) -> Array:
     return jnp.where(solution.success, solution.point, jnp.nan)
 
 
-@functools.partial(jax.jit, static_argnames=("report", "max_steps"))
-def _run(
+def _call(
     report: Callable[[Solution], T],
     x: Array,
     region: Region,
@@ -116,28 +117,58 @@ def _run(
     tol: Array | None,
     max_steps: int | None,
 ) -> T:
+    whole = functools.partial(_run, report, method, max_steps, tol)
+    quick = functools.partial(whole, may_search=False)
+    has_fast_path = (
+        method is None and isinstance(region, Intersection) and isinstance(region.convex, Box)
+    )
+    if x.ndim == 1 and not has_fast_path:
+        return whole(x, region, weights)
+    ranks = arguments.core_ranks(region, weights)
+    workspace = x.shape[-1] ** (2 if 2 in ranks else 1)
+    return eager.run(
+        eager.Program(whole, quick if has_fast_path else None, ranks, workspace), x, region, weights
+    )
+
+
+@functools.partial(jax.jit, static_argnames=("report", "max_steps", "may_search"))
+def _run(
+    report: Callable[[Solution], T],
+    method: Method | None,
+    max_steps: int | None,
+    tol: Array | None,
+    x: Array,
+    region: Region,
+    weights: Array | None,
+    may_search: bool = True,
+) -> Any:
+    """What `report` makes of the solutions; unless it `may_search`, also which are unsettled."""
     dtype = arguments.result_dtype(x, region, weights)
 
-    def finish(posed: Posed, outcome: Outcome, region: Region) -> T:
+    def finish(posed: Posed, outcome: Outcome, region: Region) -> Any:
         solution = solution_of(posed, outcome, region)
-        return report(dataclasses.replace(solution, point=solution.point.astype(dtype)))
+        result = report(dataclasses.replace(solution, point=solution.point.astype(dtype)))
+        return result if may_search else (result, solution.status == UNSETTLED)
 
-    def solve_exactly(x: Array, posed: Posed, prepared: Any, region: Region, tol: Any) -> T:
-        posed = posed.at(x)
+    def solve_exactly(x: Array, posed: Posed, whitening: Whitening, prepared: Any, *rest: Any) -> T:
+        (region, tol), posed = rest, posed.at(x)
         solve_block = functools.partial(exact.solve, tol=tol, max_steps=max_steps)
-        outcomes = posed.problem.blocks.map(solve_block, posed.problem.x, items=prepared)
-        return finish(posed, join_blockwise(outcomes), region)
+        outcomes = whitening.problem.blocks.map(
+            solve_block, whitening.whiten(posed.problem.x), items=prepared
+        )
+        return finish(posed, whitening.restore_outcome(join_blockwise(outcomes)), region)
 
     def solve_one(x: Array, region: Region, weights: Array | None) -> T:
         posed = pose(region, weights, len(x), x.dtype)
         tolerance = None if tol is None else jnp.asarray(tol, x.dtype)
         if method is None and isinstance(region, Surface):
-            prepared = posed.problem.blocks.prepare(exact.prepare)
+            whitening = Whitening.of(posed.problem)
+            prepared = whitening.problem.blocks.prepare(exact.prepare)
             # All the work on a point is inside the tile, so the output is the only large array.
             in_tiles = differentiably_tiled(solve_exactly)
-            return in_tiles(x, posed, prepared, region, tolerance)
+            return in_tiles(x, posed, whitening, prepared, region, tolerance)
         posed = posed.at(x)
-        solver = nearest.solve if method is None else method._solve
-        return finish(posed, solver(posed.problem, tolerance, max_steps), region)
+        effort = Effort(max_steps, posed.status == 0, may_search)
+        return finish(posed, route.solve(posed.problem, method, tolerance, effort), region)
 
     return arguments.for_each_problem(solve_one, x, region, weights)

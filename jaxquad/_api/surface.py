@@ -10,6 +10,8 @@ from jaxquad._api import arguments
 from jaxquad._api.pose import pose
 from jaxquad._api.project import project
 from jaxquad._numerics import divide, largest, norm, with_value
+from jaxquad._problem.verdict import rounding
+from jaxquad._problem.whitening import Whitening
 from jaxquad._sets.inputs import Numbers
 from jaxquad._sets.intersection import Surface
 from jaxquad._sets.quadric import Quadric
@@ -39,24 +41,26 @@ def _signed_distance(x: Array, quadric: Quadric, weights: Array | None) -> Array
 
 def _signed_distance_of_one(x: Array, quadric: Quadric, weights: Array | None) -> Array:
     posed = pose(quadric, weights, len(x), x.dtype).at(x)
-    x, prepared = posed.problem.x, exact.prepare(posed.problem.blocks.only())
+    whitening = Whitening.of(posed.problem)
+    x, prepared = whitening.problem.x, exact.prepare(whitening.problem.blocks.only())
     form, outcome = prepared.form, exact.solve(prepared, x)
     y = outcome.point
     distance, normal = norm(x - y), form.normal(y)
 
-    # `Psi(x)` has the last word on the sign, unless it has left the dtype's range.
+    # `Psi(x)` has the last word on the sign, unless it is rounding or has left the dtype's range.
     psi = form.value(lax.stop_gradient(x))
-    side = jnp.where(jnp.isfinite(psi) & (psi != 0), psi, outcome.multiplier)
+    is_clear = jnp.abs(psi) > rounding(psi) * form.magnitude(lax.stop_gradient(x))
+    side = jnp.where(is_clear | (outcome.multiplier == 0), psi, outcome.multiplier)
     side = jnp.where(prepared.spectrum.is_flat, jnp.sum(prepared.spectrum.values), side)
     by_length = jnp.sign(lax.stop_gradient(side)) * distance
     by_normal = jnp.sum((x - y) * divide(normal, norm(normal)))
     # Both are the signed distance. Near the surface `x - y` has no direction left, near an apex the
     # normal has none: differentiate the one with more digits.
-    normal_terms = largest(form.row_sizes()) * largest(y) + largest(form.half)
+    normal_terms = largest(prepared.spectrum.values) * largest(y) + largest(form.half)
     has_normal = (largest(normal) > 0) & ~prepared.spectrum.is_flat
     normal_digits = divide(largest(normal), normal_terms)
     use_normal = has_normal & (normal_digits >= divide(distance, largest(x) + largest(y)))
-    signed = with_value(jnp.where(use_normal, by_normal, by_length), by_length) * posed.unit
+    signed = with_value(jnp.where(use_normal, by_normal, by_length), by_length) * whitening.unit
     return jnp.where(first_failure(posed.status, outcome.status) == 0, signed, jnp.nan)
 
 

@@ -2,10 +2,11 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import lu_factor, lu_solve
 
+from jaxquad._linalg import LU
 from jaxquad._numerics import divide, largest, sqrt, unit_of
-from jaxquad._sets.form import Form, rounding_level
+from jaxquad._sets.eigenbasis import rounding_level
+from jaxquad._sets.form import Form
 
 
 def center_of(form: Form) -> tuple[Array, Array]:
@@ -16,13 +17,13 @@ def center_of(form: Form) -> tuple[Array, Array]:
     # Balancing the rows makes the test for a singular matrix blind to the units of coordinates.
     matrix = lax.stop_gradient(form.matrix)
     balance = 1 / unit_of(jnp.max(jnp.abs(matrix), axis=1))
-    factors, order = lu_factor(matrix * balance[:, None])
+    factors, order = LU.of(matrix * balance[:, None])
     exists = jnp.min(jnp.abs(jnp.diagonal(factors))) > 16 * rounding_level(balance)
     factors = jnp.where(exists, factors, jnp.eye(len(matrix), dtype=matrix.dtype))
     center = lax.custom_linear_solve(
         form._replace(gain=jnp.ones_like(form.gain)).apply,
         -form.half / form.gain,
-        lambda _, rhs: lu_solve((factors, order), rhs * balance),
+        lambda _, rhs: LU(factors, order).solve(rhs * balance),
         symmetric=True,
     )
     return jnp.where(exists, center, 0), exists

@@ -14,10 +14,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxquad._batching import any_in_batch, if_any, loop
+from jaxquad._batching.control import any_in_batch, if_any, loop, repeat
 from jaxquad._kernels.reductions import reduce, transform
 from jaxquad._numerics import as_bits, divide, epsilon, largest, power_of_two
-from jaxquad._sets.classify import canonical
+from jaxquad._sets.classify import canonical, has_short_coefficients
 from jaxquad._sets.form import Form
 
 # Rational steps before bisection takes over; the slowest of a million random points needs 7.
@@ -31,6 +31,7 @@ class Spectrum(NamedTuple):
     """A normalized quadric in its eigenbasis, and all that the points of a batch can share."""
 
     vectors: Array | None
+    origin: Array | None  # Where the rest is measured from, in the given coordinates.
     values: Array
     half: Array
     constant: Array
@@ -43,16 +44,28 @@ class Spectrum(NamedTuple):
     level: Array  # Psi at `center`.
     is_flat: Array
     is_empty: Array
+    blur: Array  # See `Canonical`, for this and the next.
+    doubt: Array
+
+    def rotate(self, x: Array) -> Array:
+        """A point in the eigenbasis."""
+        return transform(x if self.origin is None else x - self.origin, self.vectors)
+
+    def unrotate(self, y: Array) -> Array:
+        point = transform(y, None if self.vectors is None else self.vectors.T)
+        return point if self.origin is None else point + self.origin
 
 
-def spectrum(form: Form) -> Spectrum:
+def spectrum(form: Form, recenter: bool = True) -> Spectrum:
     """The spectrum of a normalized form."""
     basis = form.eigenbasis()
-    shape, constant = canonical(form, basis), lax.stop_gradient(form.constant)
+    shape = canonical(form, basis, recenter)
+    constant = shape.constant
     signed = jnp.stack([shape.values, -shape.values])
     poles = jnp.maximum(-jnp.min(signed, axis=1), 0)
     return Spectrum(
         basis.vectors,
+        shape.origin if recenter and not form.traits.is_ellipsoid else None,
         shape.values,
         shape.half,
         constant,
@@ -65,6 +78,8 @@ def spectrum(form: Form) -> Spectrum:
         level=shape.level,
         is_flat=shape.is_flat,
         is_empty=shape.is_empty,
+        blur=jnp.where(has_short_coefficients(form) & (shape.values == 0), 0, shape.blur),
+        doubt=jnp.where(shape.is_flat, shape.doubt, 0),
     )
 
 
@@ -121,7 +136,7 @@ class _Path(NamedTuple):
 
 def nearest(x: Array, quadric: Spectrum, tol: Array, *, max_steps: int) -> Root:
     """The nearest point to `x`, in the original coordinates."""
-    x = transform(x, quadric.vectors)
+    x = quadric.rotate(x)
     # Work near the top of the dtype's range: no square overflows, and a surface far smaller than
     # its distance does not underflow.
     size = jnp.maximum(reduce(peaks=[jnp.abs(x)])[0], quadric.length)
@@ -139,9 +154,8 @@ def nearest(x: Array, quadric: Spectrum, tol: Array, *, max_steps: int) -> Root:
     wanted = is_off & ~(quadric.is_flat | quadric.is_empty)
     u, steps, converged = _find_root(path, start, wanted, tol, max_steps)
     y = jnp.where(quadric.is_flat & (quadric.values != 0), quadric.center, path.point(u) * unit)
-    back = None if quadric.vectors is None else quadric.vectors.T
     slack = 1 / (1 + u * pole)
-    return Root(transform(y, back), y, sign * u * slack, slack, steps, converged)
+    return Root(quadric.unrotate(y), y, sign * u * slack, slack, steps, converged)
 
 
 def _start(path: _Path) -> tuple[_Path, Array]:
@@ -153,7 +167,7 @@ def _start(path: _Path) -> tuple[_Path, Array]:
     # On an ellipsoid, each coordinate must come within its semi-axis.
     reach = jnp.abs(quadric.values * path.unscaled + quadric.half) * quadric.stiffness
     # `rest` is what is left of Psi once the coordinates off the pole have run their course.
-    rest, slope, hair, far = path.psi(
+    rest, slope, offset, far = path.psi(
         jnp.where(at_pole, path.x(), path.pull * inverse_gaps),
         sums=(off_axis**2,),
         peaks=(off_axis, (reach - 1) * inverse_gaps),
@@ -163,8 +177,8 @@ def _start(path: _Path) -> tuple[_Path, Array]:
     # On an axis the root is at infinity. Moving x off it by far less than a rounding error of the
     # distance brings the root back, so this case needs no code of its own.
     least = jnp.sqrt(excess * pole) * (float(info.eps) / 16)
-    is_tie = hair <= least * (4 * float(info.tiny))
-    boost = jnp.where(is_tie, 1, jnp.maximum(least / jnp.where(is_tie, 1, hair), 1))
+    is_tie = offset <= least * (4 * float(info.tiny))
+    boost = jnp.where(is_tie, 1, jnp.maximum(least / jnp.where(is_tie, 1, offset), 1))
     is_pivot = jnp.arange(len(at_pole), dtype=jnp.int32) == by_side(path.sign, quadric.pivots)
     nudge = jnp.where(is_pivot & is_tie, least, 0)
     path = path._replace(pull=jnp.where(at_pole, boost * path.pull + nudge, path.pull))
@@ -192,6 +206,17 @@ def _rational_step(path: _Path, u: Array) -> Array:
     return jnp.where(slope > 0, step, -u - 1)
 
 
+class _Iteration(NamedTuple):
+    u: Array  # Negated once it is final: with one array to carry, a step is one fused loop.
+    steps: Array
+    rounds: int  # Of the whole batch.
+
+
+class _Bisection(NamedTuple):
+    low: Array  # The bits of u.
+    high: Array
+
+
 def _find_root(
     path: _Path, start: Array, wanted: Array, tol: Array, max_steps: int
 ) -> tuple[Array, Array, Array]:
@@ -200,38 +225,39 @@ def _find_root(
     # Convergence is cubic, so a step this small leaves an error below `tol`.
     small = jnp.minimum(jnp.maximum(tol, epsilon(start.dtype)), 1e-3) ** (1 / 3) / 2
 
-    # A finished entry is stored as -u: with one array to carry, a step is one fused loop.
-    def advance(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
-        u, steps, count = state
+    def advance(state: _Iteration) -> _Iteration:
+        u, steps, rounds = state
         # The barrier keeps XLA from hoisting the scaled vectors out of the loop, and into memory.
         zoom, sign, pole, u = lax.optimization_barrier((path.zoom, path.sign, path.pole, u))
         step = _rational_step(path._replace(zoom=zoom, sign=sign, pole=pole), jnp.abs(u))
         going = jnp.where(u + step > u / STEP_LIMIT, u + step, u / STEP_LIMIT) + tiny
         moved = jnp.where(jnp.abs(step) <= small * (u + 0.5), -jnp.maximum(u + step, 0), going)
-        return jnp.where(u > 0, moved, u), jnp.where(u > 0, steps + 1, steps), count + 1
+        return _Iteration(
+            jnp.where(u > 0, moved, u), jnp.where(u > 0, steps + 1, steps), rounds + 1
+        )
 
     u = jnp.where(wanted, jnp.where(start < jnp.inf, start, 1) + tiny, 0)
     limit = min(max_steps, RATIONAL_STEPS)
     u, steps, _ = loop(
-        lambda state: any_in_batch(state[0] > 0) & (state[2] < limit),
+        lambda state: any_in_batch(state.u > 0) & (state.rounds < limit),
         advance,
-        (u, jnp.zeros_like(u, jnp.int32), 0),
+        _Iteration(u, jnp.zeros_like(u, jnp.int32), 0),
     )
 
     # Bisecting the bits of u finds any root that is left, in as many steps as u has bits.
-    def halve(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
-        low, high, count = state
+    def halve(state: _Bisection) -> _Bisection:
+        low, high = state
         middle = low + (high - low) // 2
         trial = lax.bitcast_convert_type(middle, u.dtype)
         is_before = path.psi(path.point(trial))[0] > 0
-        return jnp.where(is_before, middle, low), jnp.where(is_before, high, middle), count + 1
+        return _Bisection(jnp.where(is_before, middle, low), jnp.where(is_before, high, middle))
 
     bisections = min(max_steps - limit, info.bits - 1)
     is_left = u > 0
 
     def bisect() -> Array:
         top = as_bits(jnp.full_like(u, float(info.max) / 8))
-        low, _, _ = loop(lambda state: state[2] < bisections, halve, (jnp.zeros_like(top), top, 0))
+        low = repeat(bisections, halve, _Bisection(jnp.zeros_like(top), top)).low
         return jnp.where(is_left, lax.bitcast_convert_type(low, u.dtype), -u)
 
     if bisections < info.bits - 1:

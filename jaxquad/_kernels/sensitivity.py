@@ -15,12 +15,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxquad._batching.tiling import tiled
 from jaxquad._kernels.bordered import solve_bordered
 from jaxquad._kernels.reductions import transform
 from jaxquad._kernels.secular import Root, Spectrum, by_side
 from jaxquad._numerics import epsilon
-from jaxquad._sets.form import Form, rounding_level
-from jaxquad._tiling import tiled
+from jaxquad._sets.eigenbasis import rounding_level
+from jaxquad._sets.form import Form
 
 
 @jax.custom_jvp

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxquad._batching import batch_shapes
+from jaxquad._batching.mapping import batch_shapes
 from jaxquad._sets import inputs
 
 

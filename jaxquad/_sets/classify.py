@@ -6,24 +6,39 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxquad._numerics import divide, largest
-from jaxquad._sets.form import Eigenbasis, Form, rounding_level
+from jaxquad._batching.control import if_any
+from jaxquad._compensated import leading_bits
+from jaxquad._numerics import divide, epsilon, largest, select
+from jaxquad._sets.eigenbasis import Eigenbasis, rounding_level
+from jaxquad._sets.form import Form
+
+# If Psi at the centre is this many times less than at 0, the centre is the better origin.
+CANCELLATION = 16
+# Unless the centre is so ill-determined that it would cost this many rounding errors.
+CENTER_ERROR = 1024
 
 
 class Canonical(NamedTuple):
-    """A quadric with its squares completed, in its eigenbasis. What is only rounding is 0."""
+    """A quadric with its squares completed: in its eigenbasis, and measured from `origin`."""
 
     values: Array
-    half: Array  # The linear coefficient, as it came.
+    blur: Array  # The uncertainty of each of `values`.
+    origin: Array  # In the given coordinates. It is 0, unless terms cancel around the centre.
+    half: Array
+    constant: Array
     center: Array  # 0 along the directions without curvature.
     level: Array  # Psi at `center`.
     is_parabolic: Array  # Whether Psi is unbounded along a direction without curvature.
+    doubt: Array  # The size of a level that may be just the rounding of the coefficients, or 0.
+
+    @property
+    def is_semidefinite(self) -> Array:
+        return jnp.all(self.values >= 0) | jnp.all(self.values <= 0)
 
     @property
     def is_flat(self) -> Array:
         """Whether Psi touches 0 without changing sign: a point, a line, a doubled plane."""
-        semidefinite = jnp.all(self.values >= 0) | jnp.all(self.values <= 0)
-        return semidefinite & ~self.is_parabolic & (self.level == 0)
+        return self.is_semidefinite & ~self.is_parabolic & (self.level == 0)
 
     @property
     def is_empty(self) -> Array:
@@ -31,24 +46,65 @@ class Canonical(NamedTuple):
         return keeps_sign & ~self.is_parabolic & (self.level != 0)
 
 
-def canonical(form: Form, basis: Eigenbasis) -> Canonical:
+def canonical(form: Form, basis: Eigenbasis, recenter: bool = True) -> Canonical:
     """Completes the squares of a normalized form."""
-    form = lax.stop_gradient(form)
-    values, half = basis.values, basis.rotate(form.half)
-    rounding, oblique = rounding_level(values), basis.is_oblique()
-    center = -divide(half, values)
+    form, values = lax.stop_gradient(form), basis.values
+    blur, half = basis.blur(form.grades()), basis.rotate(form.half)
+    center, zero = -divide(half, values), jnp.zeros_like(form.constant)
     # `eigh` is exact for a matrix that is off by `blur`; that blurs everything at the centre.
-    blur = rounding * largest(values)
-    reach = jnp.where(oblique, center, 0)
-    slope_noise = jnp.where(oblique, 4 * blur * largest(reach), 0)
+    slope_noise = 4 * jnp.sqrt(blur) * largest(jnp.sqrt(blur) * center)
     is_parabolic = jnp.any((values == 0) & (jnp.abs(half) > slope_noise))
     level = form.constant + jnp.sum(half * center)
-    terms = jnp.abs(form.constant) + jnp.sum(jnp.abs(half * center))
-    level_noise = min(rounding, rounding_level(values[:4])) * terms / 2 + blur * jnp.sum(reach**2)
-    # If the constant is far from its counterpart, the level is real however uncertain it is.
-    is_noise = (jnp.abs(level) <= level_noise) & (jnp.abs(level) <= terms / 16)
-    level = jnp.where(is_noise & jnp.isfinite(level), 0, level)
-    return Canonical(values, half, center, level, is_parabolic)
+    plain = Canonical(
+        values, blur, jnp.zeros_like(half), half, form.constant, center, level, is_parabolic, zero
+    )
+    if form.traits.is_ellipsoid or not recenter:
+        return plain
+    size, center_noise = jnp.abs(form.constant), jnp.sum(blur * center * center)
+    cancels = jnp.abs(level) < size / CANCELLATION
+    is_placed = center_noise < CENTER_ERROR * rounding_level(values) * size
+    noise = rounding_level(values[:4]) * size + center_noise
+    return if_any(
+        cancels,
+        lambda: select(cancels, _recentered(form, basis, plain, noise, is_placed), plain),
+        plain,
+    )
+
+
+def _recentered(
+    form: Form, basis: Eigenbasis, plain: Canonical, noise: Array, is_placed: Array
+) -> Canonical:
+    """`plain` again with twice the digits. Rounding the coefficients moves its level by `noise`."""
+    origin = basis.unrotate(plain.center)
+    moved = form.measured_from(origin)
+    half = jnp.where(plain.is_parabolic | (plain.values != 0), basis.rotate(moved.half), 0)
+    center = -divide(half, plain.values)
+    level = moved.constant + jnp.sum(half * center)
+    level = jnp.where(jnp.abs(level) <= 16 * epsilon(level.dtype) * noise, 0, level)
+    is_noise = (jnp.abs(level) <= noise) & ~plain.is_parabolic
+    is_blurred, is_exact = jnp.any(plain.blur > 0), has_short_coefficients(form)
+    shape = plain._replace(level=level, doubt=jnp.where(is_noise & ~is_exact, jnp.abs(level), 0))
+    # Rounding must not turn a point or a line into an empty set, nor a rotated one into a tube.
+    is_flat = (shape.doubt > 0) & shape.is_semidefinite & (shape.is_empty | is_blurred)
+    shape = shape._replace(level=jnp.where(is_flat, 0, level))
+    at_center = shape._replace(origin=origin, half=half, constant=moved.constant, center=center)
+    # A cone or flat goes through its centre exactly.
+    zeros = jnp.zeros_like(half)
+    at_apex = shape._replace(
+        origin=origin + basis.unrotate(center), half=zeros, constant=zeros[0], center=zeros
+    )
+    is_singular = (shape.level == 0) & ~plain.is_parabolic
+    return select(is_placed, select(is_singular, at_apex, at_center), shape)
+
+
+def has_short_coefficients(form: Form) -> Array:
+    """Whether the coefficients use only half their digits, as small integers do.
+
+    Those were hardly rounded, and mean what they say.
+    """
+    bits = jnp.finfo(form.half.dtype).nmant // 2 + 2
+    matrix, half = (jnp.all(leading_bits(a, bits) == a) for a in (form.matrix, form.half))
+    return matrix & half
 
 
 def name_surface(form: Form) -> str:
@@ -56,8 +112,9 @@ def name_surface(form: Form) -> str:
     form = form.normalized()
     basis = form.eigenbasis()
     noise = rounding_level(basis.values) * largest(basis.values)
-    values = jnp.where(basis.is_oblique() & (jnp.abs(basis.values) <= noise), 0, basis.values)
+    values = jnp.where(jnp.abs(basis.values) <= basis.blur(form.grades()), 0, basis.values)
     shape = canonical(form, basis._replace(values=values))
+    shape = shape._replace(level=jnp.where(shape.doubt > 0, 0, shape.level))
     if shape.is_empty:
         return "empty set"
 

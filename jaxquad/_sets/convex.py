@@ -10,6 +10,7 @@ from jaxquad._numerics import finite_or, largest, matmul
 from jaxquad._sets import inputs
 from jaxquad._sets.inputs import Numbers
 from jaxquad._sets.intersection import Convex
+from jaxquad._sets.reading import as_bound
 from jaxquad._solution import Status, status_if
 
 
@@ -26,7 +27,7 @@ class Box(Convex):
     """The set `{x : lower <= x <= upper}`. Infinite and equal bounds are fine.
 
     Args:
-        lower: Shape `(..., n)`, or a scalar for every coordinate.
+        lower: Shape `(..., n)`, or a scalar for every coordinate. `None` is no bound.
         upper: Likewise.
 
     Example:
@@ -39,6 +40,7 @@ class Box(Convex):
     upper: Array
 
     def __init__(self, lower: Numbers, upper: Numbers):
+        lower, upper = as_bound("lower", lower, -np.inf), as_bound("upper", upper, np.inf)
         lower, upper = inputs.as_floats(lower=lower, upper=upper)
         _require_bounds(lower, upper, _length(lower) or _length(upper))
         self._store(lower=lower, upper=upper)
@@ -73,7 +75,7 @@ class Polytope(Convex):
         upper: Likewise.
 
     Example:
-        >>> simplex = jq.Polytope(None, None, A=[[1, 1, 1]], b=[1], lower=0)
+        >>> simplex = jq.Polytope(A=[[1, 1, 1]], b=[1], lower=0)
         >>> print(jq.project([1.0, 0.5, -1.0], simplex))
         [0.75 0.25 0.  ]
     """
@@ -88,8 +90,8 @@ class Polytope(Convex):
 
     def __init__(
         self,
-        G: Numbers,
-        h: Numbers,
+        G: Numbers = None,
+        h: Numbers = None,
         *,
         A: Numbers = None,
         b: Numbers = None,
@@ -98,6 +100,9 @@ class Polytope(Convex):
     ):
         arguments = dict(G=G, h=h, A=A, b=b, lower=lower, upper=upper)
         given = {name: value for name, value in arguments.items() if value is not None}
+        for name, absent in (("lower", -np.inf), ("upper", np.inf)):
+            if name in given:
+                given[name] = as_bound(name, given[name], absent)
         given = dict(zip(given, inputs.as_floats(**given)))
         n: int | None = None
         for matrix, side in ("Gh", "Ab"):
@@ -168,7 +173,9 @@ def _require_bounds(lower: Numbers, upper: Numbers, n: int | None) -> None:
     for name, bound in (("lower", lower), ("upper", upper)):
         if _length(bound) is not None:
             inputs.require_shape(name, bound, n or "n")
-        inputs.require(lambda a: ~np.isnan(a), f"`{name}` must not hold NaN", bound)
+        inputs.require(
+            lambda a: ~np.isnan(a), f"`{name}` must not hold NaN or a missing value", bound
+        )
     inputs.require_broadcast({"lower": np.shape(lower)[:-1], "upper": np.shape(upper)[:-1]})
     message = "`lower` must not be above `upper`, nor be inf, nor `upper` be -inf"
     inputs.require(_are_ordered, message, lower, upper)

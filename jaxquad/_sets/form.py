@@ -1,69 +1,24 @@
 """The one shape in which solvers see a quadric, whichever constructor made it."""
 
-import math
+import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxquad._batching import any_sharing, if_any
-from jaxquad._numerics import epsilon, largest, matmul, power_of_two, unit_of
-from jaxquad._tiling import one_by_one
+from jaxquad._compensated import dot_plus
+from jaxquad._numerics import divide, largest, matmul, power_of_two, unit_of
+from jaxquad._sets.eigenbasis import Eigenbasis, decompose, decompose_where, grades_of
 
 
-class Eigenbasis(NamedTuple):
-    """Eigenvalues, and eigenvectors as columns; `None` stands for the coordinate axes."""
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Traits:
+    """What is known of a quadric at trace time."""
 
-    values: Array
-    vectors: Array | None
-
-    def rotate(self, v: Array) -> Array:
-        return v if self.vectors is None else matmul(v, self.vectors)
-
-    def unrotate(self, v: Array) -> Array:
-        return v if self.vectors is None else matmul(v, self.vectors.T)
-
-    def is_oblique(self) -> Array:
-        """Which eigenvectors mix coordinates, and so carry the rounding of the whole matrix."""
-        if self.vectors is None:
-            return jnp.zeros_like(self.values, bool)
-        return jnp.sum(self.vectors != 0, axis=0) > 1
-
-
-def rounding_level(values: Array) -> float:
-    """The error of `eigh`, relative to the largest of these eigenvalues."""
-    return 2 * (1 + math.sqrt(values.shape[-1])) * epsilon(values.dtype)
-
-
-def decompose(matrix: Array) -> Eigenbasis:
-    """The eigenbasis of a symmetric matrix. No derivative passes through it."""
-    matrix = lax.stop_gradient(matrix)
-    unit = unit_of(largest(matrix))
-    values, vectors = jnp.linalg.eigh(matrix / unit, symmetrize_input=False)
-    # Ties step along an eigenvector, so its sign must not be LAPACK's whim.
-    leading = jnp.argmax(jnp.abs(vectors), axis=0)[None] == jnp.arange(len(values))[:, None]
-    vectors = vectors * jnp.sign(jnp.sum(jnp.where(leading, vectors, 0), axis=0, keepdims=True))
-    # Rounding must not turn a cylinder into a hyperboloid, nor an empty set into a distant one.
-    noise = jnp.abs(values) <= rounding_level(values) * largest(values)
-    cleaned = jnp.where(noise & Eigenbasis(values, vectors).is_oblique(), 0, values)
-    semidefinite = jnp.all(cleaned >= 0) | jnp.all(cleaned <= 0)
-    return Eigenbasis(jnp.where(semidefinite, cleaned, values) * unit, vectors)
-
-
-def decompose_where(needed: Array, matrix: Array) -> Eigenbasis:
-    """`decompose`. A matrix that no entry of the batch needs may get zeros instead."""
-
-    def decompose_if(needed: Array, matrix: Array) -> Eigenbasis:
-        blank = Eigenbasis(jnp.zeros_like(matrix[0]), jnp.zeros_like(matrix))
-        return if_any(needed, lambda: decompose(matrix), blank)
-
-    return one_by_one(decompose_if)(any_sharing(needed, lax.stop_gradient(matrix)), matrix)
-
-
-def _row_norms(matrix: Array) -> Array:
-    matrix = lax.stop_gradient(matrix)
-    unit = unit_of(largest(matrix))
-    return unit * jnp.linalg.norm(matrix / unit, axis=1)
+    is_solid: bool = False  # The set is `value <= 0`, not `value == 0`.
+    is_ellipsoid: bool = False  # The matrix is definite, and the centre is the origin.
 
 
 class Form(NamedTuple):
@@ -77,7 +32,7 @@ class Form(NamedTuple):
     constant: Array
     gain: Array
     basis: Eigenbasis | None = None  # Of `matrix`, where it is known.
-    row_norms: Array | None = None  # Likewise.
+    traits: Traits = Traits()
 
     @property
     def is_diagonal(self) -> bool:
@@ -94,25 +49,26 @@ class Form(NamedTuple):
     def value(self, z: Array) -> Array:
         return jnp.sum(z * (self.normal(z) + self.half)) + self.constant
 
+    def absolute(self) -> "Form":
+        """The form that, at `abs(z)`, adds up the sizes of this one's terms."""
+        return Form(*map(jnp.abs, self[:4]), traits=self.traits)
+
+    def magnitude(self, z: Array) -> Array:
+        """The size of the terms of `value(z)`, which no change of units alters."""
+        return self.absolute().value(jnp.abs(z))
+
     def diagonal(self) -> Array:
         return self.gain * (self.matrix if self.is_diagonal else jnp.diagonal(self.matrix))
 
-    def row_sizes(self) -> Array:
-        """The length of each row of the quadratic coefficient."""
-        if self.is_diagonal:
-            return jnp.abs(self.diagonal())
-        return self.gain * (_row_norms(self.matrix) if self.row_norms is None else self.row_norms)
+    def dense(self) -> Array:
+        return self.gain * (jnp.diag(self.matrix) if self.is_diagonal else self.matrix)
 
-    def measured(self) -> "Form":
-        """The same form with `row_norms` kept, so that a loop does not work them out each step."""
-        if self.is_diagonal or self.row_norms is not None:
-            return self
-        return self._replace(row_norms=_row_norms(self.matrix))
-
-    def magnitude(self, z: Array) -> Array:
-        """The size of the terms of `value(z)`, which its rounding error follows."""
-        terms = jnp.abs(self.apply(z)) + self.row_sizes() * jnp.abs(z) + 2 * jnp.abs(self.half)
-        return jnp.sum(jnp.abs(z) * terms) + jnp.abs(self.constant)
+    def grades(self) -> Array:
+        """See `grades_of`."""
+        if not self.is_diagonal:
+            return grades_of(self.matrix)
+        roots = jnp.sqrt(jnp.abs(lax.stop_gradient(self.matrix)))
+        return divide(roots, jnp.max(roots))
 
     def diagonalized(self, needed: Array | None = None) -> "Form":
         """The form with its `basis`; which is meaningless for an entry that has not `needed` it."""
@@ -128,7 +84,7 @@ class Form(NamedTuple):
         return lax.stop_gradient(basis._replace(values=self.gain * basis.values))
 
     def times(self, factor: Array) -> "Form":
-        """The same set, with its equation multiplied by a positive `factor`."""
+        """The form with its equation multiplied by `factor`."""
         return self._replace(
             half=self.half * factor, constant=self.constant * factor, gain=self.gain * factor
         )
@@ -141,11 +97,22 @@ class Form(NamedTuple):
         shrink = 1 / length
         return self._replace(half=self.half * shrink, constant=self.constant * shrink * shrink)
 
-    def stretched(self, stretch: Array) -> "Form":
-        """The function `value(z / stretch)`."""
-        shrink = 1 / stretch
-        both = shrink**2 if self.is_diagonal else jnp.outer(shrink, shrink)
-        return Form(self.matrix * both, self.half * shrink, self.constant, self.gain)
+    def in_coordinates(self, lengths: Array) -> "Form":
+        """The function `value(lengths * z)`."""
+        rows = lengths if self.is_diagonal else lengths[:, None]
+        matrix = (self.gain * self.matrix * rows) * (lengths if self.is_diagonal else lengths[None])
+        one = jnp.ones_like(self.gain)
+        return Form(matrix, self.half * lengths, self.constant, one, traits=self.traits)
+
+    def measured_from(self, origin: Array) -> "Form":
+        """The function `value(origin + z)`, with coefficients that keep their digits.
+
+        It is meant for an `origin` near the centre. No derivative passes through the shift.
+        """
+        rows = self.gain * (self.matrix[:, None] if self.is_diagonal else self.matrix)
+        half = dot_plus(rows, origin[:, None] if self.is_diagonal else origin[None], self.half)
+        constant = dot_plus(self.half, origin, self.constant) + jnp.sum(origin * half)
+        return self._replace(half=half, constant=constant)
 
     def normalizer(self) -> Array:
         """A power of two that makes the quadratic coefficient about 1, unless the others, which
@@ -155,4 +122,9 @@ class Form(NamedTuple):
             largest(self.half) * 2.0 ** -(exponent // 4),
             jnp.abs(self.constant) * 2.0 ** -(3 * exponent // 4),
         )
-        return 1 / power_of_two(jnp.maximum(size, self.gain * largest(self.matrix)))
+        return 1 / power_of_two(jnp.maximum(size, jnp.abs(self.gain) * largest(self.matrix)))
+
+    def size(self) -> Array:
+        """A power of two near the largest coefficient."""
+        quadratic = jnp.abs(self.gain) * largest(self.matrix)
+        return unit_of(jnp.maximum(jnp.maximum(quadratic, largest(self.half)), abs(self.constant)))

@@ -1,5 +1,8 @@
 """Converting and checking what users pass in."""
 
+import inspect
+import pathlib
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,28 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxquad._sets.reading import as_real
+
 # An array, a number, or nested lists of them.
 Numbers = Any
-
-
-def as_real(name: str, value: Numbers) -> Any:
-    """`value` as a NumPy or JAX array of reals, or as a Python float, which adopts any dtype."""
-    if type(value) in (int, float):
-        return float(value)
-    if not isinstance(value, Array):
-        try:
-            traced = any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(value))
-            value = jnp.asarray(value) if traced else np.asarray(value)
-            if value.dtype == object and value.ndim:
-                value = value + 0.0  # Integers beyond 64 bits; anything else raises.
-                value = value.astype(float)
-        except (TypeError, ValueError) as error:
-            raise TypeError(f"`{name}` must be an array of real numbers: {error}") from None
-    if jnp.issubdtype(value.dtype, jnp.floating):
-        return value
-    if not (jnp.issubdtype(value.dtype, jnp.integer) or value.dtype == bool):
-        raise TypeError(f"`{name}` must hold real numbers; got dtype {value.dtype}.")
-    return value
 
 
 def as_argument(name: str, value: Numbers) -> Any:
@@ -106,7 +91,19 @@ def require(holds: Callable[..., Any], message: str, *values: Any) -> None:
 
 def require_finite(**values: Any) -> None:
     for name, value in values.items():
-        require(np.isfinite, f"`{name}` must be finite, but holds NaN or infinity", value)
+        require(
+            np.isfinite,
+            f"`{name}` must be finite, but holds NaN, infinity or a missing value",
+            value,
+        )
+
+
+def warn(message: str) -> None:
+    """Warns of a likely mistake, at the line outside this package that made it."""
+    package, frame, level = str(pathlib.Path(__file__).parents[1]), inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
 
 
 def working_dtype(values: Sequence[Any]) -> np.dtype:

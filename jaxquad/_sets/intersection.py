@@ -1,12 +1,12 @@
 """The two families of sets, and the intersection of one from each."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxquad._batching import map_batch
+from jaxquad._batching.mapping import map_batch
 from jaxquad._numerics import largest
 from jaxquad._sets import inputs
 from jaxquad._sets.base import Region
@@ -14,7 +14,18 @@ from jaxquad._sets.inputs import Numbers
 from jaxquad._solution import first_failure
 
 
-class Surface(Region):
+class _Operand(Region):
+    """A set that `&` takes."""
+
+    def __bool__(self) -> bool:
+        inputs.warn(
+            "A set is always true, so `a and b` is just `b`, and `a or b` just `a`. Write `a & b` "
+            "for the intersection, and `a is None` to test for a missing set."
+        )
+        return True
+
+
+class Surface(_Operand):
     """A set given by quadratic equations: a `Quadric` or a `Product`."""
 
     def __and__(self, other: "Convex") -> "Intersection":
@@ -45,11 +56,24 @@ def _evaluate(x: Array, surface: Surface) -> Array:
     return value.astype(inputs.common_dtype(leaves))
 
 
-class Convex(Region):
+class Convex(_Operand):
     """A set given by linear constraints: a `Box` or a `Polytope`."""
 
     def __and__(self, other: Surface) -> "Intersection":
         return Intersection(other, self)
+
+    def _accept(self, x: Numbers) -> Any:
+        x = super()._accept(x)
+        self._warn_of_columns(x.shape[-1])
+        return x
+
+    def _warn_of_columns(self, n: int) -> None:
+        for name in ("lower", "upper"):
+            if n > 1 and getattr(self.__dict__[name], "shape", None) == (n, 1):
+                inputs.warn(
+                    f"`{name}` has shape ({n}, 1), which makes a batch of {n} sets with one bound "
+                    f"each. For one bound per coordinate, give it shape ({n},)."
+                )
 
 
 class Intersection(Region):
@@ -84,6 +108,11 @@ class Intersection(Region):
     def dim(self) -> int | None:
         """The number of coordinates."""
         return self.surface.dim
+
+    def _accept(self, x: Numbers) -> Any:
+        x = super()._accept(x)
+        self.convex._warn_of_columns(x.shape[-1])
+        return x
 
     def _status(self) -> Array:
         return first_failure(self.surface._status(), self.convex._status())

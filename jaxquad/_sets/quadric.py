@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxquad._batching import if_any, map_batch
+from jaxquad._batching.control import if_any
+from jaxquad._batching.mapping import map_batch
 from jaxquad._numerics import (
     epsilon,
     finite_or,
@@ -19,7 +20,8 @@ from jaxquad._numerics import (
 )
 from jaxquad._sets import inputs
 from jaxquad._sets.classify import name_surface
-from jaxquad._sets.form import Eigenbasis, Form, decompose, rounding_level
+from jaxquad._sets.eigenbasis import Eigenbasis, decompose, rounding_level
+from jaxquad._sets.form import Form, Traits
 from jaxquad._sets.inputs import Numbers
 from jaxquad._sets.intersection import Surface
 from jaxquad._solution import Status, first_failure, status_if
@@ -144,6 +146,11 @@ def _make_form(matrix: Array, half: Array, constant: Array) -> Form:
     return Form(matrix, half, constant, gain=jnp.ones((), matrix.dtype))
 
 
+def _centered_form(values: Array, constant: Array) -> Form:
+    form = _make_form(values, jnp.zeros_like(values), constant)
+    return form._replace(traits=Traits(is_ellipsoid=True))
+
+
 @jax.jit
 def _decompose_batch(quadric: Quadric) -> Eigenbasis:
     B = finite_or(jnp.asarray(quadric.B, inputs.working_dtype([quadric.B])), 0)
@@ -223,7 +230,7 @@ class Sphere(_CenteredQuadric):
     def _form(self) -> Form:
         radius = jnp.where(_has_square(jnp.abs(self.radius)), self.radius, 0)
         ones = jnp.ones(self.dim, radius.dtype)
-        return _make_form(ones, jnp.zeros_like(ones), -(radius**2))
+        return _centered_form(ones, -(radius**2))
 
 
 class Ellipsoid(_CenteredQuadric):
@@ -259,7 +266,7 @@ class Ellipsoid(_CenteredQuadric):
 
     def _form(self) -> Form:
         values = (1 / jnp.where(_has_square(jnp.abs(self.semi_axes)), self.semi_axes, 1)) ** 2
-        form = _make_form(values, jnp.zeros(self.dim, values.dtype), jnp.array(-1, values.dtype))
+        form = _centered_form(values, jnp.array(-1, values.dtype))
         if self.rotation is None:
             return form
         rotation = finite_or(self.rotation, 0)
@@ -316,4 +323,5 @@ class DiagonalizedQuadric(_ImplicitQuadric):
         allowed = 8 * rounding_level(values) + 16 * epsilon(values.dtype)
         fresh = (mismatch <= allowed * largest(values)) & (drift <= allowed)
         stale = status_if(~fresh, Status.STALE_DIAGONALIZATION)
-        return first_failure(self.quadric._status(), stale)
+        failed = status_if(jnp.any(jnp.isnan(values)), Status.DECOMPOSITION_FAILED)
+        return first_failure(self.quadric._status(), failed, stale)

@@ -7,22 +7,23 @@ a degenerate candidate, with `mu` at a pole whose coordinates of `x` are all 0.
 
 import dataclasses
 import functools
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxquad._batching import loop
-from jaxquad._kernels.reductions import transform
+from jaxquad._batching.control import loop
+from jaxquad._batching.tiling import tiled
 from jaxquad._kernels.secular import Root, Spectrum, by_side
 from jaxquad._numerics import divide, epsilon, largest, norm, power_of_two, sqrt
-from jaxquad._sets.form import Form, rounding_level
+from jaxquad._problem.outcome import Method, Outcome, join_blockwise
+from jaxquad._problem.problem import Problem
+from jaxquad._sets.eigenbasis import rounding_level
+from jaxquad._sets.form import Form
 from jaxquad._sets.intersection import Surface
 from jaxquad._solution import Status
 from jaxquad._solvers import exact
-from jaxquad._solvers.problem import Method, Outcome, Problem, join_blockwise
-from jaxquad._tiling import tiled
 
 MAX_STEPS = 1000
 
@@ -50,8 +51,8 @@ class DoubleNewton(Method):
 
         def solve_block(form: Form, x: Array) -> Outcome:
             quadric = exact.prepare(form)
-            outcome = exact.outcome_of(quadric, x, nearest(x, quadric.spectrum, tol))
-            refused = ~_is_central(quadric.spectrum) & ~quadric.spectrum.is_empty
+            outcome = exact.outcome_of(quadric, x, nearest(x, quadric.spectrum, tol), tol)
+            refused = ~_is_central(quadric.spectrum) & (quadric.status == 0)
             return outcome._replace(
                 status=jnp.where(refused, Status.UNSUPPORTED.value, outcome.status),
                 lower_bound=jnp.where(refused, 0, outcome.lower_bound),
@@ -74,7 +75,7 @@ def _nearest(x: Array, quadric: Spectrum, tol: Array, *, max_steps: int) -> Root
     values = jnp.where(usable, quadric.values, 1)
     scale = power_of_two(largest(values)) * -jnp.sign(level)
     unit, values = jnp.sqrt(-level / scale), values / scale
-    rotated = transform(x, quadric.vectors)
+    rotated = quadric.rotate(x)
     z = (rotated - quadric.center) / unit
     z = jnp.where(jnp.abs(z) < eps / 16, 0, z)  # The paper tests for exact zeros.
 
@@ -96,9 +97,19 @@ def _nearest(x: Array, quadric: Spectrum, tol: Array, *, max_steps: int) -> Root
         y -= divide(psi / 2, norm(normal)) * divide(normal, norm(normal))
     converged = (has_corner | (has_root & converged)) & jnp.all(jnp.isfinite(y))
     y, mu = jnp.where(converged & usable, y, rotated), jnp.where(converged & usable, mu, 0)
-    back = None if quadric.vectors is None else quadric.vectors.T
     slack = jnp.where(use_corner & usable, 0, 1 - jnp.abs(mu) * by_side(mu, quadric.poles))
-    return Root(transform(y, back), y, mu, slack, steps, converged)
+    return Root(quadric.unrotate(y), y, mu, slack, steps, converged)
+
+
+class _Bisection(NamedTuple):
+    t: Array
+    steps: Array
+
+
+class _Runs(NamedTuple):
+    t: Array  # Of each of the two Newton runs, like `done`.
+    done: Array
+    steps: Array
 
 
 def _root_candidate(
@@ -130,9 +141,9 @@ def _root_candidate(
 
     # Bisect toward the pole until f has changed sign.
     second, steps = loop(
-        lambda s: (edge != 0) & (f(base, s[0])[0] * at_zero > 0) & (s[1] < max_steps),
-        lambda s: ((s[0] + end) / 2, s[1] + 1),
-        ((zero + end) / 2, jnp.zeros_like(pole, jnp.int32)),
+        lambda s: (edge != 0) & (f(base, s.t)[0] * at_zero > 0) & (s.steps < max_steps),
+        lambda s: _Bisection((s.t + end) / 2, s.steps + 1),
+        _Bisection((zero + end) / 2, jnp.zeros_like(pole, jnp.int32)),
     )
 
     def newton(t: Array) -> tuple[Array, Array]:
@@ -145,9 +156,9 @@ def _root_candidate(
         return jnp.where(inside, moved, t), inside & done & (slope < 0)
 
     runs, done, steps = loop(
-        lambda s: has_root & ~jnp.any(s[1]) & (s[2] < max_steps),
-        lambda s: (*jax.vmap(newton)(s[0]), s[2] + 1),
-        (jnp.stack([zero, second]), jnp.zeros(2, bool) & has_root, steps),
+        lambda s: has_root & ~jnp.any(s.done) & (s.steps < max_steps),
+        lambda s: _Runs(*jax.vmap(newton)(s.t), s.steps + 1),
+        _Runs(jnp.stack([zero, second]), jnp.zeros(2, bool) & has_root, steps),
     )
     t = jnp.where(done[0], runs[0], runs[1])
     return f(base, t)[3], t - zero, steps, has_root, jnp.any(done)

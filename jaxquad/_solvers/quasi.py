@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxquad._batching import if_any
+from jaxquad._batching.control import if_any
 from jaxquad._kernels.line import center_of, meet
 from jaxquad._numerics import epsilon
+from jaxquad._problem.outcome import Method, Outcome, joint_status
+from jaxquad._problem.problem import Problem
 from jaxquad._sets.form import Form
 from jaxquad._sets.intersection import Surface
 from jaxquad._solvers import exact
-from jaxquad._solvers.problem import Method, Outcome, Problem, joint_status
 
 DIRECTIONS = ("gradient", "center")
 

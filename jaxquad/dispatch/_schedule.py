@@ -1,4 +1,4 @@
-"""Dispatch as a projection: onto one balance equation per hour, within limits and ramps."""
+"""The cheapest schedule, and the nearest feasible one."""
 
 import dataclasses
 import functools
@@ -7,22 +7,19 @@ from typing import Any, Self
 import chex
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxquad._api import arguments
-from jaxquad._api.pose import pose, solution_of
-from jaxquad._batching import map_batch
-from jaxquad._kernels.linear import Ramps, scale_bound
-from jaxquad._numerics import epsilon, finite_or, matmul
+from jaxquad._api import arguments, eager
+from jaxquad._batching.mapping import map_batch
+from jaxquad._numerics import finite_or, matmul, select
+from jaxquad._problem.outcome import UNSETTLED, Effort, Outcome
 from jaxquad._sets import inputs
-from jaxquad._sets.convex import Box
 from jaxquad._sets.inputs import Numbers
-from jaxquad._sets.intersection import Intersection
-from jaxquad._sets.product import Product
-from jaxquad._sets.quadric import DiagonalQuadric, Quadric
-from jaxquad._solution import Status, first_failure, raise_on_failure, status_if
-from jaxquad._solvers import nearest
+from jaxquad._solution import Status, first_failure, raise_on_failure
+from jaxquad._solvers import route
 from jaxquad._solvers.splitting.driver import Splitting
+from jaxquad.dispatch._formulation import formulate
+from jaxquad.dispatch._scenario import Scenario, accept
 from jaxquad.dispatch._system import System
 
 _MESSAGES = {
@@ -97,7 +94,7 @@ def solve(
         >>> print(result.schedule.round(2), result.marginal_price.round(2))
         [50. 30.] 15.0
     """
-    return _run(*_accept(system, demand, p_previous, tol, max_steps), None, None, None)
+    return _call(accept(system, demand, p_previous=p_previous), None, tol, max_steps)
 
 
 def repair(
@@ -116,154 +113,73 @@ def repair(
     `schedule` has the shape of `demand` and then one entry per unit. `weights`, one per unit, make
     some units dearer to move. `method` may be a splitting method. The rest is as for `solve`.
     """
-    accepted = _accept(system, demand, p_previous, tol, max_steps)
-    schedule = inputs.as_argument("schedule", schedule)
-    inputs.require_shape("schedule", schedule, *jnp.shape(accepted[1])[-1:], system.units)
     if not (method is None or isinstance(method, Splitting)):
         raise TypeError(f"`method` must be None or a splitting method; got {method!r}.")
-    return _run(*accepted, schedule, arguments.accept_weights(weights, system.units), method)
+    schedule = inputs.as_argument("schedule", schedule)
+    scenario = accept(system, demand, p_previous=p_previous, schedule=schedule, weights=weights)
+    return _call(scenario, method, tol, max_steps)
 
 
-def _accept(
-    system: System, demand: Numbers, p_previous: Numbers, tol: Numbers, max_steps: int | None
-) -> tuple[Any, ...]:
-    if not isinstance(system, System):
-        raise TypeError(f"`system` must be a dispatch.System; got {type(system).__name__}.")
-    demand = inputs.as_argument("demand", demand)
-    if jnp.shape(demand)[-1:] == (0,):
-        raise ValueError(f"`demand` must cover at least one hour; got shape {demand.shape}.")
-    if p_previous is not None:
-        p_previous = inputs.as_argument("p_previous", p_previous)
-        inputs.require_shape("p_previous", p_previous, system.units)
-    return (
-        system,
-        demand,
-        p_previous,
-        arguments.accept_tol(tol),
-        arguments.accept_max_steps(max_steps),
+def _call(
+    scenario: Scenario, method: Splitting | None, tol: Numbers, max_steps: int | None
+) -> Dispatch:
+    tol, max_steps = arguments.accept_tol(tol), arguments.accept_max_steps(max_steps)
+    is_hourly = jnp.ndim(scenario.demand) > 0
+    whole = functools.partial(_run, method, max_steps, is_hourly, tol)
+    # Without ramps between them, the hours are quadrics in boxes.
+    has_fast_path = method is None and not scenario.has_ramps
+    quick = functools.partial(whole, may_search=False) if has_fast_path else None
+    workspace = scenario.hours * scenario.system.units**2
+    return eager.run(
+        eager.Program(whole, quick, scenario.core_ranks(is_hourly), workspace), scenario
     )
 
 
-@functools.partial(jax.jit, static_argnames="max_steps")
+@functools.partial(jax.jit, static_argnames=("max_steps", "is_hourly", "may_search"))
 def _run(
-    system: System,
-    demand: Array,
-    p_previous: Array | None,
-    tol: Array | None,
-    max_steps: int | None,
-    schedule: Array | None,
-    weights: Array | None,
     method: Splitting | None,
-) -> Dispatch:
-    hourly = min(jnp.ndim(demand), 1)
-    arrays = {"demand": demand, "p_previous": p_previous, "schedule": schedule, "weights": weights}
-    ranks = dict(zip(arrays, (hourly, 1, hourly + 1, 1)))
-    given = {name: a for name, a in arrays.items() if a is not None}
-    shapes = {name: jnp.shape(a)[: jnp.ndim(a) - ranks[name]] for name, a in given.items()}
-    inputs.require_broadcast({"system": system.batch_shape, **shapes})
-    args = (system, *arrays.values())
-    dtype = inputs.working_dtype(jax.tree.leaves(args))
-    one = functools.partial(_dispatch_one, method=method, tol=tol, max_steps=max_steps)
-    return map_batch(
-        one,
-        jax.tree.map(lambda a: jnp.asarray(a, dtype), args),
-        [*system._core_ranks(), *(ranks[name] for name in given)],
-    )
-
-
-def _dispatch_one(
-    system: System,
-    demand: Array,
-    p_previous: Array | None,
-    schedule: Array | None,
-    weights: Array | None,
-    *,
-    method: Splitting | None,
-    tol: Array | None,
     max_steps: int | None,
-) -> Dispatch:
-    hours, units, is_repair = demand.size, system.units, schedule is not None
-    region, ramps, verdict = _constraints(system, demand.ravel(), p_previous)
-    linear, quadratic = finite_or(system.cost_linear, 0), finite_or(system.cost_quadratic, 1)
-    if schedule is None:
-        # Up to a constant, the cost is a weighted squared distance from the cheapest outputs.
-        weights = jnp.where(quadratic > 0, quadratic, 1)
-        schedule = jnp.tile(-linear / (2 * weights), hours)
-        verdict = first_failure(status_if(jnp.any(quadratic <= 0), Status.INVALID_SET), verdict)
-    weights = None if weights is None else jnp.tile(weights, hours)
+    is_hourly: bool,
+    tol: Array | None,
+    scenario: Scenario,
+    may_search: bool = True,
+) -> Any:
+    """The results; unless it `may_search`, also which of them are unsettled."""
+    dtype = inputs.working_dtype(jax.tree.leaves(scenario))
 
-    posed = pose(region, weights, hours * units, demand.dtype).at(schedule.ravel())
-    posed = posed._replace(status=first_failure(verdict, posed.status))
-    problem = posed.problem
-    if ramps is not None and hours > 1:
-        ramps = ramps if posed.stretch is None else scale_bound(ramps, posed.stretch[None, :units])
-        problem = problem._replace(linear=Ramps(jnp.repeat(ramps[:, None], hours - 1, axis=1)))
-    solver = nearest.solve if method is None else method._solve
-    solution = solution_of(posed, solver(problem, tol, max_steps), region)
+    def run_one(scenario: Scenario) -> Any:
+        problem, status = formulate(scenario)
+        outcome = route.solve(problem, method, tol, Effort(max_steps, status == 0, may_search))
+        result = _report(scenario, outcome, first_failure(status, outcome.status))
+        return result if may_search else (result, result.status == UNSETTLED)
 
-    p = solution.point.reshape(hours, units)
-    cost = hours * jnp.sum(finite_or(system.cost_constant, 0))
+    scenario = jax.tree.map(lambda a: jnp.asarray(a, dtype), scenario)
+    return map_batch(run_one, (scenario,), scenario.core_ranks(is_hourly))
+
+
+def _report(scenario: Scenario, outcome: Outcome, status: Array) -> Dispatch:
+    system, hours, success = scenario.system, scenario.demand.shape, status == 0
+    # A failed scenario adds nothing to a gradient.
+    results = outcome.point.reshape(-1, system.units), outcome.multiplier
+    p, prices = select(success, results, lax.stop_gradient(results))
+
+    linear, quadratic = finite_or(system.cost_linear, 0), finite_or(system.cost_quadratic, 0)
+    cost = len(p) * jnp.sum(finite_or(system.cost_constant, 0))
     cost += jnp.sum(p * (linear[None] + quadratic[None] * p))
     losses = matmul(p, finite_or(system.B0, 0)) + finite_or(system.B00, 0)
     if system.B is not None:
         losses += jnp.sum(matmul(p, finite_or(system.B, 0)) * p, axis=1)
-    chex.assert_shape([losses, solution.multiplier], (hours,))
+    chex.assert_shape([losses, prices], (len(p),))
 
-    def report(values: Array, *shape: int) -> Array:
-        return jnp.where(solution.success, values, jnp.nan).reshape(shape)
+    def or_nan(values: Array, *shape: int) -> Array:
+        return jnp.where(success, values, jnp.nan).reshape(shape)
 
     return Dispatch(
-        schedule=report(p, *demand.shape, units),
-        cost=report(cost),
-        losses=report(losses, *demand.shape),
-        marginal_price=None if is_repair else report(solution.multiplier, *demand.shape),
-        steps=solution.steps,
-        status=solution.status,
-        certified=solution.certified,
+        schedule=or_nan(p, *hours, system.units),
+        cost=or_nan(cost),
+        losses=or_nan(losses, *hours),
+        marginal_price=or_nan(prices, *hours) if scenario.schedule is None else None,
+        steps=outcome.steps.astype(jnp.int32),
+        status=status.astype(jnp.int32),
+        certified=outcome.certified & success,
     )
-
-
-def _constraints(
-    system: System, demand: Array, p_previous: Array | None
-) -> tuple[Intersection, Array | None, Array]:
-    """The balances and output limits; the ramp limits, up and down; and a verdict on them."""
-    hours = len(demand)
-
-    def each_hour(a: Array) -> Array:
-        return jnp.broadcast_to(a, (hours, *a.shape))
-
-    b, c = each_hour(system.B0 - 1), system.B00 + demand
-    balances: Quadric = (
-        DiagonalQuadric._of(d=jnp.zeros_like(b), b=b, c=c)
-        if system.B is None
-        else Quadric._of(B=each_hour(system.B), b=b, c=c)
-    )
-    no_limit = jnp.full_like(system.p_min, jnp.inf)
-    ramps = jnp.stack([no_limit if r is None else r for r in (system.ramp_up, system.ramp_down)])
-    costs = jnp.stack([system.cost_constant, system.cost_linear, system.cost_quadratic])
-    is_valid = (
-        jnp.all(ramps >= 0) & jnp.all(jnp.isfinite(costs)) & jnp.all(system.p_min <= system.p_max)
-    )
-    ramps = jnp.where(ramps >= 0, ramps, 0)
-
-    lower, upper, out_of_reach = each_hour(system.p_min), each_hour(system.p_max), jnp.array(False)
-    if p_previous is not None:
-        is_valid &= jnp.all(jnp.isfinite(p_previous))
-        p_previous = finite_or(p_previous, 0)
-        highest, lowest = p_previous + ramps[0], p_previous - ramps[1]
-        rounding = 4 * epsilon(demand.dtype) * (jnp.abs(p_previous) + jnp.abs(system.p_min))
-        out_of_reach = jnp.any((highest + rounding < lower[0]) | (lowest - rounding > upper[0]))
-        lower, upper = (
-            lower.at[0].set(jnp.clip(lowest, system.p_min, system.p_max)),
-            upper.at[0].set(jnp.clip(highest, system.p_min, system.p_max)),
-        )
-
-    region = Intersection._of(
-        surface=Product._of(groups=(balances,), group_of_block=(0,) * hours),
-        convex=Box._of(lower=lower.ravel(), upper=upper.ravel()),
-    )
-    verdict = first_failure(
-        status_if(~is_valid, Status.INVALID_SET), status_if(out_of_reach, Status.EMPTY)
-    )
-    has_ramps = system.ramp_up is not None or system.ramp_down is not None
-    return region, ramps if has_ramps else None, verdict

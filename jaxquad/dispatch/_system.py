@@ -10,6 +10,7 @@ from jax import Array
 from jaxquad._sets import inputs
 from jaxquad._sets.base import Record
 from jaxquad._sets.inputs import Numbers
+from jaxquad._sets.reading import as_bound
 
 
 class System(Record):
@@ -21,9 +22,9 @@ class System(Record):
 
     Args:
         p_min: The least output.
-        p_max: The greatest output. It may equal `p_min`.
+        p_max: The greatest output. It may equal `p_min`; `None` is no limit.
         cost_linear: Per MWh.
-        cost_quadratic: Positive.
+        cost_quadratic: Not negative.
         cost_constant: Per hour.
         B: Shape `(..., units, units)`; it need be neither symmetric nor definite. `None` is 0.
         B0: Without a unit.
@@ -62,7 +63,7 @@ class System(Record):
         p_min: Numbers,
         p_max: Numbers,
         cost_linear: Numbers,
-        cost_quadratic: Numbers,
+        cost_quadratic: Numbers = 0.0,
         cost_constant: Numbers = 0.0,
         B: Numbers = None,
         B0: Numbers = 0.0,
@@ -71,6 +72,11 @@ class System(Record):
         ramp_up: Numbers = None,
         ramp_down: Numbers = None,
     ):
+        p_max = as_bound("p_max", p_max, np.inf)
+        ramp_up, ramp_down = (
+            None if ramp is None else as_bound(name, ramp, np.inf)
+            for name, ramp in (("ramp_up", ramp_up), ("ramp_down", ramp_down))
+        )
         values = (p_min, p_max, cost_linear, cost_quadratic, cost_constant, B, B0, B00)
         named = dict(zip(self._fields, (*values, ramp_up, ramp_down)), base_mva=base_mva)
         optional = ("B", "ramp_up", "ramp_down", "base_mva")
@@ -106,10 +112,5 @@ def _require_sense(given: dict[str, Array]) -> None:
     inputs.require(
         np.less_equal, "`p_min` must not be above `p_max`", given["p_min"], given["p_max"]
     )
-    inputs.require(
-        lambda a: a > 0,
-        "`cost_quadratic` must be positive; give a unit with a linear cost a small one",
-        given["cost_quadratic"],
-    )
-    for name in {"ramp_up", "ramp_down"} & given.keys():
+    for name in sorted({"cost_quadratic", "ramp_up", "ramp_down"} & given.keys()):
         inputs.require(lambda a: a >= 0, f"`{name}` must not be negative or NaN", given[name])

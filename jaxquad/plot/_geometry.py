@@ -119,7 +119,9 @@ def _landmarks(quadric: Quadric) -> tuple[np.ndarray, bool]:
     form = form.normalized()
     basis = form.eigenbasis()
     shape = canonical(form, basis)
-    center = np.asarray(basis.unrotate(shape.center) + (0 if origin is None else origin))
+    center = np.asarray(
+        basis.unrotate(shape.center) + shape.origin + (0 if origin is None else origin)
+    )
     values = np.abs(np.asarray(shape.values))
     curved = values[values > 0]
     if shape.is_parabolic:

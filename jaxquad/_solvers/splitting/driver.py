@@ -5,19 +5,22 @@ import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxquad._batching import if_any, scan_while
-from jaxquad._kernels.blocks import NO_BLOCKS
-from jaxquad._numerics import default_tolerance, epsilon, matmul, norm, select
+from jaxquad._batching.control import if_any, scan_while
+from jaxquad._batching.sharding import vary_alike
+from jaxquad._batching.tiling import differentiably_tiled
+from jaxquad._numerics import default_tolerance, epsilon, largest, norm, select, unit_of, with_value
+from jaxquad._problem import verdict
+from jaxquad._problem.blocks import NO_BLOCKS
+from jaxquad._problem.outcome import Effort, Method, Outcome, joint_status
+from jaxquad._problem.problem import Problem
 from jaxquad._sets.intersection import Intersection
-from jaxquad._sharding import vary_alike
 from jaxquad._solution import Status, first_failure, status_if
-from jaxquad._solvers import exact, nearest, quasi
-from jaxquad._solvers.problem import Method, Outcome, Problem, joint_status
+from jaxquad._solvers import exact, primal_dual, quasi
 from jaxquad._solvers.splitting.restart import MAX_RESTARTS, reflect
-from jaxquad._tiling import differentiably_tiled
 
 MAX_STEPS = 2000
 # A step counts as progress if it brings the gap below this fraction of the last such gap.
@@ -36,11 +39,17 @@ class Iterate(NamedTuple):
 
 class _State(NamedTuple):
     iterate: Iterate
+    point: Array  # What stopping here would return.
     status: Array
     steps: Array
     best_gap: Array
     idle_steps: Array
     restarts: Array
+
+
+class Path(NamedTuple):
+    iterate: Iterate
+    point: Array
 
 
 class _Context(NamedTuple):
@@ -96,14 +105,14 @@ class Splitting(Method):
 
 def record(
     method: Splitting, problem: Problem, tol: Array | None, steps: int
-) -> tuple[Outcome, Iterate]:
+) -> tuple[Outcome, Path]:
     """The outcome, and the iterate after each of `steps` steps."""
     context, state = _begin(method, problem, tol)
     advance = functools.partial(_advance, method, _diagonalized(context, problem), steps)
 
-    def step(state: _State, _: None) -> tuple[_State, Iterate]:
+    def step(state: _State, _: None) -> tuple[_State, Path]:
         state = if_any(state.status == RUNNING, lambda: advance(state), state)
-        return state, state.iterate
+        return state, Path(state.iterate, state.point)
 
     state, iterates = lax.scan(step, state, length=steps)
     return _outcome(problem, state), iterates
@@ -113,10 +122,21 @@ def _begin(method: Splitting, problem: Problem, tol: Array | None) -> tuple[_Con
     dtype, direction, blocks = problem.x.dtype, method._direction, problem.blocks
     aims = direction and blocks.prepare(functools.partial(quasi.prepare, direction=direction))
     tol = jnp.asarray(default_tolerance(dtype) if tol is None else tol, dtype)
-    blocks = blocks.transform(lambda form: form.normalized().measured()._replace(basis=None))
+    blocks = blocks.transform(lambda form: form.normalized()._replace(basis=None))
     zero = jnp.zeros((), jnp.int32)
-    state = _State(method._init(problem.x), zero + RUNNING, zero, tol * jnp.inf, zero, zero)
-    return _Context(problem._replace(blocks=blocks), tol, aims, None), vary_alike(state)
+    rows = problem.rows.times(
+        1 / unit_of(problem.rows.map(jnp.abs).apply(jnp.ones_like(problem.x)))
+    )
+    state = _State(
+        method._init(problem.x),
+        problem.clip(problem.x),
+        zero + RUNNING,
+        zero,
+        tol * jnp.inf,
+        zero,
+        zero,
+    )
+    return _Context(problem._replace(blocks=blocks, rows=rows), tol, aims, None), vary_alike(state)
 
 
 def _diagonalized(context: _Context, problem: Problem, needed: Array | None = None) -> _Context:
@@ -125,37 +145,39 @@ def _diagonalized(context: _Context, problem: Problem, needed: Array | None = No
 
 
 def _outcome(problem: Problem, state: _State) -> Outcome:
-    point = problem.clip(state.iterate.z)
-    return Outcome.unproved(point, problem.blocks.count, state.steps, state.status)
+    return Outcome.unproved(state.point, problem.blocks.count, state.steps, state.status)
 
 
 def _advance(method: Splitting, context: _Context, limit: int, state: _State) -> _State:
-    problem, statuses = context.problem, []
+    problem, statuses, projections = context.problem, [], []
 
     def noting_status(project: Callable[[_Context, Array], tuple[Array, Array]]) -> Projector:
         def projector(v: Array) -> Array:
             point, status = project(context, v)
             statuses.append(status)
+            projections.append(point)
             return point
 
         return projector
 
     iterate = method._step(state.iterate, noting_status(_onto_convex), noting_status(_onto_quadric))
     failure, steps = first_failure(*statuses), state.steps + 1
-    gap, infeasibility = _measure(*lax.stop_gradient((problem, iterate.z)))
+    point = problem.clip(iterate.z)
+    measure = _measure(*lax.stop_gradient((problem, iterate.z, projections[0], context.tol)))
+    gap, point = measure.gap, with_value(point, measure.point)
 
     has_progressed = gap < PROGRESS * state.best_gap
     idle_steps = jnp.where(has_progressed, 0, state.idle_steps + 1)
     is_stuck = idle_steps >= method._patience
     # A point that only rounding keeps from being feasible is no trap to get out of.
-    is_trapped = is_stuck & (infeasibility > epsilon(gap.dtype) ** 0.7)
+    is_trapped = is_stuck & ~measure.is_near
     restarts = is_trapped & (state.restarts < MAX_RESTARTS) & method.restart
 
     status = jnp.where(steps >= limit, Status.MAX_STEPS.value, RUNNING)
     status = first_failure(
         status_if(is_stuck & ~restarts, Status.STALLED), status.astype(jnp.int32)
     )
-    status = jnp.where(infeasibility <= context.tol, Status.SUCCESS.value, status)
+    status = jnp.where(measure.is_feasible, Status.SUCCESS.value, status)
     restarts &= (status == RUNNING) & (state.status == RUNNING)
     if method.restart:
         x = if_any(restarts, lambda: reflect(problem, iterate.z, state.restarts), iterate.x)
@@ -163,23 +185,52 @@ def _advance(method: Splitting, context: _Context, limit: int, state: _State) ->
 
     best_gap = jnp.where(restarts, jnp.inf, jnp.where(has_progressed, gap, state.best_gap))
     moved = _State(
-        iterate, status, steps, best_gap, idle_steps, state.restarts + restarts.astype(jnp.int32)
+        iterate,
+        point,
+        status,
+        steps,
+        best_gap,
+        idle_steps,
+        state.restarts + restarts.astype(jnp.int32),
     )
     moved = select(failure == 0, moved, state._replace(status=failure))
     return select(state.status == RUNNING, moved, state)
 
 
-def _measure(problem: Problem, z: Array) -> tuple[Array, Array]:
-    """How far `z` is outside the convex set, and the infeasibility of the point it would give."""
-    point, linear = problem.clip(z), problem.linear
-    rows = [jnp.maximum(problem.excess(z), 0), matmul(linear.A, z) - linear.targets]
-    return norm(jnp.concatenate([z - point, *rows])), problem.infeasibility(point)
+class _Measure(NamedTuple):
+    gap: Array  # How far the point on the quadric is outside the convex set.
+    point: Array  # The best candidate for an answer.
+    is_feasible: Array
+    is_near: Array  # Whether only rounding keeps it from that.
+
+
+def _measure(problem: Problem, z: Array, on_convex: Array, tol: Array) -> _Measure:
+    point = problem.clip(z)
+    violations, sizes = (
+        problem.violations(problem.constraints(point).values),
+        problem.terms(point).values,
+    )
+    gap = norm(jnp.concatenate([z - point, violations[problem.blocks.count :]]))
+    is_feasible = verdict.are_met(violations, sizes, tol)
+    is_near = gap <= epsilon(z.dtype) ** 0.7 * largest(z)
+
+    def cleaned() -> tuple[Array, Array]:
+        """A constraint whose terms all vanish is met only by an exact 0, which `z` may never reach."""
+        v = on_convex if problem.has_rows else point
+        tries = jnp.stack([v, problem.clip(jnp.where(jnp.abs(v) <= tol * largest(v), 0, v))])
+        passed = jax.vmap(verdict.is_feasible, (None, 0, None))(problem, tries, tol)
+        return jnp.where(passed[0], tries[0], tries[1]), jnp.any(passed)
+
+    is_wanted = ~is_feasible & (gap <= tol * largest(z))
+    other, is_met = if_any(is_wanted, cleaned, (point, is_feasible))
+    is_met &= is_wanted
+    return _Measure(gap, jnp.where(is_met, other, point), is_feasible | is_met, is_near)
 
 
 def _onto_convex(context: _Context, v: Array) -> tuple[Array, Array]:
     if not context.problem.has_rows:
         return context.problem.clip(v), jnp.zeros((), jnp.int32)
-    outcome = nearest.solve(context.problem._replace(x=v, blocks=NO_BLOCKS), None, None)
+    outcome = primal_dual.solve(context.problem.at(v)._replace(blocks=NO_BLOCKS), None, Effort())
     return outcome.point, outcome.status
 
 

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxquad._kernels.line import center_of
 from jaxquad._numerics import finite_or
-from jaxquad._solvers.problem import Problem
+from jaxquad._problem.problem import Problem
 
 MAX_RESTARTS = 8
 

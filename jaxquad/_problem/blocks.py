@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxquad._sets.form import Form
@@ -35,6 +36,11 @@ class Blocks:
     def count(self) -> int:
         return self.layout.count
 
+    @property
+    def is_solid(self) -> np.ndarray:
+        groups = self.layout.group_of_block
+        return np.array([self.forms[group].traits.is_solid for group in groups], bool)
+
     def only(self) -> Form:
         """The form of a product of one."""
         return jax.tree.map(lambda a: a[0], self.forms[0])
@@ -60,14 +66,23 @@ class Blocks:
 
     def transform(self, function: Callable[..., Form], *vectors: Array) -> "Blocks":
         """The product of `function(form, *blocks_of_vectors)`."""
+        if not self.forms:
+            return self
         parts = zip(self.forms, *map(self.layout.split, vectors))
         return Blocks(tuple(over_group(function, *part) for part in parts), self.layout)
 
-    def values(self, v: Array) -> Array:
-        return self.map(Form.value, v) if self.forms else jnp.zeros(0, v.dtype)
+    def absolute(self) -> "Blocks":
+        return Blocks(tuple(form.absolute() for form in self.forms), self.layout)
 
-    def magnitudes(self, v: Array) -> Array:
-        return self.map(Form.magnitude, v) if self.forms else jnp.zeros(0, v.dtype)
+    def times(self, factors: Array) -> "Blocks":
+        return self.transform(lambda form, factor: form.times(factor[0]), self.spread(factors))
+
+    def gather(self, function: Callable[[Form], Array], like: Array) -> Array:
+        """A number for each block."""
+        return self.map(function) if self.forms else jnp.zeros(0, like.dtype)
+
+    def diagonal(self, like: Array) -> Array:
+        return self.map(Form.diagonal) if self.forms else jnp.zeros_like(like)
 
     def normals(self, v: Array) -> Array:
         return self.map(Form.normal, v) if self.forms else jnp.zeros_like(v)

@@ -1,13 +1,9 @@
-"""From one problem to a batch.
-
-Every solver is written for a single problem. `map_batch` vectorizes it with `jax.vmap`, so a
-batched call and a user's own `vmap` are one program.
-"""
+"""Branches and loops that stay cheap under `vmap`, and work under `shard_map`."""
 
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,37 +11,9 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 
-from jaxquad._sharding import keep_sharding, vary_alike
+from jaxquad._batching.sharding import vary_alike
 
 T = TypeVar("T")
-
-
-def batch_shapes(leaves: Sequence[Any], core_ranks: Sequence[int]) -> list[tuple[int, ...]]:
-    """The axes of each leaf that come before its last `core_rank` ones."""
-    return [jnp.shape(a)[: max(jnp.ndim(a) - rank, 0)] for a, rank in zip(leaves, core_ranks)]
-
-
-def map_batch(function: Callable[..., T], args: tuple[Any, ...], core_ranks: Sequence[int]) -> T:
-    """Applies `function` over the broadcast batch axes of the leaves of `args`.
-
-    Unlike `jnp.vectorize` it takes pytrees. A leaf that is shared along an axis is not copied
-    along it, so work on that leaf alone is done once.
-    """
-    leaves, structure = jax.tree.flatten(args)
-    shapes = batch_shapes(leaves, core_ranks)
-    batch = jnp.broadcast_shapes(*shapes)
-    padded = [(1,) * (len(batch) - len(shape)) + shape for shape in shapes]
-
-    def mapped(*leaves: Array) -> T:
-        return function(*jax.tree.unflatten(structure, leaves))
-
-    for axis in reversed(range(len(batch))):
-        in_axes = tuple(None if shape[axis] == 1 else 0 for shape in padded)
-        mapped = jax.vmap(mapped, in_axes, axis_size=batch[axis])
-    shared = [[axis for axis, size in enumerate(shape) if size == 1] for shape in shapes]
-    return keep_sharding(
-        lambda *leaves: mapped(*map(jnp.squeeze, leaves, shared)), leaves, list(map(len, shapes))
-    )
 
 
 @custom_vmap
@@ -94,6 +62,12 @@ def loop(keep_going: Callable[[T], ArrayLike], step: Callable[[T], T], state: T)
     return lax.while_loop(keep_going, lambda now: vary_alike(step(now), state), state)
 
 
+def repeat(count: int, step: Callable[[T], T], state: T) -> T:
+    """`step`, `count` times over, compiled once."""
+    state = vary_alike(state)
+    return lax.fori_loop(0, count, lambda _, now: vary_alike(step(now), state), state)
+
+
 def scan_while(keep_going: Callable[[T], Array], step: Callable[[T], T], state: T, limit: int) -> T:
     """A loop of `limit` steps or a few more that reverse-mode differentiation can pass through.
 
@@ -103,7 +77,7 @@ def scan_while(keep_going: Callable[[T], Array], step: Callable[[T], T], state: 
     depth = max(math.ceil(math.log(limit, 32) - 1e-9), 1)
     length = math.ceil(limit ** (1 / depth)) + (depth > 1)
 
-    def repeat(inner: Callable[[T], T]) -> Callable[[T], T]:
+    def nest(inner: Callable[[T], T]) -> Callable[[T], T]:
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def guarded(state: T, _: None) -> tuple[T, None]:
             return if_any(keep_going(state), lambda: inner(state), state), None
@@ -111,5 +85,5 @@ def scan_while(keep_going: Callable[[T], Array], step: Callable[[T], T], state: 
         return lambda state: lax.scan(guarded, state, length=length)[0]
 
     for _ in range(depth):
-        step = repeat(step)
+        step = nest(step)
     return step(state)

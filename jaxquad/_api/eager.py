@@ -1,0 +1,143 @@
+"""Shorter waits outside `jit`, where the arguments are concrete.
+
+Batches of similar sizes share one program, and the search is compiled only once an entry needs it.
+Neither changes a result.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxquad._batching.mapping import batch_shapes
+
+T = TypeVar("T")
+
+# A batch is padded to one of four sizes per doubling. Below the first limit few sizes share one,
+# and above the second, in numbers, the copies would cost more than a compilation now and then.
+LEAST_PADDED, MOST_PADDED = 16, 2**18
+# Entries go to the search in groups of at most this many, and of at most this many numbers.
+MOST_SEARCHED, SEARCHED_NUMBERS = 64, 2**16
+
+
+class Program(NamedTuple):
+    """A jitted function of `args`. An entry whose first leaf is NaN fails, and costs little."""
+
+    whole: Callable[..., Any]
+    quick: Callable[..., tuple[Any, Array]] | None  # Its results, and which of them are not final.
+    core_ranks: Sequence[int]  # Of the leaves of `args`.
+    workspace: int  # The numbers that one entry's search works on.
+
+
+def run(program: Program, *args: Any) -> Any:
+    leaves, structure = jax.tree.flatten(args)
+    if not all(map(_is_local, leaves)):
+        return program.whole(*args)
+    shapes = batch_shapes(leaves, program.core_ranks)
+    size = _padded_size(leaves, shapes)
+    if size is None:
+        return _in_stages(program, structure, leaves)
+    padded = [
+        _pad(a, size, index == 0) if shape else a
+        for index, (a, shape) in enumerate(zip(leaves, shapes))
+    ]
+    return _first_rows(_in_stages(program, structure, padded), shapes[0][0])
+
+
+def _is_local(leaf: Any) -> bool:
+    """Whether `leaf` is concrete, and on one device at most."""
+    if isinstance(leaf, jax.core.Tracer):
+        return False
+    return not isinstance(leaf, Array) or leaf.sharding.num_devices == 1
+
+
+def _padded_size(leaves: Sequence[Any], shapes: Sequence[tuple[int, ...]]) -> int | None:
+    if len(shapes[0]) != 1 or set(shapes) - {(), shapes[0]}:
+        return None
+    (count,), numbers = shapes[0], sum(np.size(a) for a, shape in zip(leaves, shapes) if shape)
+    if (
+        count <= LEAST_PADDED
+        or numbers > MOST_PADDED
+        or not jnp.issubdtype(leaves[0].dtype, jnp.floating)
+    ):
+        return None
+    spare = -count % 2 ** (count.bit_length() - 3)
+    return count + spare if spare else None
+
+
+def _pad(leaf: Any, size: int, with_nan: bool) -> Any:
+    """`leaf` with more rows: of NaN, or else copies of the last."""
+    if not isinstance(leaf, np.ndarray):
+        return _pad_on_device(leaf, size, with_nan)
+    padded = np.empty((size, *leaf.shape[1:]), leaf.dtype)
+    padded[: len(leaf)], padded[len(leaf) :] = leaf, np.nan if with_nan else leaf[-1]
+    return padded
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _pad_on_device(leaf: Array, size: int, with_nan: bool) -> Array:
+    row = jnp.full_like(leaf[-1], jnp.nan) if with_nan else leaf[-1]
+    return jnp.concatenate([leaf, jnp.broadcast_to(row, (size - len(leaf), *row.shape))])
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _first_rows(tree: T, count: int) -> T:
+    return jax.tree.map(lambda a: lax.slice_in_dim(a, 0, count), tree)
+
+
+def _in_stages(program: Program, structure: Any, leaves: Sequence[Any]) -> Any:
+    args = jax.tree.unflatten(structure, leaves)
+    if program.quick is None:
+        return program.whole(*args)
+    results, is_open = program.quick(*args)
+    # Concrete arguments may still be within someone's `jit`.
+    if isinstance(is_open, jax.core.Tracer):
+        return program.whole(*args)
+    entries = np.flatnonzero(jax.device_get(is_open)).astype(np.int32)
+    if len(entries) and not is_open.shape:
+        return program.whole(*args)
+    size = max(min(SEARCHED_NUMBERS // program.workspace, MOST_SEARCHED), 1)
+    shapes, total = tuple(batch_shapes(leaves, program.core_ranks)), is_open.size
+    for start in range(0, len(entries), size):
+        group = entries[start : start + size]
+        group = np.pad(group, (0, size - len(group)), constant_values=total)
+        taken = _take(leaves, group, shapes)
+        taken = [old if new is None else new for old, new in zip(leaves, taken)]
+        results = _put(
+            results, program.whole(*jax.tree.unflatten(structure, taken)), group, is_open.shape
+        )
+    return results
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _take(
+    leaves: Sequence[Array], entries: Array, shapes: tuple[tuple[int, ...], ...]
+) -> list[Array | None]:
+    """The leaves at these flat indices, `None` for a shared one. Beyond the end, the first is NaN."""
+    batch = np.broadcast_shapes(*shapes)
+    index = jnp.unravel_index(entries, batch)
+
+    def take(leaf: Array, shape: tuple[int, ...]) -> Array:
+        own = tuple(0 if n == 1 else i for i, n in zip(index[len(batch) - len(shape) :], shape))
+        return jnp.asarray(leaf)[own]
+
+    first, *others = (
+        take(leaf, shape) if shape or not i else None
+        for i, (leaf, shape) in enumerate(zip(leaves, shapes))
+    )
+    core = jnp.shape(leaves[0])[len(shapes[0]) :]
+    is_real = (entries < math.prod(batch)).reshape(-1, *[1] * len(core))
+    return [jnp.where(is_real, jnp.broadcast_to(first, (len(entries), *core)), jnp.nan), *others]
+
+
+@functools.partial(jax.jit, static_argnums=3, donate_argnums=0)
+def _put(results: T, group: T, entries: Array, batch: tuple[int, ...]) -> T:
+    def put(old: Array, new: Array) -> Array:
+        return lax.collapse(old, 0, len(batch)).at[entries].set(new, mode="drop").reshape(old.shape)
+
+    return jax.tree.map(put, results, group)

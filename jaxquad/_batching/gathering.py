@@ -1,0 +1,87 @@
+"""Work that few entries of a batch need: its cost follows their number, on every platform."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxquad._batching.control import any_in_batch, if_any, loop
+from jaxquad._batching.staging import Batch, Level, Target, staged
+from jaxquad._numerics import select
+
+T = TypeVar("T")
+
+# An accelerator takes no longer for this many times the entries that suit a CPU.
+ACCELERATOR_FACTOR = 64
+
+
+def where_needed(function: Callable[..., T], chunk: int) -> Callable[..., T]:
+    """A function of `(needed, state, *args)`: `function(state, *args)` if needed, else `state`.
+
+    Under `vmap`, each device gathers its entries that need it, `chunk` at a time. No derivative
+    passes through the result, and `function` must not close over arrays.
+    """
+
+    def entry(needed: Array, state: T, *args: Any) -> T:
+        return select(needed, function(state, *args), state)
+
+    return staged(entry, _Gathering(chunk))
+
+
+class _Progress(NamedTuple):
+    results: list[Array]
+    done: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class _Gathering:
+    chunk: int
+
+    def __call__(self, batch: Batch, leaves: Sequence[Array], target: Target) -> Sequence[Array]:
+        chunk = self.chunk * (1 if target.is_cpu else ACCELERATOR_FACTOR)
+        if not batch.is_symbolic(leaves) and math.prod(batch.sizes(leaves)) > chunk:
+            return batch.per_shard(functools.partial(_in_chunks, chunk), leaves, target.devices)
+        needed, *state = _flag_and_state(batch, leaves)
+        return if_any(jnp.any(needed), lambda: list(batch.at_once(leaves)), state)
+
+
+def _flag_and_state(batch: Batch, leaves: Sequence[Array]) -> list[Array]:
+    """The first leaves, with every axis of the batch."""
+    sizes = batch.sizes(leaves)
+
+    def whole(index: int) -> Array:
+        shared = [depth for depth, level in enumerate(batch.levels) if not level.owners[index]]
+        leaf = jnp.expand_dims(leaves[index], shared)
+        return jnp.broadcast_to(leaf, (*sizes, *leaf.shape[len(sizes) :]))
+
+    return [whole(index) for index in range(1 + len(batch.outputs))]
+
+
+def _in_chunks(chunk: int, batch: Batch, leaves: Sequence[Array]) -> Sequence[Array]:
+    sizes = batch.sizes(leaves)
+    total = math.prod(sizes)
+    needed, *state = (lax.collapse(a, 0, len(sizes)) for a in _flag_and_state(batch, leaves))
+    rank, entries = jnp.cumsum(needed, dtype=jnp.int32), jnp.arange(total, dtype=jnp.int32)
+    queue = jnp.zeros_like(rank).at[jnp.where(needed, rank - 1, total)].set(entries, mode="drop")
+    count, chunk = rank[-1], min(chunk, total)
+    owners = list(zip(*(level.owners for level in batch.levels)))
+    flat = dataclasses.replace(batch, levels=(Level(tuple(map(any, owners))),) if chunk > 1 else ())
+
+    def run_chunk(progress: _Progress) -> _Progress:
+        # The last entry fills what is left of a chunk, so that no loop waits for a stranger.
+        places = progress.done + (jnp.arange(chunk, dtype=jnp.int32) if chunk > 1 else 0)
+        chosen = queue[jnp.clip(places, 0, jnp.maximum(count - 1, 0))]
+        index = [chosen // math.prod(sizes[depth + 1 :]) % n for depth, n in enumerate(sizes)]
+        taken = [
+            a[tuple(i for i, owns in zip(index, own) if owns)] for a, own in zip(leaves, owners)
+        ]
+        results = [a.at[chosen].set(new) for a, new in zip(progress.results, flat.at_once(taken))]
+        return _Progress(results, progress.done + chunk)
+
+    start = _Progress(state, jnp.zeros((), jnp.int32))
+    results = loop(lambda now: any_in_batch(now.done < count), run_chunk, start).results
+    return [a.reshape(*sizes, *a.shape[1:]) for a in results]

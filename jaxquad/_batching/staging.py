@@ -1,0 +1,169 @@
+"""Deciding how a batch runs once it is known where it runs.
+
+A trace does not know the platform, the number of devices, or whether the program is for export.
+So `staged` records the levels of `vmap` around a function, and expands them when it is lowered.
+
+JAX has no public way to learn the last two facts. `_target_of` reads them from the lowering
+context, and is the library's only use of JAX's internals; tests/test_staging.py pins it.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend import core
+from jax.interpreters import batching, mlir
+
+from jaxquad._batching.sharding import vary_alike
+
+T = TypeVar("T")
+
+# Names the levels of `vmap` that run over devices, so that a nested call does not split again.
+_SHARDS = "jaxquad_shards"
+
+
+class Target(NamedTuple):
+    """Where a program will run."""
+
+    is_cpu: bool
+    devices: int  # Over which the compiler may still partition it.
+    is_export: bool
+
+
+class Level(NamedTuple):
+    """One `vmap`."""
+
+    owners: tuple[bool, ...]  # Which leaves have this axis.
+    is_over_shards: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    """A function of one entry under some levels of `vmap`, outermost first."""
+
+    function: Callable[..., Sequence[Array]]
+    outputs: tuple[Any, ...]  # The shapes and dtypes of one entry's results.
+    levels: tuple[Level, ...]
+
+    def axes(self, depth: int) -> list[int | None]:
+        """Where each leaf has the axis of a level, if it does."""
+        return [
+            sum(level.owners[leaf] for level in self.levels[:depth]) if owns else None
+            for leaf, owns in enumerate(self.levels[depth].owners)
+        ]
+
+    def sizes(self, leaves: Sequence[Array]) -> list[int]:
+        """The length of each level's axis."""
+        return [
+            next(a.shape[axis] for a, axis in zip(leaves, self.axes(depth)) if axis is not None)
+            for depth in range(len(self.levels))
+        ]
+
+    def is_symbolic(self, leaves: Sequence[Array]) -> bool:
+        return any(map(jax.export.is_symbolic_dim, self.sizes(leaves)))
+
+    def at_once(self, leaves: Sequence[Array]) -> Sequence[Array]:
+        function = self.function
+        for level in reversed(self.levels):
+            function = jax.vmap(function, tuple(0 if owns else None for owns in level.owners))
+        return function(*leaves)
+
+    def per_shard(self, run: "Local", leaves: Sequence[Array], devices: int) -> Sequence[Array]:
+        """`run` on each device's part of the batch, so that slicing it moves nothing.
+
+        The compiler has yet to say which axis is sharded, so each that could be is split.
+        """
+        sizes = self.sizes(leaves)
+        if any(level.is_over_shards for level in self.levels):
+            counts = [n if level.is_over_shards else 1 for n, level in zip(sizes, self.levels)]
+        else:
+            counts = [math.gcd(size, devices) for size in sizes]
+
+        def split(depth: int, *leaves: Array) -> Sequence[Array]:
+            if depth == len(counts):
+                return run(self, leaves)
+            if counts[depth] == 1:
+                return split(depth + 1, *leaves)
+            axes, parts = self.axes(depth), (counts[depth], sizes[depth] // counts[depth])
+            shards = [
+                a if axis is None else a.reshape(*a.shape[:axis], *parts, *a.shape[axis + 1 :])
+                for a, axis in zip(leaves, axes)
+            ]
+            inner = functools.partial(split, depth + 1)
+            results = jax.vmap(inner, tuple(axes), depth, axis_name=_SHARDS)(*shards)
+            return [lax.collapse(a, depth, depth + 2) for a in results]
+
+        return split(0, *leaves)
+
+
+Local = Callable[[Batch, Sequence[Array]], Sequence[Array]]
+Schedule = Callable[[Batch, Sequence[Array], Target], Sequence[Array]]
+
+
+def staged(function: Callable[..., T], schedule: Schedule) -> Callable[..., T]:
+    """`function`, with every `vmap` around it carried out by `schedule`.
+
+    No derivative passes through the result, and `function` must not close over traced arrays.
+    """
+
+    def call(*args: Any) -> T:
+        leaves, structure = jax.tree.flatten(vary_alike(lax.stop_gradient(args)))
+
+        def flat(*leaves: Array) -> T:
+            return vary_alike(function(*jax.tree.unflatten(structure, leaves)), leaves)
+
+        jaxpr, shapes = jax.make_jaxpr(flat, return_shape=True)(*leaves)
+        results = _staged.bind(
+            *leaves, entry=jaxpr, schedule=schedule, levels=(), outputs=tuple(jaxpr.out_avals)
+        )
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return call
+
+
+def _expand(
+    target: Target, *leaves: Array, entry: Any, schedule: Schedule, levels: Any, outputs: Any
+) -> Sequence[Array]:
+    return schedule(Batch(core.jaxpr_as_fun(entry), tuple(entry.out_avals), levels), leaves, target)
+
+
+def _add_level(axis: Any, leaves: Sequence[Array], dims: Sequence[Any], **params: Any) -> Any:
+    if all(dim is None for dim in dims):
+        return _staged.bind(*leaves, **params), [None] * len(params["outputs"])
+    level = Level(tuple(dim is not None for dim in dims), axis.name == _SHARDS)
+    params["levels"] = (level, *params["levels"])
+    params["outputs"] = tuple(core.unmapped_aval(axis.size, 0, a) for a in params["outputs"])
+    leaves = [a if dim is None else jnp.moveaxis(a, dim, 0) for a, dim in zip(leaves, dims)]
+    return _staged.bind(*leaves, **params), [0] * len(params["outputs"])
+
+
+def _target_of(context: Any, is_cpu: bool) -> Target:
+    module = context.module_context
+    axes = module.axis_context
+    if hasattr(axes, "manual_axes"):  # Under `shard_map`.
+        devices = math.prod(
+            n for name, n in axes.mesh.shape.items() if name not in axes.manual_axes
+        )
+    else:
+        devices = axes.num_devices
+    return Target(is_cpu, devices, module.lowering_parameters.for_export)
+
+
+def _lower(is_cpu: bool, context: Any, *leaves: Any, **params: Any) -> Any:
+    expand = functools.partial(_expand, _target_of(context, is_cpu))
+    return mlir.lower_fun(expand, multiple_results=True)(context, *leaves, **params)
+
+
+_staged = core.Primitive("jaxquad_staged")
+_staged.multiple_results = True
+# Only `jax.disable_jit` gets here, and the plainest schedule serves it.
+_staged.def_impl(functools.partial(_expand, Target(is_cpu=False, devices=1, is_export=True)))
+_staged.def_effectful_abstract_eval(lambda *_, entry, outputs, **__: (outputs, entry.effects))
+batching.fancy_primitive_batchers[_staged] = _add_level
+mlir.register_lowering(_staged, functools.partial(_lower, False))
+mlir.register_lowering(_staged, functools.partial(_lower, True), platform="cpu")

@@ -1,0 +1,86 @@
+"""The factorizations that the library calls. No derivative passes through them.
+
+In jaxlib 0.10, a large batched LAPACK call blocks a thread of XLA's pool while other threads of
+that pool do its work. As many such calls at once as there are cores wait for each other forever.
+So there, a batch goes to LAPACK in pieces too small to be handed on.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import jaxlib
+from jax import Array, lax
+
+from jaxquad._batching.tiling import TILE_NUMBERS, tiled
+
+T = TypeVar("T")
+
+_CAN_DEADLOCK = tuple(map(int, jaxlib.__version__.split(".")[:2])) < (0, 12)
+# jaxlib hands on a batch of 200,000 operations, by the counts below. Tiles round up a little.
+_INLINE_OPERATIONS = 170_000
+
+
+def _in_pieces(function: Callable[..., T], operations: float, *args: Array) -> T:
+    if not _CAN_DEADLOCK:
+        return function(*lax.stop_gradient(args))
+    matrices = max(int(_INLINE_OPERATIONS / max(operations, 1)), 1)
+    return tiled(function, workspace=-(-TILE_NUMBERS // matrices))(*args)
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """The eigenvalues and eigenvectors of a symmetric matrix; NaN if LAPACK fails."""
+
+    def decompose(matrix: Array) -> tuple[Array, Array]:
+        return tuple(jnp.linalg.eigh(matrix, symmetrize_input=False))
+
+    return _in_pieces(decompose, 10 * len(matrix) ** 3, matrix)
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor; NaN unless `matrix` is positive definite."""
+
+    def factorize(matrix: Array) -> Array:
+        return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+    return _in_pieces(factorize, len(matrix) ** 3 / 3, matrix)
+
+
+def invert_lower(factor: Array) -> Array:
+    def invert(factor: Array) -> Array:
+        identity = jnp.eye(len(factor), dtype=factor.dtype)
+        return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+
+    return _in_pieces(invert, len(factor) ** 3, factor)
+
+
+def cholesky_solve(factor: Array, rhs: Array) -> Array:
+    def solve(factor: Array, rhs: Array) -> Array:
+        return jax.scipy.linalg.cho_solve((factor, True), rhs)
+
+    return _in_pieces(solve, len(factor) * rhs.size, factor, rhs)
+
+
+class LU(NamedTuple):
+    """A factorization with partial pivoting."""
+
+    factors: Array
+    order: Array
+
+    @staticmethod
+    def of(matrix: Array) -> "LU":
+        def factorize(matrix: Array) -> LU:
+            factors, _, order = lax.linalg.lu(matrix)
+            return LU(factors, order)
+
+        return _in_pieces(factorize, len(matrix) ** 3, matrix)
+
+    def solve(self, rhs: Array) -> Array:
+        def substitute(factors: Array, rhs: Array) -> Array:
+            halfway = jax.scipy.linalg.solve_triangular(
+                factors, rhs, lower=True, unit_diagonal=True
+            )
+            return jax.scipy.linalg.solve_triangular(factors, halfway)
+
+        return _in_pieces(substitute, len(rhs) ** 2, self.factors, rhs[self.order])

@@ -1,0 +1,98 @@
+"""What is minimized: a weighted distance, or a convex cost."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxquad._numerics import divide, matmul, norm
+from jaxquad._solution import Status, status_if
+
+
+class Objective(NamedTuple):
+    """`f(v) = (v - x)'H(v - x) / 2 + slope'(v - x) + constant`, with H positive semidefinite.
+
+    H is `metric`, and then `H - diag(weights)` is positive semidefinite too; or else it is
+    `diag(weights)`, or else the identity. A projection has no `slope`.
+    """
+
+    x: Array
+    weights: Array | None = None
+    metric: Array | None = None
+    slope: Array | None = None
+    constant: Array | None = None
+
+    @staticmethod
+    def of_distance(x: Array, weights: Array | None) -> tuple["Objective", Array]:
+        """Half the squared distance from `x`, with bad weights replaced; and a status."""
+        if weights is None:
+            return Objective(x), jnp.zeros((), jnp.int32)
+        is_usable = (weights > 0) & (weights < jnp.inf)
+        status = status_if(~jnp.all(is_usable), Status.INVALID_WEIGHTS)
+        return Objective(x, jnp.where(is_usable, weights, 1)), status
+
+    def length(self, t: Array) -> Array:
+        """The norm that H defines."""
+        return norm(t if self.weights is None else jnp.sqrt(self.weights) * t)
+
+    def least_curvature(self) -> Array:
+        """A diagonal that H dominates."""
+        return jnp.ones_like(self.x) if self.weights is None else self.weights
+
+    def diagonal(self) -> Array:
+        return self.least_curvature() if self.metric is None else jnp.diagonal(self.metric)
+
+    def apply(self, t: Array) -> Array:
+        """H times `t`."""
+        if self.metric is not None:
+            return matmul(t, self.metric)
+        return t if self.weights is None else self.weights * t
+
+    def gradient(self, v: Array) -> Array:
+        pull = self.apply(v - self.x)
+        return pull if self.slope is None else pull + self.slope
+
+    def apply_absolute(self, t: Array) -> Array:
+        """The size of the terms of `apply`."""
+        absolute = self if self.metric is None else self._replace(metric=jnp.abs(self.metric))
+        return absolute.apply(jnp.abs(t))
+
+    def gradient_size(self, v: Array) -> Array:
+        """The size of the terms of `gradient`. The rounding error of `v - x` is relative."""
+        pull = self.apply_absolute(v - self.x)
+        return pull if self.slope is None else pull + jnp.abs(self.slope)
+
+    def rise(self, start: Array, end: Array) -> Array:
+        """`f(end) - f(start)`, without the cancellation of a far `x`."""
+        return jnp.sum((end - start) * (self.gradient(start) + self.gradient(end))) / 2
+
+    def value(self, v: Array) -> Array:
+        return self.rise(self.x, v) + (0 if self.constant is None else self.constant)
+
+    def lowest_within(self, lower: Array, upper: Array) -> Array:
+        """Where f is least within the bounds; for a `metric`, where it is least without them.
+
+        Along a coordinate where f falls without end, it is the bounds' nearest point to `x`.
+        """
+        if self.metric is not None:
+            return self.x
+        near = jnp.clip(self.x, lower, upper)
+        if self.slope is None:
+            return near
+        weights = self.least_curvature()
+        downhill = jnp.where(self.slope == 0, self.x, jnp.where(self.slope > 0, lower, upper))
+        vertex = self.x - divide(self.slope, weights)
+        lowest = jnp.clip(jnp.where(weights > 0, vertex, downhill), lower, upper)
+        return jnp.where(jnp.isfinite(lowest), lowest, near)
+
+    def scaled(self, lengths: Array, factor: Array) -> "Objective":
+        """The function `factor * f(lengths * v)`; `lengths` may be a scalar."""
+        lengths = jnp.broadcast_to(lengths, self.x.shape)
+        rows = factor * lengths
+        return Objective(
+            self.x / lengths,
+            self.least_curvature() * rows * lengths,
+            None if self.metric is None else self.metric * rows[:, None] * lengths[None],
+            None if self.slope is None else self.slope * rows,
+            None if self.constant is None else self.constant * factor,
+        )

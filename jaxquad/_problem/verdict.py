@@ -1,0 +1,90 @@
+"""The one place that decides what is claimed of a point, with rounding counted against the claim.
+
+Solvers bring evidence: a point, and a lower bound. A weak iteration then costs a failure, never a
+false claim. docs/method.md derives the tests.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxquad._numerics import epsilon
+from jaxquad._problem.problem import Problem
+from jaxquad._solution import Status
+
+# The error of an evaluated expression, in units of `eps` times the size of its terms. XLA adds in
+# trees, so it hardly grows with their number.
+ROUNDING = 4
+# How many times `tol` a point may be off in each coordinate, by the residuals that `tol` allows.
+POINT_ERROR = 8
+
+
+class Verdict(NamedTuple):
+    status: Array
+    certified: Array
+    lower_bound: Array  # On the objective.
+
+
+def rounding(like: Array) -> float:
+    return ROUNDING * epsilon(like.dtype)
+
+
+def gap_tolerance(tol: Array) -> Array:
+    """How far, relatively, a certified objective may be above the least."""
+    return jnp.maximum(tol, epsilon(tol.dtype) ** 0.5)
+
+
+def are_met(violations: Array, sizes: Array, tol: Array) -> Array:
+    """Whether each violation is within `tol` of the terms of its own constraint."""
+    allowed = jnp.maximum(tol - rounding(tol), tol / 2) * sizes
+    return jnp.all((violations <= allowed) & (sizes < jnp.inf))
+
+
+def is_feasible(problem: Problem, v: Array, tol: Array) -> Array:
+    violations = problem.violations(problem.constraints(v).values)
+    is_within = jnp.all((problem.lower <= v) & (v <= problem.upper) & jnp.isfinite(v))
+    return is_within & are_met(violations, problem.terms(v).values, tol)
+
+
+def confirm(
+    given: Problem, v: Array, claims: Verdict, has_underflowed: Array, tol: Array
+) -> Verdict:
+    """Holds the claims on a scaled problem against the `given` one.
+
+    Scaling rounds nothing, but may underflow. Terms that overflow here were checked when scaled.
+    """
+    violations, sizes = given.violations(given.constraints(v).values), given.terms(v).values
+    is_refuted = jnp.any(violations > (tol + rounding(tol)) * sizes)
+    is_false = jnp.where(claims.status == 0, is_refuted, has_underflowed)
+    status = jnp.where(is_false, Status.ILL_CONDITIONED.value, claims.status).astype(jnp.int32)
+    is_sound = ~(is_false | has_underflowed)
+    return Verdict(status, claims.certified & is_sound, jnp.where(is_sound, claims.lower_bound, 0))
+
+
+def is_gap_closed(problem: Problem, v: Array, least: Array, scale: Array, tol: Array) -> Array:
+    """Whether the objective at `v` is above its bound by no more than a small share of `scale`.
+
+    `least` bounds the rise of the objective from `problem.lowest()`, over the whole set.
+    """
+    lowest, objective = problem.lowest(), problem.objective
+    # Very near the surface, the error of the point outweighs the distance itself.
+    is_exact = (v == lowest) & ((v == problem.lower) | (v == problem.upper))
+    blur = jnp.sum(jnp.where(is_exact, 0, jnp.abs(objective.gradient(v) * v)))
+    allowed = gap_tolerance(tol) * scale + POINT_ERROR * tol * blur
+    return (objective.rise(lowest, v) - least <= allowed) & (allowed < jnp.inf)
+
+
+def decide(problem: Problem, v: Array, is_stationary: Array, least: Array, tol: Array) -> Verdict:
+    """The claims on `v`. An infinite `least` is a proof that the set is empty."""
+    feasible = is_feasible(problem, v, tol)
+    is_closed = is_gap_closed(problem, v, least, jnp.abs(problem.objective.value(v)), tol)
+    success = feasible & (is_stationary | is_closed)
+    failure = jnp.where(~feasible & (least == jnp.inf), Status.EMPTY.value, Status.MAX_STEPS.value)
+    base = problem.objective.value(problem.lowest())
+    bound = base + least - rounding(v) * (jnp.abs(base) + jnp.abs(least))
+    return Verdict(
+        jnp.where(success, Status.SUCCESS.value, failure).astype(jnp.int32),
+        success & is_closed,
+        jnp.where(jnp.isfinite(bound), bound, base),
+    )

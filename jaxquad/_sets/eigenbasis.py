@@ -1,0 +1,90 @@
+"""The eigendecomposition of a quadric's matrix, and how far it can be trusted."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxquad import _linalg
+from jaxquad._batching.control import any_sharing
+from jaxquad._batching.gathering import where_needed
+from jaxquad._numerics import divide, epsilon, largest, matmul, power_of_two, unit_of
+
+# A matrix is graded if its coordinates' curvatures differ by more than this. Short of it, the
+# error of `eigh` is small in every coordinate's own unit.
+GRADED = 16
+
+
+class Eigenbasis(NamedTuple):
+    """Eigenvalues, and eigenvectors as columns; `None` stands for the coordinate axes."""
+
+    values: Array
+    vectors: Array | None
+
+    def rotate(self, v: Array) -> Array:
+        return v if self.vectors is None else matmul(v, self.vectors)
+
+    def unrotate(self, v: Array) -> Array:
+        return v if self.vectors is None else matmul(v, self.vectors.T)
+
+    def is_oblique(self) -> Array:
+        """Which eigenvectors mix coordinates, and so carry the rounding of the matrix."""
+        if self.vectors is None:
+            return jnp.zeros_like(self.values, bool)
+        return jnp.sum(self.vectors != 0, axis=0) > 1
+
+    def blur(self, grades: Array) -> Array:
+        """How far rounding may move each eigenvalue of a matrix with these `grades_of`."""
+        if self.vectors is None:
+            return jnp.zeros_like(self.values)
+        share = jnp.minimum(jnp.sum(jnp.abs(self.vectors) * grades[:, None], axis=0) ** 2, 1)
+        size = largest(self.values) * jnp.where(is_graded(grades), share, 1)
+        return jnp.where(self.is_oblique(), rounding_level(self.values) * size, 0)
+
+
+def rounding_level(values: Array) -> float:
+    """The error of `eigh`, relative to the largest of these eigenvalues."""
+    return 2 * (1 + math.sqrt(values.shape[-1])) * epsilon(values.dtype)
+
+
+def grades_of(matrix: Array) -> Array:
+    """Numbers `s` up to 1 with `|matrix[i, j]|` at most about `s[i] s[j]` times the largest."""
+    entries = jnp.abs(lax.stop_gradient(matrix))
+    rows = jnp.max(entries, axis=1)
+    return divide(jnp.max(divide(entries, jnp.sqrt(rows)[None]), axis=1), jnp.sqrt(jnp.max(rows)))
+
+
+def is_graded(grades: Array) -> Array:
+    return jnp.any((grades > 0) & (grades < GRADED**-0.5))
+
+
+def decompose(matrix: Array) -> Eigenbasis:
+    """The eigenbasis of a symmetric matrix, NaN if that fails. No derivative passes through it."""
+    matrix = lax.stop_gradient(matrix)
+    unit, grades = unit_of(largest(matrix)), grades_of(matrix)
+    # LAPACK keeps the digits of a graded matrix's small eigenvalues if the large entries come first.
+    key = jnp.where(is_graded(grades), -power_of_two(grades), 0)
+    index = jnp.arange(len(key), dtype=jnp.int32)
+    is_before = (key[None] < key[:, None]) | (
+        (key[None] == key[:, None]) & (index[None] < index[:, None])
+    )
+    place = jnp.sum(is_before, axis=1, dtype=jnp.int32)
+    order = jnp.argmax(place[None] == index[:, None], axis=1)
+    values, vectors = _linalg.eigh(matrix[order[:, None], order[None]] / unit)
+    vectors = vectors[place]
+    # Ties step along an eigenvector, so its sign must not be LAPACK's whim.
+    leading = jnp.argmax(jnp.abs(vectors), axis=0)[None] == jnp.arange(len(values))[:, None]
+    vectors = vectors * jnp.sign(jnp.sum(jnp.where(leading, vectors, 0), axis=0, keepdims=True))
+    # Rounding must not turn a cylinder into a hyperboloid, nor an empty set into a distant one.
+    cleaned = jnp.where(jnp.abs(values) <= Eigenbasis(values, vectors).blur(grades), 0, values)
+    semidefinite = jnp.all(cleaned >= 0) | jnp.all(cleaned <= 0)
+    return Eigenbasis(jnp.where(semidefinite, cleaned, values) * unit, vectors)
+
+
+def decompose_where(needed: Array, matrix: Array) -> Eigenbasis:
+    """`decompose`. A matrix that no entry of the batch needs gets zeros instead."""
+    matrix = lax.stop_gradient(matrix)
+    blank = Eigenbasis(jnp.zeros_like(matrix[0]), jnp.zeros_like(matrix))
+    decompose_some = where_needed(lambda _, matrix: decompose(matrix), chunk=1)
+    return decompose_some(any_sharing(needed, matrix), blank, matrix)

@@ -1,0 +1,5 @@
+"""The default method where there are bounds or rows: a primal point, and a dual bound to prove it."""
+
+from jaxquad._solvers.primal_dual.solver import solve
+
+__all__ = ["solve"]

@@ -1,0 +1,360 @@
+"""From any start toward a local minimum of a scaled problem: a primal-dual interior-point method.
+
+The steps are Mehrotra's predictor and corrector. Constraints other than the bounds are elastic, so
+on an empty set the multipliers grow along a direction that proves it empty. Every test compares a
+quantity with its own terms, so coordinates of small weight are solved for as well as the others.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxquad._batching.control import loop, repeat
+from jaxquad._numerics import divide, epsilon, finite_or, largest, select
+from jaxquad._problem.problem import Jacobian, Problem
+from jaxquad._solvers.primal_dual import kkt, newton
+from jaxquad._solvers.primal_dual.cholesky import Hessian
+
+# Ten to twenty steps are usual. An apex or a tangency is approached by halves, and takes these.
+MAX_STEPS = 80
+# The share of the way to the boundary that a step may go.
+TO_BOUNDARY = 0.995
+# How much the multipliers may grow in one step. Much more, and the point jams against a bound.
+GROWTH = 3
+# How far inside its bounds a coordinate starts at most, as a share of its length.
+MARGIN = 0.1
+# The gap is held while a quadric is more than 1 / CAUTION of its radius of curvature away.
+CAUTION = 8
+# How much of its length a normal may change in one step.
+TURN, TURN_ON_A_CONE = 0.9, 0.45
+# A descent is given up once it is above the record by this many times what it could still gain.
+SETTLED = 4
+# Or once it is this near to the point that holds the record.
+FAMILIAR = 0.01
+# The distance from an apex that counts as being there, as a share of the gap's tolerance.
+APEX = 1 / 128
+
+
+class Start(NamedTuple):
+    v: Array
+    barrier: Array  # The first product of each slack and its multiplier.
+    lead: Array  # For so many steps the objective is off, so as not to pull all starts one way.
+    pull: Array  # The gradient in its place.
+    has_apex: Array  # Whether the problem is one cone.
+    record: Array  # The rise of the objective that it has to beat.
+    holder: Array  # The local minimum that holds the record; NaN if there is none.
+    tol: Array  # How clearly the active constraints must stand out.
+
+
+class Point(NamedTuple):
+    """The unknowns. The vectors run over the lower bounds, the upper ones, and the constraints."""
+
+    v: Array
+    slacks: Array  # 1 where there is no barrier: for equalities and absent bounds.
+    duals: Array
+
+
+class State(NamedTuple):
+    point: Point
+    is_tight: Array  # Which slacks are heading for 0, rather than their multipliers.
+    shift_level: Array
+    lead: Array  # The steps that are left of it.
+    is_beaten: Array
+    is_done: Array
+    steps: Array
+
+
+class Estimate(NamedTuple):
+    candidate: kkt.Candidate  # Strictly inside the bounds.
+    on_face: kkt.Candidate  # Beyond the bounds that are active; 0 for inactive constraints.
+    is_beaten: Array  # Whether it was given up, as heading for no better a point than the record.
+    steps: Array
+
+
+def minimize(problem: Problem, start: Start, max_steps: Array) -> Estimate:
+    """A point near a local minimum, or near a least infeasible point."""
+    n, limit = len(start.v), jnp.minimum(max_steps, MAX_STEPS)
+    state = loop(
+        lambda state: ~state.is_done & (state.steps < limit),
+        lambda state: _step(problem, start, state),
+        _init(problem, start),
+    )
+    v, multipliers = problem.clip(state.point.v), state.point.duals[2 * n :]
+    at_lower, at_upper, is_tight = jnp.split(state.is_tight, [n, 2 * n])
+    on_face = kkt.Candidate(
+        jnp.where(at_lower, -jnp.inf, jnp.where(at_upper, jnp.inf, v)),
+        jnp.where(is_tight | ~problem.is_inequality, multipliers, 0),
+    )
+    return Estimate(kkt.Candidate(v, multipliers), on_face, state.is_beaten, state.steps)
+
+
+def _has_barrier(problem: Problem) -> Array:
+    # A bound too far off to matter would only underflow its multiplier.
+    horizon = epsilon(problem.x.dtype) ** -1.5
+    movable, near = problem.lower < problem.upper, problem.clip(problem.lowest())
+    bounds = [
+        movable & (jnp.abs(bound - near) < horizon) for bound in (problem.lower, problem.upper)
+    ]
+    return jnp.concatenate([*bounds, problem.is_inequality])
+
+
+def _values(problem: Problem, v: Array, constraints: Array) -> Array:
+    return jnp.concatenate([problem.lower - v, v - problem.upper, constraints])
+
+
+def _init(problem: Problem, start: Start) -> State:
+    objective, barrier, has_barrier = problem.objective, start.barrier, _has_barrier(problem)
+    v = problem.clip(start.v)
+    # Moving inside may raise the objective by about the barrier.
+    affordable = barrier / (objective.gradient_size(v) + jnp.sqrt(barrier * objective.diagonal()))
+    margins = jnp.minimum(MARGIN * jnp.minimum(problem.upper - problem.lower, 1), affordable)
+    v = jnp.clip(v, problem.lower + margins, problem.upper - margins)
+    values, reach = problem.constraints(v).values, problem.terms(v).jacobian.apply(margins)
+    least = jnp.concatenate([margins, margins, jnp.maximum(reach, jnp.abs(values))])
+    slacks = jnp.maximum(-_values(problem, v, values), least)
+    slacks = jnp.where(has_barrier & (slacks > 0), slacks, 1)
+    point = Point(v, slacks, jnp.where(has_barrier, barrier / slacks, 0))
+    zero = jnp.zeros((), jnp.int32)
+    return State(
+        point,
+        jnp.zeros_like(has_barrier),
+        zero,
+        start.lead.astype(zero.dtype),
+        zero > 0,
+        zero > 0,
+        zero,
+    )
+
+
+class _Errors(NamedTuple):
+    """How far a point is from the end of the central path."""
+
+    gradient: Array
+    residuals: Array  # Of each bound and constraint with its slack; 0 where it is only rounding.
+    gap: Array  # The mean product of a slack and its multiplier.
+    is_tight: Array
+    is_complementary: Array
+    is_converged: Array
+
+
+def _errors(problem: Problem, point: Point, at: kkt.Residuals, tol: Array) -> _Errors:
+    (v, slacks, duals), has_barrier = point, _has_barrier(problem)
+    n, eps = len(v), epsilon(v.dtype)
+    gradient = jnp.where(
+        problem.lower < problem.upper, at.gradient + duals[n : 2 * n] - duals[:n], 0
+    )
+    forces = kkt.force_scale(problem, v, at) + duals[:n] + duals[n : 2 * n]
+    # A coordinate at 0 has no size of its own: its length is the move that a constraint notices.
+    noticed = 1 / at.terms.jacobian.transpose(divide(1, at.terms.values))
+    lengths = jnp.abs(v) + jnp.clip(noticed, eps**0.5, 1)
+    sizes = jnp.concatenate([lengths, lengths, at.terms.values + at.terms.jacobian.apply(lengths)])
+
+    is_present = has_barrier | (np.arange(len(slacks)) >= 2 * n)
+    residuals = _values(problem, v, at.constraints.values) + jnp.where(has_barrier, slacks, 0)
+    noise = eps * (
+        jnp.concatenate([jnp.abs(v), jnp.abs(v), at.terms.values]) + has_barrier * slacks
+    )
+    residuals = jnp.where(is_present & (jnp.abs(residuals) > noise), residuals, 0)
+
+    inverse = divide(1, forces)
+    dual_shares = duals * jnp.concatenate([inverse, inverse, at.terms.jacobian.apply(inverse)])
+    slack_shares = slacks / sizes
+    is_complementary = jnp.all(~has_barrier | (jnp.minimum(slack_shares, dual_shares) <= tol))
+    is_met = jnp.all(jnp.abs(residuals) <= tol * sizes)
+    count = jnp.maximum(jnp.sum(has_barrier), 1).astype(v.dtype)
+    return _Errors(
+        gradient,
+        residuals,
+        jnp.sum(jnp.where(has_barrier, slacks * duals, 0)) / count,
+        has_barrier & (slack_shares < dual_shares),
+        is_complementary,
+        is_complementary & is_met & (largest(gradient * inverse) <= eps**0.5),
+    )
+
+
+class _Aim(NamedTuple):
+    direction: Point
+    length: Array  # The share of it that fits.
+    products: Array  # Of the slacks and multipliers, for the next direction to aim for.
+
+
+def _step(problem: Problem, start: Start, state: State) -> State:
+    point, has_barrier, n = state.point, _has_barrier(problem), len(start.v)
+    at = kkt.residuals(problem, kkt.Candidate(point.v, point.duals[2 * n :]))
+    errors = _errors(problem, point, at, start.tol)
+    strain = _strain(problem, point, errors, at.constraints.jacobian)
+    is_leading = state.lead > 0
+    system, level = _factorize(problem, state, at, strain, is_leading)
+    # While the start leads, it takes the objective's place.
+    pull = problem.objective.gradient(point.v) - start.pull
+    errors = errors._replace(gradient=errors.gradient - jnp.where(is_leading, pull, 0))
+
+    def aim(before: _Aim) -> _Aim:
+        direction, length = _direction(system, point, has_barrier, errors, before.products)
+        target = _centering(point, direction, length, has_barrier, errors, strain)
+        target = jnp.where(is_leading, start.barrier, target)
+        return _Aim(direction, length, target - length**2 * direction.slacks * direction.duals)
+
+    # The predictor aims for a gap of 0, and tells the corrector what to aim for.
+    corrector, length, _ = repeat(2, aim, _Aim(point, errors.gap, jnp.zeros_like(point.slacks)))
+    length = jnp.minimum(
+        length, _trusted_length(problem, at.constraints.jacobian, corrector.v, start.has_apex)
+    )
+    # The pull of the start has no lowest point.
+    reach = jnp.where(is_leading, 1 + strain.violation, jnp.inf)
+    length = jnp.minimum(length, reach / largest(corrector.v))
+    moved = jax.tree.map(lambda a, da: a + length * da, point, corrector)
+    moved = _follow_curvature(problem, at.constraints.jacobian, point, moved)
+
+    # The lead runs out only within the polytope, or when that seems to be empty.
+    rows = slice(2 * n + problem.blocks.count, None)
+    is_within = jnp.all(errors.residuals[rows] < point.slacks[rows])
+    lead = jnp.where(is_within | (state.steps > MAX_STEPS // 4), state.lead - 1, state.lead)
+    # By this size the multipliers have rounded the objective away, as a proof of emptiness needs.
+    slope = jnp.maximum(largest(problem.objective.gradient(point.v)), 1)
+    has_diverged = strain.force * epsilon(slope.dtype) > slope
+    # So near an apex, the gap to it is closed.
+    is_at_apex = start.has_apex & (largest(strain.slopes[:1]) < APEX * epsilon(slope.dtype) ** 0.5)
+    is_beaten = ~is_leading & _is_beaten(problem, start, point, errors, strain)
+    is_broken = ~jnp.isfinite(sum(jnp.sum(a) for a in moved))
+    is_done = errors.is_converged | has_diverged | is_at_apex | is_beaten | is_broken
+    return State(
+        select(is_done, point, moved),
+        errors.is_tight,
+        level,
+        lead,
+        is_beaten,
+        is_done,
+        state.steps + 1,
+    )
+
+
+class _Strain(NamedTuple):
+    """How hard the constraints pull."""
+
+    force: Array  # The largest.
+    violation: Array  # The largest, as a length.
+    slopes: Array  # Of each constraint.
+    nonlinearity: Array  # The largest violation of a quadric, over its radius of curvature.
+
+
+def _strain(problem: Problem, point: Point, errors: _Errors, jacobian: Jacobian) -> _Strain:
+    n, count = len(point.v), problem.blocks.count
+    residuals = jnp.abs(errors.residuals[2 * n :])
+    bends = problem.blocks.gather(lambda form: largest(form.gain * form.matrix), point.v)
+    # Where a normal vanishes, the curvature still reaches the surface.
+    bending = residuals * jnp.pad(bends, (0, len(residuals) - count))
+    squares = jacobian.map(jnp.square).apply(jnp.ones_like(point.v)) + bending
+    slopes = jnp.sqrt(squares + (squares == 0) * residuals**2)
+    violation = largest(divide(residuals, slopes))
+    least = jnp.where(
+        errors.gap > 0, errors.gap / MARGIN, largest(problem.objective.diagonal()) * violation
+    )
+    force = jnp.maximum(largest(point.duals[2 * n :] * slopes), least)
+    return _Strain(force, violation, slopes, largest(divide(bending, squares)))
+
+
+def _is_beaten(
+    problem: Problem, start: Start, point: Point, errors: _Errors, strain: _Strain
+) -> Array:
+    """Whether the point is settling in a basin whose floor is above the record, or is known."""
+    margin = problem.objective.rise(problem.lowest(), point.v) - start.record
+    # What is still to gain: the duality gap, and the work of the residuals over a unit of length.
+    doubt = (
+        errors.gap * len(point.slacks) + strain.violation * strain.force + largest(errors.gradient)
+    )
+    is_familiar = jnp.all(
+        jnp.abs(point.v - start.holder) < FAMILIAR * jnp.minimum(largest(start.holder), 1)
+    )
+    return (margin > SETTLED * doubt) | (is_familiar & (doubt < FAMILIAR * start.record))
+
+
+def _factorize(
+    problem: Problem, state: State, at: kkt.Residuals, strain: _Strain, is_leading: Array
+) -> tuple[newton.System, Array]:
+    (_, slacks, duals), n = state.point, len(state.point.v)
+    stiffness = jnp.where(_has_barrier(problem), duals / slacks, 0)
+    barrier = stiffness[:n] + stiffness[n : 2 * n]
+    free, multipliers = problem.lower < problem.upper, duals[2 * n :]
+    hessian = Hessian(free, multipliers, at.constraints.jacobian.normals, barrier)
+    # The constraints give way while their violation is large, and stiffen as the multipliers grow.
+    elasticity = strain.slopes**2 * divide(strain.violation, GROWTH * strain.force)
+    least = finite_or(newton.least_compliance(problem, hessian, at.terms, strain.force), 0)
+    compliance = jnp.maximum(elasticity, least)
+    compliance += jnp.where(problem.is_inequality, slacks[2 * n :] / multipliers, 0)
+    # While the start leads into a polytope, the quadrics wait.
+    is_surface = ~problem.is_inequality & (np.arange(len(multipliers)) < problem.blocks.count)
+    is_waiting = is_leading & problem.has_rows & is_surface
+    compliance = jnp.where(is_waiting | (compliance == 0), jnp.inf, compliance)
+    return newton.convexified(problem, hessian, compliance, jnp.maximum(state.shift_level - 2, 0))
+
+
+def _direction(
+    system: newton.System, point: Point, has_barrier: Array, errors: _Errors, products: Array
+) -> tuple[Point, Array]:
+    """Newton's step toward `slacks * duals = products`, and how much of it fits."""
+    (_, slacks, duals), n = point, len(point.v)
+    stiffness = jnp.where(has_barrier, duals / slacks, 0)
+    relief = jnp.where(has_barrier, divide(products, duals) - slacks, 0)
+    misses = errors.residuals + relief
+    pushes = (stiffness * misses)[: 2 * n]
+    dv, dm = system.solve(-errors.gradient + pushes[:n] - pushes[n:], -misses[2 * n :])
+    dduals = jnp.concatenate([pushes + stiffness[: 2 * n] * jnp.concatenate([-dv, dv]), dm])
+    dslacks = jnp.where(has_barrier, relief - divide(dduals, stiffness), 0)
+    shrinkage = jnp.where(has_barrier, jnp.maximum(-dslacks / slacks, -divide(dduals, duals)), 0)
+    return Point(dv, dslacks, dduals), 1 / jnp.maximum(jnp.max(shrinkage) / TO_BOUNDARY, 1)
+
+
+def _centering(
+    point: Point,
+    predictor: Point,
+    length: Array,
+    has_barrier: Array,
+    errors: _Errors,
+    strain: _Strain,
+) -> Array:
+    """The gap to aim for, by Mehrotra's rule."""
+    slacks, duals = (a + length * da for a, da in zip(point[1:], predictor[1:]))
+    before, after = (
+        jnp.sum(jnp.where(has_barrier, a, 0)) for a in (point.slacks * point.duals, slacks * duals)
+    )
+    share = divide(after, before) ** 3
+    # The gap must not close ahead of the constraints, or the point jams against a bound. Near an
+    # apex, that would draw it into the apex.
+    share = jnp.maximum(share, jnp.minimum(CAUTION * strain.nonlinearity, 1))
+    work = strain.violation * strain.force
+    target = jnp.maximum(errors.gap * share, jnp.minimum(errors.gap / 2, work / 100))
+    return jnp.where(errors.is_complementary, errors.gap, target)
+
+
+def _follow_curvature(problem: Problem, jacobian: Jacobian, point: Point, moved: Point) -> Point:
+    """Corrects the blocks' multipliers and slacks for the second-order terms of a step.
+
+    Newton's step balances forces, and a force is a multiplier times a normal. Toward an apex the
+    normal shrinks at every step, and a multiplier that is not rescaled lags behind for ever.
+    """
+    blocks, n, count = problem.blocks, len(point.v), problem.blocks.count
+    if not count:
+        return moved
+    place, dv = slice(2 * n, 2 * n + count), moved.v - point.v
+    turn, mu, slack = blocks.apply(dv), moved.duals[place], moved.slacks[place]
+    normals = jacobian.normals + turn
+    mu -= (mu - point.duals[place]) * divide(blocks.total(turn * normals), blocks.total(normals**2))
+    mu = jnp.where(blocks.is_solid, jnp.maximum(mu, moved.duals[place] / 2), mu)
+    slack = jnp.where(
+        blocks.is_solid, jnp.maximum(slack - blocks.total(turn * dv) / 2, slack / 2), slack
+    )
+    return moved._replace(
+        slacks=moved.slacks.at[place].set(slack), duals=moved.duals.at[place].set(mu)
+    )
+
+
+def _trusted_length(problem: Problem, jacobian: Jacobian, dv: Array, has_apex: Array) -> Array:
+    """A step that changes a normal by much of its own length has left the model behind."""
+    blocks = problem.blocks
+    turn = divide(blocks.total(blocks.apply(dv) ** 2), blocks.total(jacobian.normals**2))
+    allowed = jnp.where(has_apex | (blocks.count > 1), TURN_ON_A_CONE, jnp.full((), TURN, dv.dtype))
+    return 1 / jnp.maximum(jnp.sqrt(largest(turn)) / allowed, 1)

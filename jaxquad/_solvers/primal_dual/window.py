@@ -1,0 +1,84 @@
+"""Where a point must lie to be better than the best so far."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxquad._numerics import divide, largest
+from jaxquad._problem.problem import Problem
+from jaxquad._problem.verdict import rounding
+
+
+def least_of_parabolas(
+    slope: Array, noise: Array, curvature: Array, low: Array, high: Array
+) -> Array:
+    """The least sum of `slope t - noise |t| + curvature t**2 / 2` with each `t` in its interval."""
+
+    def at(t: Array) -> Array:
+        t_finite = jnp.where(jnp.isfinite(t), t, 0)
+        value = t_finite * (slope + curvature * t_finite / 2) - noise * jnp.abs(t_finite)
+        rises = (curvature > 0) | ((curvature == 0) & (slope * jnp.sign(t) >= noise))
+        return jnp.where(jnp.isfinite(t), value, jnp.where(rises, jnp.inf, -jnp.inf))
+
+    vertex = -divide(slope + jnp.where(slope < 0, -noise, noise), curvature)
+    mirrored = -divide(slope - jnp.where(slope < 0, -noise, noise), curvature)
+    inner = jnp.minimum(at(jnp.clip(vertex, low, high)), at(jnp.clip(mirrored, low, high)))
+    least = jnp.minimum(jnp.minimum(at(low), at(high)), inner)
+    total = jnp.sum(least) - rounding(slope) * jnp.sum(jnp.abs(least))
+    return jnp.where(jnp.isnan(total), -jnp.inf, total)
+
+
+def least_rise(problem: Problem) -> Array:
+    """The bound on the objective's rise that the bounds alone give: 0, but for rounding."""
+    lowest, objective = problem.lowest(), problem.objective
+    if objective.slope is None:
+        return jnp.zeros_like(lowest[0])
+    noise, moves = (
+        rounding(lowest) * objective.gradient_size(lowest),
+        (problem.lower - lowest, problem.upper - lowest),
+    )
+    return least_of_parabolas(
+        objective.gradient(lowest), noise, objective.least_curvature(), *moves
+    )
+
+
+class Window(NamedTuple):
+    """A box and a ball around `problem.lowest()` that hold every point with a lower objective."""
+
+    lower: Array
+    upper: Array
+    radius: Array  # In the norm of the weights.
+
+    @staticmethod
+    def below(problem: Problem, rise: Array) -> "Window":
+        """The window in which the objective rises by at most `rise`, which may be infinite."""
+        lowest, objective = problem.lowest(), problem.objective
+        budget = (rise - least_rise(problem)) * (1 + 4 * rounding(rise))
+        is_finite = budget < jnp.inf
+        budget = jnp.where(is_finite, jnp.maximum(budget, 0), 0)
+        slope, weights = objective.gradient(lowest), objective.least_curvature()
+
+        def reach(slope: Array) -> Array:
+            """The root of `weights t**2 / 2 + slope t = budget`."""
+            root = jnp.hypot(slope, jnp.sqrt(2 * budget) * jnp.sqrt(weights))
+            t = jnp.where(
+                slope > 0, divide(2 * budget, root + slope), divide(root - slope, weights)
+            )
+            t = t + rounding(t) * (t + jnp.abs(lowest))
+            return jnp.where(is_finite & ((slope > 0) | (weights > 0)), t, jnp.inf)
+
+        lower, upper = problem.clip(lowest - reach(-slope)), problem.clip(lowest + reach(slope))
+        return Window(lower, upper, jnp.where(is_finite, jnp.sqrt(2 * budget), jnp.inf))
+
+    def largest_square(self, problem: Problem, v: Array, diagonal: Array) -> Array:
+        """The most that `t' diag(diagonal) t` can be, for `v + t` in the window."""
+        reach, weights = (
+            jnp.maximum(v - self.lower, self.upper - v),
+            problem.objective.least_curvature(),
+        )
+        in_box = jnp.sum(jnp.where(diagonal > 0, diagonal * reach * reach, 0))
+        if problem.objective.slope is not None:
+            return in_box
+        diameter = self.radius + jnp.sqrt(jnp.sum(weights * (v - problem.lowest()) ** 2))
+        return jnp.fmin(in_box, largest(diagonal / weights) * diameter**2)
