@@ -4,9 +4,12 @@ from jaxquad import dispatch, optax, plot
 from jaxquad._api.iterates import Iterates, iterates
 from jaxquad._api.project import project, solve
 from jaxquad._api.surface import quasi_project, signed_distance
+from jaxquad._problem.outcome import Method
+from jaxquad._sets.base import Region
 from jaxquad._sets.convex import Box, Polytope
 from jaxquad._sets.product import Product
 from jaxquad._sets.quadric import Quadric
+from jaxquad._sets.solid import Inside, Outside
 from jaxquad._solution import Solution, SolveError, Status
 from jaxquad._solvers.double_newton import DoubleNewton
 from jaxquad._solvers.splitting.alternating import AlternatingProjections
@@ -20,10 +23,14 @@ __all__ = [
     "DampedDouglasRachford",
     "DoubleNewton",
     "DouglasRachford",
+    "Inside",
     "Iterates",
+    "Method",
+    "Outside",
     "Polytope",
     "Product",
     "Quadric",
+    "Region",
     "Solution",
     "SolveError",
     "Status",

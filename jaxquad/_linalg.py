@@ -14,6 +14,7 @@ import jaxlib
 from jax import Array, lax
 
 from jaxquad._batching.tiling import TILE_NUMBERS, tiled
+from jaxquad._numerics import matmul
 
 T = TypeVar("T")
 
@@ -53,6 +54,21 @@ def invert_lower(factor: Array) -> Array:
         return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
 
     return _in_pieces(invert, len(factor) ** 3, factor)
+
+
+@jax.custom_jvp
+def as_inverse_cholesky(matrix: Array, inverse: Array) -> Array:
+    """`inverse`, the lower triangular T with `T matrix T' = I`, as a function of `matrix`."""
+    return inverse
+
+
+@as_inverse_cholesky.defjvp
+def _differentiate(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    inverse = as_inverse_cholesky(*primals)
+    change = matmul(matmul(inverse, tangents[0]), inverse.T)
+    return inverse, -matmul(jnp.tril(change) - jnp.diag(jnp.diagonal(change)) / 2, inverse)
 
 
 def cholesky_solve(factor: Array, rhs: Array) -> Array:

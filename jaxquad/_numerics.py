@@ -71,9 +71,13 @@ def finite_or(a: Array, fill: float) -> Array:
     return jnp.where(jnp.isfinite(a), a, fill)
 
 
+@jax.custom_jvp
 def with_value(carrier: Array, value: Array) -> Array:
     """`value`, with the derivatives of `carrier`."""
-    return lax.stop_gradient(value) + (carrier - lax.stop_gradient(carrier))
+    return value
+
+
+with_value.defjvp(lambda primals, tangents: (with_value(*primals), tangents[0]))
 
 
 def select(condition: Array, on_true: T, on_false: T) -> T:

@@ -42,7 +42,10 @@ _MESSAGES = {
         "or semi-axis is out of range, or a lower bound is above its upper bound. Build the set "
         "from concrete values to learn which."
     ),
-    Status.INVALID_WEIGHTS: "A weight is not positive and finite. Pass positive weights.",
+    Status.INVALID_WEIGHTS: (
+        "A weight is not positive and finite, or the metric is not positive definite to the "
+        "dtype's precision. Pass positive weights, or add a multiple of the identity to the metric."
+    ),
     Status.STALE_DIAGONALIZATION: (
         "The quadric changed after `diagonalize()`. Update the plain quadric, and diagonalize it "
         "afterwards."

@@ -1,5 +1,6 @@
 """Reference cases, and answers that are worked out without jaxquad."""
 
+import dataclasses
 import json
 import pathlib
 import subprocess
@@ -8,6 +9,8 @@ import sys
 import jax
 import mpmath
 import numpy as np
+
+import jaxquad as jq
 
 ROOT = pathlib.Path(__file__).parent.parent
 WGS84 = [6378137, 6378137, 6356752.3142452]
@@ -71,25 +74,72 @@ def precise_distance(B, b, c, x):
         return float(mpmath.norm([y - z for y, (_, _, z) in zip(point(sign * low), parts)]))
 
 
+def solve_in_box(x, B, b, c, lower, upper, weights=1.0, side=None):
+    """`jq.solve` on a quadric, or on that `side` of it, in a box; a vector `B` is a diagonal.
+
+    Every batch gets one of a few shapes, so that tests share compiled programs. Small problems
+    get further coordinates that the bounds hold at 0, and the batch more points of NaN.
+    """
+    (count, n), is_diagonal = np.shape(x), isinstance(B, Diagonal)
+    dtype, spare = jax.dtypes.canonicalize_dtype(float), (3 if n <= 3 else max(n, 6)) - n
+
+    def stretch(a, rank, fill=0.0):
+        a = np.broadcast_to(np.asarray(a, dtype), (count, *[n] * rank))
+        a = np.pad(a, [(0, 0), *[(0, spare)] * rank], constant_values=fill)
+        return np.resize(a, (count + -count % 128, *a.shape[1:])).reshape(-1, 128, *a.shape[1:])
+
+    x, B = stretch(x, 1), stretch(B, 1 if is_diagonal else 2)
+    x.reshape(-1, n + spare)[count:] = np.nan
+    parts = []
+    for *coefficients, point, low, high, w in zip(
+        B,
+        stretch(b, 1),
+        stretch(c, 0),
+        x,
+        stretch(lower, 1),
+        stretch(upper, 1),
+        stretch(weights, 1, 1),
+    ):
+        quadric = (jq.Quadric.diagonal if is_diagonal else jq.Quadric)(*coefficients)
+        parts.append(
+            jq.solve(point, (side(quadric) if side else quadric) & jq.Box(low, high), weights=w)
+        )
+    solution = jax.tree.map(lambda *a: np.concatenate(a)[:count], *parts)
+    return dataclasses.replace(solution, point=solution.point[:, :n])
+
+
+class Diagonal(list):
+    """Marks the `B` of `solve_in_box` as one for `Quadric.diagonal`."""
+
+
+def onto_cone(x, slope):
+    """The projection onto the boundary of `|u| <= slope * t`, for `x = (u, t)`."""
+    radius = length(x[:, :-1])
+    t = np.maximum((slope * radius + x[:, -1]) / (1 + slope**2), 0)
+    return np.column_stack([x[:, :-1] * (slope * t / radius)[:, None], t])
+
+
 def assert_derivatives(function, *args, step=1e-6, tol=1e-6):
-    """Forward mode against central differences, and reverse mode against forward mode."""
+    """Forward mode against central differences, and reverse mode against forward mode.
+
+    Returns the function's value.
+    """
     rng = np.random.default_rng(1)
+    tangents = jax.tree.map(lambda a: rng.normal(size=np.shape(a)), args)
 
-    def like(tree):
-        return jax.tree.map(lambda a: rng.normal(size=np.shape(a)), tree)
+    def noise_like(a):
+        return rng.normal(size=a.shape)
 
-    function, tangents = jax.jit(function), like(args)
-    ahead, behind = (
-        function(*jax.tree.map(lambda a, da, h=h: a + h * da, args, tangents))
-        for h in (step, -step)
+    @jax.jit  # One program for all three, since each would compile the solver again.
+    def everything(args):
+        value, forward = jax.linearize(function, *args)
+        cotangent = jax.tree.map(noise_like, value)
+        return value, forward(*tangents), cotangent, jax.linear_transpose(forward, *args)(cotangent)
+
+    (ahead, *_), (behind, *_), (value, forward, cotangent, reverse) = (
+        everything(jax.tree.map(lambda a, da, h=h: a + h * da, args, tangents))
+        for h in (step, -step, 0)
     )
-    cotangent = like(ahead)
-
-    @jax.jit
-    def both_modes(args):
-        return jax.jvp(function, args, tangents)[1], jax.vjp(function, *args)[1](cotangent)
-
-    forward, reverse = both_modes(args)
     for change, a, b in zip(*map(jax.tree.leaves, (forward, ahead, behind))):
         assert np.all(np.isfinite(change))
         np.testing.assert_allclose(change, (a - b) / (2 * step), rtol=tol, atol=tol)
@@ -98,3 +148,4 @@ def assert_derivatives(function, *args, step=1e-6, tol=1e-6):
         return sum(np.vdot(u, v) for u, v in zip(jax.tree.leaves(a), jax.tree.leaves(b)))
 
     np.testing.assert_allclose(inner(reverse, tangents), inner(cotangent, forward), rtol=1e-8)
+    return value

@@ -70,6 +70,7 @@ def test_integers_and_lists(dtype):
     assert_allclose(y, [3, 4], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [False, True])
 def test_nothing_promotes_on_its_own(strict, x64):
     """Traces every path and its gradient in float32."""
@@ -91,7 +92,9 @@ def test_nothing_promotes_on_its_own(strict, x64):
             lambda x: jq.project(x, product & polytope),
             lambda x: jq.project(x, product & jq.Box(0, 1), method=SPLITTING["APC"]),
             lambda x: jq.project(x, quadric & jq.Box(0, 1), method=SPLITTING["DR-F"]),
-            lambda x: jq.dispatch.solve(system, x).cost,
+            lambda x: jq.project(x, jq.Outside(quadric), metric=quadric.B),
+            lambda x: jq.project(x, jq.Quadric(quadric.B, x, -1).to_ellipsoid()),
+            lambda x: jq.dispatch.solve(system, x, p_max=2.0).cost,
         ]
         for call in calls:
             value, _ = jax.eval_shape(jax.value_and_grad(lambda x, f=call: f(x).sum()), x)
@@ -111,6 +114,7 @@ def test_a_call_without_jit_compiles_once_per_shape(caplog, rng):
     assert not caplog.text
 
 
+@pytest.mark.slow
 def test_program_size_does_not_grow_with_equal_blocks():
     def size(count):
         region = jq.Product([jq.Quadric(np.eye(2), 0, -1)] * count) & jq.Box(0, 1)

@@ -27,7 +27,16 @@ def ramp_room(p):
     return np.concatenate([RAMPS["ramp_up"] - change, RAMPS["ramp_down"] + change]).ravel()
 
 
-def slsqp(objective, demand):
+def solve_days(demand=None, p_min=UNITS["p_min"], p_max=UNITS["p_max"], **changes):
+    """Up to eight scenarios of four hours, always in one shape, so as to compile once."""
+    demand = np.reshape(DEMAND if demand is None else demand, (-1, 4))
+    padded = np.vstack([demand, np.full((8 - len(demand), 4), np.nan)])
+    p_min, p_max = (np.broadcast_to(np.array(a, float), (4, 5)) for a in (p_min, p_max))
+    result = jq.dispatch.solve(make_system(**changes), padded, p_min=p_min, p_max=p_max)
+    return jax.tree.map(lambda a: np.asarray(a)[: len(demand)].squeeze(), result)
+
+
+def slsqp(objective, demand, p_min=UNITS["p_min"], p_max=UNITS["p_max"]):
     def on_schedule(function):
         return lambda p: function(p.reshape(-1, 5))
 
@@ -35,7 +44,7 @@ def slsqp(objective, demand):
         {"type": "eq", "fun": on_schedule(lambda p: p.sum(axis=1) - losses(p) - demand)},
         {"type": "ineq", "fun": on_schedule(ramp_room)},
     ]
-    bounds = np.tile([UNITS["p_min"], UNITS["p_max"]], len(demand)).T
+    bounds = np.transpose([np.broadcast_to(a, (len(demand), 5)).ravel() for a in (p_min, p_max)])
     options = {"bounds": bounds, "constraints": constraints, "options": {"maxiter": 500}}
     return minimize(on_schedule(objective), bounds.mean(axis=1), tol=1e-11, **options)
 
@@ -46,8 +55,10 @@ def cost(p):
 
 
 DEMAND = np.array([520.0, 640, 760, 700])
+WINDY = np.array(UNITS["p_max"]) * np.where(np.eye(4, 5, -2), 0.7, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STANDARD)
 def test_standard_systems(name):
     case = STANDARD[name]
@@ -58,7 +69,7 @@ def test_standard_systems(name):
 
 
 def test_matches_slsqp_where_ramps_bind(dtype):
-    result = jq.dispatch.solve(make_system(), DEMAND).check()
+    result = solve_days().check()
     p, tol = np.asarray(result.schedule, float), 1e-8 if dtype is np.float64 else 1e-5
     assert_allclose(result.cost, slsqp(cost, DEMAND).fun, rtol=tol)
     assert_allclose(result.losses, losses(p), rtol=tol)
@@ -71,13 +82,73 @@ def test_demand_that_cannot_be_met_is_reported(dtype):
     demand = np.array(
         [DEMAND, [520, 2000, 760, 700], [300, 700, 700, 700], [100] * 4, [np.nan] * 4]
     )
-    result = jq.dispatch.solve(make_system(), demand)
+    result = solve_days(demand)
     assert result.status.tolist() == [0, *[jq.Status.EMPTY] * 3, jq.Status.INVALID_SET]
     assert np.isnan(result.schedule[1:]).all() and np.isfinite(result.schedule[0]).all()
     with pytest.raises(jq.SolveError, match=r"entry 1 .* demand cannot be met"):
         result.check()
 
 
+@pytest.mark.slow
+def test_a_year_of_hours():
+    result = jq.dispatch.solve(make_system(), daily_demand(8760)).check()
+    p = np.asarray(result.schedule)
+    assert result.certified and ramp_room(p).min() > -1e-9
+    assert_allclose(p.sum(axis=1), daily_demand(8760) + losses(p), rtol=1e-12)
+
+
+@pytest.mark.parametrize("share", [0, 1e-6, [0, 1, 0, 1, 1]])
+def test_flat_and_linear_costs_match_slsqp(share, dtype):
+    quadratic = np.multiply(UNITS["cost_quadratic"], share)
+    result = solve_days(cost_quadratic=quadratic).check()
+    best = slsqp(lambda p: cost(p) + np.sum((quadratic - UNITS["cost_quadratic"]) * p * p), DEMAND)
+    assert_allclose(result.cost, best.fun, rtol=1e-7 if dtype is np.float64 else 2e-5)
+    assert result.certified
+
+
+def test_limits_for_each_hour(dtype):
+    result = solve_days(p_max=WINDY).check()
+    assert_allclose(
+        result.cost,
+        slsqp(cost, DEMAND, p_max=WINDY).fun,
+        rtol=1e-8 if dtype is np.float64 else 1e-5,
+    )
+    assert np.any(
+        result.schedule[UNITS["p_max"] > WINDY] == WINDY[UNITS["p_max"] > WINDY].astype(dtype)
+    )
+    assert solve_days(p_max=np.where(np.eye(4, 5), 0, WINDY)).status == jq.Status.INVALID_SET
+
+
+def test_demand_just_above_the_least(dtype):
+    p_min = np.array(UNITS["p_min"], float)
+    extra = np.array([0, 1e-11, 1e-9, 1e-7, 1e-6, 1e-5, 1e-4, 1e-2])[:, None] * np.ones(4)
+    demand = (p_min.sum() - losses(p_min)) * (1 + extra)
+    p = solve_days(demand).check().schedule
+    assert_allclose(p.sum(axis=2) - losses(p), demand, rtol=3 * np.finfo(dtype).eps ** 0.83)
+
+
+def test_the_merit_order(dtype):
+    linear = [[14, 15, 30, 40, 10]] * 2 + [[0] * 5, [10] * 5]
+    quadratic = np.array([[0], [1e-14], [0], [0]]) * np.ones(5)
+    p_max = np.array([40, 170, 520, 200, 600])
+    system = jq.dispatch.System(p_min=0, p_max=p_max, cost_linear=linear, cost_quadratic=quadratic)
+    result = jq.dispatch.solve(system, 1000).check()
+    assert_allclose(result.schedule[:2], [[40, 170, 190, 0, 600]] * 2, rtol=1e-6)
+    assert_allclose(result.schedule.sum(axis=1), 1000, rtol=1e-6)
+    assert_allclose(result.cost, [14810, 14810, 0, 10000], rtol=1e-6)
+    assert_allclose(result.marginal_price, [30, 30, 0, 10], atol=1e-4)
+    assert result.certified.all()
+    assert np.array_equal(jq.dispatch.solve(system, 1000).schedule, result.schedule)
+
+
+def test_a_batch_of_systems_as_long_as_the_horizon_warns():
+    system = jq.dispatch.System(p_min=0, p_max=[[9, 9], [1, 9], [2, 9]], cost_linear=[1, 2])
+    with pytest.warns(UserWarning, match="`p_max=`"):
+        result = jq.dispatch.solve(system, [3, 4, 5])
+    assert_allclose(result.cost, [12, 21, 18])
+
+
+@pytest.mark.slow
 def test_previous_output_limits_the_first_hour():
     previous = np.array([200, 100, 60, 40, 20])
     result = jq.dispatch.solve(make_system(), [[500.0], [700.0]], p_previous=previous)
@@ -95,6 +166,7 @@ def test_without_losses_marginal_costs_are_equal():
     assert_allclose(marginal[np.asarray(free)], result.marginal_price)
 
 
+@pytest.mark.slow
 def test_the_derivative_of_cost_by_demand_is_the_marginal_price():
     def total(demand):
         result = jq.dispatch.solve(make_system(), demand)
@@ -104,15 +176,17 @@ def test_the_derivative_of_cost_by_demand_is_the_marginal_price():
     assert_allclose(slope, price, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_derivatives_in_the_system():
-    def schedule(ramp_up, cost_linear, B, demand):
+    def schedule(ramp_up, cost_linear, B, demand, p_max):
         system = make_system(ramp_up=ramp_up, cost_linear=cost_linear, B=B / 1000)
-        return jq.dispatch.solve(system, demand).schedule
+        return jq.dispatch.solve(system, demand, p_max=p_max).schedule
 
     args = (np.array(RAMPS["ramp_up"], float), np.array(UNITS["cost_linear"]), 1000 * LOSSES["B"])
-    assert_derivatives(schedule, *args, DEMAND, step=1e-4, tol=1e-5)
+    assert_derivatives(schedule, *args, DEMAND, WINDY, step=1e-4, tol=1e-5)
 
 
+@pytest.mark.slow
 def test_repair_finds_the_nearest_feasible_schedule():
     given = DEMAND[:, None] * np.array([0.45, 0.25, 0.15, 0.1, 0.05])
     result = jq.dispatch.repair(make_system(), DEMAND, given).check()
@@ -125,6 +199,7 @@ def test_repair_finds_the_nearest_feasible_schedule():
     assert ramp_room(p).min() > -1e-8
 
 
+@pytest.mark.slow
 def test_memory_grows_linearly_with_the_horizon():
     solve, memory = jax.jit(jq.dispatch.solve), []
     for hours in (24, 240):

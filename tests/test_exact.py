@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxquad as jq
+from benchmarks.planted import audit, plant
 from tests.helpers import WGS84, cases_by_dimension, length, precise_distance, psi, rotation
 
 CASES = cases_by_dimension("nearest_point")
@@ -22,6 +23,7 @@ def assert_passes(cases, y):
     assert np.all(abs(psi(B, b, c, y)) <= allowed)
 
 
+@pytest.mark.newer_jax
 @pytest.mark.parametrize("n", CASES)
 def test_reference_cases(n):
     cases = CASES[n]
@@ -115,6 +117,7 @@ def test_a_hair_off_an_axis_and_nearly_repeated_eigenvalues(dtype):
     assert_allclose(found, expected, rtol=0, atol=16 * np.finfo(dtype).eps)
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize("n", [2, 3, 4, 10])
 def test_points_where_rounding_decides(n, dtype, rng):
     """On the surface the sign of Psi is noise, and on a rotated axis so is the way off it."""
@@ -207,3 +210,47 @@ def test_double_newton_agrees_or_refuses(n):
     assert np.all(solution.status[~solved] == jq.Status.UNSUPPORTED)
     assert solved[np.isin(cases["surface"], ["ellipsoid", "sphere"])].all()
     assert not solved[np.char.find(cases["surface"], "paraboloid") >= 0].any()
+
+
+@pytest.mark.optimized
+def test_small_surfaces_far_from_the_origin_are_no_points(dtype):
+    """Every coefficient is exact, and the terms of Psi are millions of times its level."""
+    B, center = np.array([np.eye(2), [[2, 1], [1, 2]], [[1, 0], [0, -1]]]), np.array([600, -500])
+    offset = np.array([3.0, 4])
+    quadric = jq.Quadric(B, -2 * B @ center, center @ B @ center - 1)
+    solution = jq.solve(center + offset, quadric).check()
+    expected = [precise_distance(matrix, np.zeros(2), -1, offset) for matrix in B]
+    assert_allclose(solution.distance, expected, atol=1000 * np.finfo(dtype).eps)
+    assert solution.certified.all()
+    assert jq.Quadric(np.eye(2), -2000, 1999999).kind() == "circle"
+
+
+def test_a_point_that_rounding_leaves_in_doubt_is_not_certified(dtype, rng):
+    turn, center = rotation(rng, 2), np.array([700.1, 300.3])
+    B = turn * [1, 2] @ turn.T
+    solution = jq.solve(center + 1, jq.Quadric(B, -2 * B @ center, center @ B @ center)).check()
+    assert_allclose(solution.point, center, rtol=1e-5)
+    assert not solution.certified and solution.lower_bound < solution.distance
+
+
+@pytest.mark.optimized
+def test_axes_of_any_sizes_are_right_or_say_so(rng):
+    with jax.enable_x64(False):
+        axes, x = np.float32(10 ** rng.uniform(-17, 17, (2, 4096, 2)))
+        axes[0], x[0] = [1e5, 1e-14], [1e10, 1]
+        solution = jq.solve(x, jq.Quadric.ellipsoid(0, axes))
+    success = np.asarray(solution.success)
+    assert_allclose(length(np.asarray(solution.point, float) / axes)[success], 1, atol=1e-4)
+    assert np.all(solution.status[~success] == jq.Status.ILL_CONDITIONED)
+    assert success[np.ptp(np.log10([*axes.T, *x.T]), axis=0) < 14].all()
+
+
+@pytest.mark.parametrize("n", [3, 10])
+def test_planted_points_in_any_units_and_weights(n, dtype, rng):
+    planted = plant(rng, 1024, n, dtype)
+    planted = planted._replace(lower=-np.inf, upper=np.inf)
+    solution = jq.solve(planted.x, jq.Quadric(*planted[2:5]), weights=planted.weights)
+    faults, eps = audit(planted, solution), np.finfo(dtype).eps
+    assert not any(faults[kind].any() for kind in faults if kind.startswith(("false", "beyond")))
+    assert np.all(planted.infeasibility(solution.point)[solution.success] <= 10 * eps**0.83)
+    assert np.mean(solution.success) > 0.995

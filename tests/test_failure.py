@@ -42,6 +42,11 @@ MISTAKES = [
     (lambda: jq.Box(np.nan, 0), ValueError, "NaN"),
     (lambda: jq.Polytope([[1, 1]], [1, 2]), ValueError, "`h`"),
     (lambda: jq.Polytope([[1, 1]], [1], A=[[1, 1]]), ValueError, "together"),
+    (lambda: jq.Inside(jq.Box(0, 1)), TypeError, "`quadric`"),
+    (lambda: jq.Outside(jq.Product([jq.Inside(CIRCLE)])), TypeError, "Inside"),
+    (lambda: jq.project(X, CIRCLE, metric=np.eye(3)), ValueError, "`metric`"),
+    (lambda: jq.project(X, CIRCLE, metric=np.eye(2), weights=X), ValueError, "not both"),
+    (lambda: jq.project(X, CIRCLE, weights=np.eye(2)), ValueError, "goes in `metric`"),
     (lambda: jq.Product([]), ValueError, "at least one"),
     (lambda: CIRCLE & CIRCLE, TypeError, "one Box or Polytope"),
     (lambda: CIRCLE & jq.Box([0, 0, 0], 1), ValueError, "one dimension"),
@@ -61,7 +66,10 @@ def test_mistakes_raise_and_name_their_cause(call, error, message):
         call()
 
 
-@pytest.mark.parametrize("method", ["exact", None, jq.AlternatingProjections("gradient")])
+@pytest.mark.parametrize(
+    "method",
+    ["exact", pytest.param(None, marks=pytest.mark.slow), jq.AlternatingProjections("gradient")],
+)
 def test_one_bad_entry_harms_no_other(method):
     @jax.jit
     def run(x, d, c, weights):
@@ -113,3 +121,13 @@ def test_traced_nonsense_gets_a_status():
 
     found = jax.vmap(status)(jnp.array([1.0, -1, 1]), jnp.array([0.0, 0, 2]))
     assert found.tolist() == [Status.SUCCESS, Status.INVALID_SET, Status.INVALID_SET]
+
+
+def test_a_failed_eigendecomposition_is_named(monkeypatch):
+    def fail(matrix, **options):
+        return matrix[0] * jnp.nan, matrix * jnp.nan
+
+    monkeypatch.setattr(jnp.linalg, "eigh", fail)
+    x, quadric = np.ones(17), jq.Quadric(np.eye(17), 0, -1)  # A size that no other test compiles.
+    for region in (quadric, quadric.diagonalize()):
+        assert jq.solve(x, region).status == Status.DECOMPOSITION_FAILED

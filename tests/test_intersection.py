@@ -8,7 +8,16 @@ from numpy.testing import assert_allclose
 
 import jaxquad as jq
 from benchmarks.instances import paper_instance, stack
-from tests.helpers import assert_derivatives, cases_by_dimension, length, psi
+from benchmarks.planted import Planted, audit, plant
+from tests.helpers import (
+    Diagonal,
+    assert_derivatives,
+    cases_by_dimension,
+    length,
+    onto_cone,
+    psi,
+    solve_in_box,
+)
 
 CIRCLE = jq.Quadric.sphere([0, 0], 1)
 HARD = cases_by_dimension("box_hard")
@@ -17,8 +26,7 @@ HARD = cases_by_dimension("box_hard")
 @pytest.mark.parametrize("n", HARD)
 def test_hard_cases_reach_the_proved_optimum(n, dtype):
     cases = HARD[n]
-    region = jq.Quadric(*(cases[key] for key in "Bbc")) & jq.Box(cases["lower"], cases["upper"])
-    solution = jq.solve(cases["x"], region).check()
+    solution = solve_in_box(*(cases[key] for key in ("x", *"Bbc", "lower", "upper"))).check()
     assert_allclose(solution.distance, cases["distance"], rtol=2e-4)
     assert np.all(solution.lower_bound <= cases["distance"] * (1 + 1e-4))
 
@@ -44,19 +52,20 @@ def test_proofs_agree_with_brute_force_at_every_scale(dtype, rng):
     x, B, b, c, lower, upper = stack(instances)
     slack = 1e-6 if dtype is np.float64 else 1e-3
     for unit in (1e-6, 1, 1e7):
-        region = jq.Quadric(B, b * unit, c * unit**2) & jq.Box(lower * unit, upper * unit)
-        solution = jq.solve(x * unit, region).check()
+        solution = solve_in_box(
+            x * unit, B, b * unit, c * unit**2, lower * unit, upper * unit
+        ).check()
         assert np.all(solution.lower_bound / unit <= best * (1 + slack / 100))
         assert_allclose(solution.distance / unit, best, rtol=slack, atol=1e-5)
         assert np.mean(solution.certified) >= 0.9
 
 
-@pytest.mark.parametrize("n", [10, 60])
+@pytest.mark.parametrize("n", [6, pytest.param(60, marks=pytest.mark.slow)])
 def test_random_instances_end_at_kkt_points(n, rng):
     kinds = [(k, s) for k in ("ellipsoid", "hyperboloid") for s in ("inside", "outside")]
     batch = stack([paper_instance(rng, n, *kind) for kind in kinds * 15])
     weights = rng.uniform(0.5, 2, n)
-    solution = jq.solve(batch.x, batch.region(), weights=weights).check()
+    solution = solve_in_box(*batch, weights).check()
     y, mu = np.asarray(solution.point), np.asarray(solution.multiplier)[:, None]
     slope = weights * (y - batch.x) + mu * (np.einsum("kij,kj->ki", batch.B, y) + batch.b / 2)
     assert_allclose(np.clip(y - slope, batch.lower, batch.upper), y, atol=1e-9)
@@ -76,26 +85,28 @@ def test_closed_forms_on_a_circle(dtype):
         ([-0.5, 0.1], [-0.7, -0.6], [1, 0.6], [0.8, 0.6]),
     ]
     x, lower, upper, expected = (np.array(column, dtype) for column in zip(*problems))
-    solution = jq.solve(x, CIRCLE & jq.Box(lower, upper)).check()
+    solution = solve_in_box(x, np.eye(2), 0, -1, lower, upper).check()
     assert_allclose(solution.point, expected, atol=1e-12 if dtype is np.float64 else 1e-5)
 
     lower, upper = [[2, 2], [-0.5, -0.5], [1.01, -inf]], [[3, 3], [0.5, 0.5], [inf, inf]]
     lower, upper = (np.resize(np.array(a, dtype), x.shape) for a in (lower, upper))
-    assert np.all(jq.solve(x, CIRCLE & jq.Box(lower, upper)).status == jq.Status.EMPTY)
+    assert np.all(solve_in_box(x, np.eye(2), 0, -1, lower, upper).status == jq.Status.EMPTY)
 
 
 @pytest.mark.parametrize("number", [160, 2335])
 def test_a_feasible_sliver_in_a_far_corner_is_found(number):
     rng = np.random.default_rng(4)
     instance = [paper_instance(rng, 4, "hyperboloid") for _ in range(number + 1)][-1]
-    assert instance.deviation(jq.solve(instance.x, instance.region()).check().point) < 1e-12
+    assert instance.deviation(solve_in_box(*stack([instance])).check().point[0]) < 1e-12
 
 
+@pytest.mark.slow
 def test_out_of_steps_is_not_empty():
     solution = jq.solve([-0.5, 0.1], CIRCLE & jq.Box([-0.7, -0.6], [1, 0.6]), max_steps=2)
     assert solution.status == jq.Status.MAX_STEPS and not solution.certified
 
 
+@pytest.mark.slow
 def test_degenerate_quadrics_in_a_box():
     d, b, c, x, expected = zip(
         ([0, 0], [1, 1], -1, [2, 0], [0.8, 0.2]),
@@ -104,15 +115,124 @@ def test_degenerate_quadrics_in_a_box():
         ([1, 0], [0, 0], 0, [2, 0.5], [0, 0.5]),
         ([1, 1], [0, 0], 0, [2, 5], [0, 0]),
     )
-    solution = jq.solve(x, jq.Quadric.diagonal(d, b, c) & jq.Box(-1, [0.8, 1])).check()
+    solution = solve_in_box(x, Diagonal(d), b, c, -1, [0.8, 1]).check()
     assert_allclose(solution.point, expected, atol=1e-7)
 
 
-def test_a_flat_cut_by_a_bound_is_right_or_says_so():
-    """Such a point has no multiplier."""
-    solution = jq.solve([2, 5], jq.Quadric.diagonal([1, 0], 0, 0) & jq.Box(-1, 1))
-    assert solution.status in (jq.Status.SUCCESS, jq.Status.MAX_STEPS)
-    assert_allclose(solution.point, [0, 1], atol=1e-3)
+@pytest.mark.optimized
+def test_awkward_units(dtype):
+    (cases,) = cases_by_dimension("awkward_units").values()
+    data = [cases[key].astype(dtype) for key in ("x", "weights", *"Bbc", "lower", "upper")]
+    problems = Planted(*data, None, None, cases["point"], None, cases["blur"])
+    solution = solve_in_box(problems.x, *data[2:], problems.weights).check()
+    eps = np.finfo(dtype).eps
+    assert np.all(problems.infeasibility(solution.point) <= 10 * eps**0.83)
+    error = abs(problems.distance_to(solution.point) - cases["distance"])
+    assert np.all(error <= eps**0.5 * cases["distance"] + 10 * eps**0.83 * cases["blur"])
+
+
+@pytest.mark.optimized
+@pytest.mark.parametrize("n", [3, pytest.param(6, marks=pytest.mark.slow)])
+def test_planted_points_in_any_units_and_weights(n, dtype, rng):
+    p = plant(rng, 1024, n, dtype)
+    solution = solve_in_box(p.x, p.B, p.b, p.c, p.lower, p.upper, p.weights)
+    assert not [fault for fault, where in audit(p, solution).items() if where.any()]
+    assert np.mean(solution.certified[p.is_optimal]) > 0.98
+
+
+def test_mixed_units_and_weights_in_closed_form(dtype):
+    B = [[[-1, 0, 1e-4], [0, 0, 0], [0, 0, 0]], [[2, 0, 1], [0, 1, -2], [0, 0, -1]]]
+    b, c, upper = [[0, 0, 1e-4], [-1, -1, 1]], [-1, 1.25], [[2, 2, 2e4], [2, 2, 2]]
+    x, weights = [[-1, 2, -1e4], [-2, -2, -1]], [[1, 1, 1], [1, 1e4, 1e8]]
+    solution = solve_in_box(x, B, b, c, 0, upper, weights).check()
+    assert_allclose(solution.distance[0], 1e4 * (8**0.5 - 1), rtol=1e-6)
+    assert abs(psi(np.array(B), np.array(b), c, solution.point)).max() < 1e-5
+
+
+def test_a_small_circle_far_from_the_origin_in_a_box(dtype):
+    solution = solve_in_box([[1000, 1002]], np.eye(2), -2000, 1999999, [1000.8, 0], 2000).check()
+    assert_allclose(solution.point - 1000, [[0.8, 0.6]], atol=2e3 * np.finfo(dtype).eps)
+    assert solution.certified
+
+
+# A diagonal quadric has singular points of its own kind: bounds hold them, and not rows.
+each_storage = pytest.mark.parametrize(
+    "store", [np.diag, pytest.param(Diagonal, marks=pytest.mark.slow)]
+)
+
+
+@each_storage
+@pytest.mark.parametrize("apex", [(0, 0, 0), (1, 2, 3)])
+def test_at_and_near_an_apex(store, apex, dtype, rng):
+    x, apex, d = rng.normal(size=(128, 3)), np.array(apex), np.array([1, 1, -0.25])
+    x[64:, 2] = -length(x[64:, :2]) / 2 * (1 + rng.normal(size=64) * np.geomspace(1e-3, 0.1, 64))
+    x[:2] = [1, 1, -0.71], [1.304, 0.947, -0.704]
+    lower = [-np.inf, -np.inf, apex[2]]
+    solution = solve_in_box(x + apex, store(d), -2 * d * apex, d @ apex**2, lower, np.inf).check()
+    assert_allclose(
+        solution.point - apex, onto_cone(x, 0.5), atol=1e-7 if dtype is np.float64 else 1e-4
+    )
+    assert np.all(solution.point[0] == apex)
+
+
+@each_storage
+def test_sets_that_only_touch(store, dtype, rng):
+    x = 2 * rng.normal(size=(30, 3))
+    solution = solve_in_box(x, store(np.ones(3)), 0, -1, [1, -1, -1], [2, 1, 1]).check()
+    assert np.all(solution.point == [1, 0, 0])
+
+
+@each_storage
+@pytest.mark.parametrize("d", [(1, 0, 0), (1, 2, 0), (-1, -1, -1)])
+def test_flats_cut_by_a_bound(store, d, dtype, rng):
+    x, d = 2 * rng.normal(size=(30, 3)), np.array(d)
+    solution = solve_in_box(x, store(d), -d, d.sum() / 4, -1, 1).check()
+    assert_allclose(solution.point, np.where(d == 0, np.clip(x, -1, 1), 0.5), atol=1e-6)
+    assert solution.certified.all()
+
+
+def test_oblique_lines_cut_by_a_bound(dtype, rng):
+    x, direction = 2 * rng.normal(size=(2, 60, 3))
+    direction /= length(direction)[:, None]
+    B, reach = np.eye(3) - direction[:, None] * direction[..., None], 1 / abs(direction).max(1)
+    along = np.clip(np.sum(x * direction, axis=1), -reach, reach)
+    solution = solve_in_box(x, B, 0, 0, -1, 1).check()
+    assert_allclose(solution.point, along[:, None] * direction, atol=300 * np.finfo(dtype).eps)
+
+
+@pytest.mark.slow
+def test_the_sphere_in_an_orthant_from_the_opposite_one(dtype, rng):
+    x = -rng.uniform(0.01, 1, 3072)
+    sphere, order = jq.Quadric.sphere(0 * x, 1.0), np.argsort(-x)
+    for upper, best in ((np.inf, [1, 0, 0]), (0.8, [0.8, 0.6, 0])):
+        y = jq.solve(x, sphere & jq.Box(0.0, upper)).check().point
+        assert_allclose(y[order], np.pad(best, (0, 3069)), atol=1e-6)
+
+
+@pytest.mark.slow
+def test_gradients_at_an_apex_and_at_a_tie(dtype):
+    cone, sphere = (
+        jq.Quadric.diagonal([1] * 7 + [last], 0, c) & jq.Box(0, 0.8)
+        for last, c in ((-1, 0), (1, -1))
+    )
+    x = np.array([[0.1] * 7 + [-5], [-1] * 8, [0] * 8], dtype)
+    jacobians = jax.jit(jax.vmap(jax.jacrev(jq.project), (0, None)))
+    at_apex, at_tie = jacobians(x, cone), jacobians(x, sphere)
+    assert np.all(at_apex[:2] == 0) and np.isfinite(at_apex).all()
+    assert abs(at_tie[2]).max() < 1e-2
+
+
+@pytest.mark.slow
+def test_derivatives_on_crossing_planes_and_on_an_oblique_line(rng):
+    def project(x, B, lower):
+        return jq.project(x, jq.Quadric(B, 0, 0) & jq.Box(lower, [9, 9, 9]))
+
+    crossing, line = [[0, 1, 0], [0, 0, 0], [0, 0, 0]], 3 * np.eye(3) - 1
+    B, lower = (
+        np.repeat([crossing, line], 12, axis=0),
+        np.repeat([[0, 0, -9], [-0.2] * 3], 12, axis=0),
+    )
+    assert_derivatives(lambda x: project(x, B, lower), rng.normal(size=(24, 3)), tol=1e-5)
 
 
 def test_a_diagonal_quadric_stays_linear_in_n(rng):
@@ -134,6 +254,7 @@ def test_derivatives_in_everything(rng):
     assert_derivatives(outputs, batch.x, batch.region(), rng.uniform(1, 2, 4), tol=1e-5)
 
 
+@pytest.mark.slow
 def test_gradients_stay_finite_beside_infinite_bounds_and_failures():
     def loss(x, radius, lower):
         y = jq.project(x, jq.Quadric.sphere([0, 0], radius) & jq.Box(lower, jnp.inf))

@@ -20,6 +20,13 @@ def _no_windows():
     plt.close("all")
 
 
+def test_a_solid_is_shaded():
+    for side, holds_center in ((jq.Inside, True), (jq.Outside, False)):
+        (shade,) = jq.plot.projection([3.0, 2.0], side(ELLIPSE)).collections
+        area = jq.plot.quadric(side(ELLIPSE)).collections[0].get_paths()[0].vertices
+        assert shade.get_paths() and (ELLIPSE(area).max() < 1e-2) == holds_center
+
+
 def drawn(line):
     points = np.transpose(line.get_data_3d() if line.axes.name == "3d" else line.get_data())
     return points[np.isfinite(points).all(axis=1)]

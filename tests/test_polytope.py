@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import minimize
+from scipy.optimize import minimize, nnls
 
 import jaxquad as jq
+from benchmarks.planted import audit, plant
 from tests.helpers import assert_derivatives, length
 
 
@@ -19,6 +20,7 @@ def test_simplex_matches_the_sorting_algorithm(dtype, rng):
     assert solution.certified.all()
 
 
+@pytest.mark.slow
 def test_repeated_rows_and_empty_polytopes(dtype):
     G = [[1, 1], [2, 2], [-1, -1], [1, 0]]
     h = [[1, 2, 5, np.inf], [1, 2, -1, 0], [1, 2, -1.5, 0], [9, 18, 9, 9]]
@@ -26,6 +28,48 @@ def test_repeated_rows_and_empty_polytopes(dtype):
     assert solution.status.tolist() == [0, 0, jq.Status.EMPTY, 0]
     found = np.asarray(solution.point)[[0, 1, 3]]
     assert_allclose(found, [[0.5, 0.5], [0, 1], [2, 2]], atol=100 * np.finfo(dtype).eps)
+
+
+def solve_rows(x, G, h):
+    """With the shapes of `plant`, to share its program."""
+    endless = np.full_like(x, np.inf)
+    return jq.solve(x, jq.Polytope(G, h, lower=-endless, upper=endless), weights=np.ones_like(x))
+
+
+@pytest.mark.optimized
+def test_planted_points_in_any_units_and_weights(dtype, rng):
+    planted = plant(rng, 256, 5, dtype, None, 8)
+    assert not [fault for fault, where in audit(planted, planted.solve()).items() if where.any()]
+
+
+def test_more_rows_than_coordinates_through_the_origin(dtype, rng):
+    G, x = rng.normal(size=(256, 8, 5)), rng.normal(size=(256, 5))
+    G[..., 0] = abs(G[..., 0])
+    x[::2] = np.einsum("ki,kij->kj", rng.uniform(size=(128, 8)), G[::2])
+    solution = solve_rows(x, G, np.zeros((256, 8))).check()
+    polar = np.array([rows.T @ nnls(rows.T, point)[0] for rows, point in zip(G, x)])
+    assert_allclose(solution.point, x - polar, atol=300 * np.finfo(dtype).eps)
+    assert np.all(solution.point[::2] == 0) and solution.certified.all()
+
+
+@pytest.mark.parametrize("reach", [1e3, 1e5])
+def test_far_starts_reach_their_vertex(reach, dtype, rng):
+    G, vertex = np.linalg.qr(rng.normal(size=(256, 8, 5)))[0], rng.normal(size=(256, 5))
+    G[:, :5] = np.linalg.qr(rng.normal(size=(256, 5, 5)))[0] + 0.1 * G[:, :5]
+    h = np.einsum("kij,kj->ki", G, vertex) + (np.arange(8) >= 5)
+    x = vertex + reach * np.einsum("ki,kij->kj", rng.uniform(0.1, 1, (256, 5)), G[:, :5])
+    assert_allclose(solve_rows(x, G, h).check().point, vertex, atol=300 * np.finfo(dtype).eps)
+
+
+def test_empty_polytopes_without_bounds(dtype, rng):
+    G, h = np.round(8 * rng.normal(size=(256, 8, 5))), rng.uniform(1, 8, (256, 8))
+    G[:, 7], h[:, 7] = -G[:, :3].sum(axis=1), -h[:, :3].sum(axis=1) - rng.uniform(1, 9, 256)
+    assert np.all(solve_rows(rng.normal(size=(256, 5)), G, h).status == jq.Status.EMPTY)
+
+
+def test_planted_points_on_a_quadric_in_a_polytope(dtype, rng):
+    planted = plant(rng, 40, 5, dtype, "dense", 8)
+    assert not [fault for fault, where in audit(planted, planted.solve()).items() if where.any()]
 
 
 def local_distance(x, start, B, c, G, h):
@@ -49,7 +93,9 @@ def test_no_farther_than_slsqp(reach, dtype, rng):
     c = -np.einsum("ki,kij,kj->k", inside, B, inside)
     h = np.einsum("kij,kj->ki", G, inside) + rng.uniform(0, 1, (count, 8))
     x = inside + reach * rng.normal(size=(count, n))
-    solution = jq.solve(x, jq.Quadric(B, 0, c) & jq.Polytope(G, h)).check()
+    endless, ones = np.full((count, n), np.inf), np.ones((count, n))
+    region = jq.Quadric(B, 0 * ones, c) & jq.Polytope(G, h, lower=-endless, upper=endless)
+    solution = jq.solve(x, region, weights=ones).check()
     local = np.array(list(map(local_distance, x, inside, B, c, G, h)))
     slack = 1e-6 if dtype is np.float64 else 1e-3
     assert np.all(solution.lower_bound <= local * (1 + slack))
@@ -57,6 +103,7 @@ def test_no_farther_than_slsqp(reach, dtype, rng):
     assert np.all(solution.deviation <= slack * (1 + length(solution.point)) ** 2)
 
 
+@pytest.mark.slow
 def test_a_quadric_that_misses_the_polytope_is_proved_empty(dtype, rng):
     normal = rng.normal(size=(20, 1, 3))
     sphere = jq.Quadric.sphere([0, 0, 0], 10.0 ** rng.uniform(-3, -0.1, 20))
@@ -64,6 +111,7 @@ def test_a_quadric_that_misses_the_polytope_is_proved_empty(dtype, rng):
     assert np.all(solution.status == jq.Status.EMPTY)
 
 
+@pytest.mark.slow
 def test_coupled_blocks_of_different_sizes():
     """A circle and the pair {-1, 1}: with y3 = 1, the row leaves y1 <= 0.6."""
     product = jq.Product([jq.Quadric.sphere([0, 0], 1), jq.Quadric.sphere([0], 1)])
@@ -75,6 +123,7 @@ def test_coupled_blocks_of_different_sizes():
         assert solution.certified
 
 
+@pytest.mark.slow
 def test_derivatives_in_everything():
     product = jq.Product([jq.Quadric.sphere([0.0, 0, 0], 1.0), jq.Quadric(np.eye(2), 0.1, -1)])
     G, A = np.array([[1.0, 0, 1, 0, 0], [0, 1, 0, 0, 0]]), np.array([[0.0, 1, 0, 1, 0]])

@@ -6,6 +6,10 @@ from tests.helpers import ROOT, run_python
 
 
 @pytest.mark.newer_jax
-@pytest.mark.parametrize("program", sorted((ROOT / "tests" / "released").glob("program_*.py")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "program",
+    sorted((ROOT / "tests" / "released").glob("program_*.py")),
+    ids=lambda path: path.name,
+)
 def test_a_released_program_runs_unchanged(program):
     assert "holds" in run_python(str(program))

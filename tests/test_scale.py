@@ -20,6 +20,7 @@ SHARDINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SHARDINGS)
 def test_a_sharded_batch_stays_sharded(name):
     run_python("-m", "tests.sharding_checks", name, *SHARDINGS[name].split())
@@ -61,6 +62,7 @@ OPERATIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_lowers_for_accelerators_with_full_precision(name):
     with jax.enable_x64(False):

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 
 import jaxquad as jq
 from benchmarks.instances import SPLITTING, paper_instance, stack
+from benchmarks.planted import audit, plant
+from jaxquad import _linalg
 from tests.helpers import assert_derivatives, length, psi
 
 each_method = pytest.mark.parametrize("name", SPLITTING)
@@ -44,15 +46,16 @@ def test_quasi_projection_falls_back_to_the_exact_one(quadric, x, direction):
     assert_allclose(jq.quasi_project(x, quadric, direction), jq.project(x, quadric))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("direction", ["gradient", "center"])
 def test_no_eigendecomposition_runs_unless_a_line_misses(direction, monkeypatch):
-    calls, eigh = [], jnp.linalg.eigh
+    calls, eigh = [], _linalg.eigh
 
-    def counted(matrix, **options):
+    def counted(matrix):
         jax.debug.callback(lambda: calls.append(1))
-        return eigh(matrix, **options)
+        return eigh(matrix)
 
-    monkeypatch.setattr(jnp.linalg, "eigh", counted)
+    monkeypatch.setattr(_linalg, "eigh", counted)
     jax.clear_caches()
     method = jq.AlternatingProjections(direction)
     for function in (
@@ -77,7 +80,7 @@ def test_derivative_of_quasi_projection():
 @each_method
 def test_feasible_on_the_papers_instances(name, dtype, rng):
     batch = stack([paper_instance(rng, 10, kind) for kind in ["ellipsoid", "hyperboloid"] * 20])
-    solution = jq.solve(batch.x, batch.region(), method=SPLITTING[name])
+    solution = jq.solve(batch.x, batch.region(), method=SPLITTING[name], weights=np.ones((40, 10)))
     y, solved = np.asarray(solution.point), np.asarray(solution.success)
     assert solved[:: 2 if name == "APC" else 1].all()
     assert abs(psi(batch.B, batch.b, batch.c, y))[solved].max() < (
@@ -85,6 +88,18 @@ def test_feasible_on_the_papers_instances(name, dtype, rng):
     )
     assert np.all((batch.lower.astype(dtype) <= y) & (y <= batch.upper.astype(dtype)))
     assert not solution.certified.any()
+
+
+@each_method
+def test_every_success_is_feasible_in_any_units(name, dtype, rng):
+    successes = 0
+    for _ in range(5):
+        planted = plant(rng, 40, 10, dtype)
+        solution = planted.solve(method=SPLITTING[name])
+        faults = audit(planted, solution)
+        assert not faults["infeasible success"].any() and not faults["false EMPTY"].any()
+        successes += solution.success.sum()
+    assert successes > 50
 
 
 def textbook_step(name, x, lower, upper):
@@ -124,6 +139,7 @@ def test_the_restart_gets_out_of_the_trap(name):
     assert disjoint.deviation > 0.1
 
 
+@pytest.mark.slow
 @each_method
 def test_derivative_is_that_of_the_iteration(name):
     def project(x, region):
@@ -133,6 +149,7 @@ def test_derivative_is_that_of_the_iteration(name):
     assert_derivatives(project, np.array([[0.3, 1.2], [1.9, 0.9]]), region, tol=1e-5)
 
 
+@pytest.mark.slow
 @each_method
 def test_products_and_polytopes(name, rng):
     product = jq.Product([ELLIPSE, jq.Quadric.sphere([0, 0, 0], 1)])

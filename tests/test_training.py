@@ -35,6 +35,7 @@ def test_descent_on_a_sphere_finds_the_smallest_eigenvalue(rng):
     assert_allclose(rayleigh(params), np.linalg.eigvalsh(A)[0], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_masked_constrains_only_a_part():
     arc = jq.Quadric.sphere([0, 0], 1) & jq.Box([0.8, 0], 1)
     constraint = optax.masked(jq.optax.keep_params_on(arc), {"on": True, "free": False})

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxquad._batching.mapping import batch_shapes, map_batch
+from jaxquad._batching.mapping import map_batch
 from jaxquad._numerics import require_dense_fits
+from jaxquad._problem.objective import Weighting
 from jaxquad._sets import inputs
 from jaxquad._sets.base import Region
 from jaxquad._sets.inputs import Numbers
@@ -23,7 +24,7 @@ T = TypeVar("T")
 def accept_region(x: Numbers, region: Any, name: str = "region", kind: type = Region) -> Any:
     """`x` as an array, once it and `region` are seen to fit each other."""
     if not isinstance(region, kind):
-        expected = "a Quadric, Product, Box, Polytope or intersection"
+        expected = "a Quadric, Inside, Outside, Product, Box, Polytope or intersection"
         expected = expected if kind is Region else f"a {kind.__name__}"
         hint = " The point comes first." if isinstance(x, Region) else ""
         raise TypeError(f"`{name}` must be {expected}; got {type(region).__name__}.{hint}")
@@ -35,10 +36,35 @@ def accept_weights(weights: Numbers, n: int) -> Any:
         return None
     weights = inputs.as_argument("weights", weights)
     inputs.require_shape("weights", weights, n)
+    hint = " (a matrix goes in `metric`)" if np.shape(weights) == (n, n) else ""
     inputs.require(
-        lambda w: (w > 0) & (w < np.inf), "`weights` must be positive and finite", weights
+        lambda w: (w > 0) & (w < np.inf), f"`weights` must be positive and finite{hint}", weights
     )
     return weights
+
+
+def accept_weighting(x: Array, weights: Numbers, metric: Numbers) -> Weighting:
+    n = x.shape[-1]
+    if metric is not None:
+        if weights is not None:
+            raise ValueError(
+                "Give `weights` or `metric`, not both: weights are a metric's diagonal."
+            )
+        metric = inputs.as_argument("metric", metric)
+        inputs.require_shape("metric", metric, n, n)
+        return Weighting(metric=metric)
+    weights = accept_weights(weights, n)
+    is_square = n > 1 and x.ndim == 1 and np.shape(weights) == (n, n)
+    if (
+        is_square
+        and inputs.is_concrete(weights)
+        and inputs.holds(lambda w: abs(w - w.T) <= 1e-5 * w, weights)
+    ):
+        inputs.warn(
+            f"`weights` of shape ({n}, {n}) are a batch of {n} sets of weights. To minimize "
+            "(y - x)'W(y - x) for this symmetric matrix, pass it as `metric`."
+        )
+    return Weighting(weights)
 
 
 def accept_tol(tol: Numbers) -> Any:
@@ -68,32 +94,38 @@ def result_dtype(*args: Any) -> np.dtype:
     return inputs.common_dtype(jax.tree.leaves(args))
 
 
-def core_ranks(region: Region, weights: Array | None) -> list[int]:
-    """How many last axes belong to one problem, for each leaf of `(x, region, weights)`."""
-    return [1, *region._core_ranks(), *([] if weights is None else [1])]
+def core_ranks(region: Region, weighting: Weighting) -> list[int]:
+    """How many last axes belong to one problem, for each leaf of `(x, region, weighting)`."""
+    return [
+        1,
+        *region._core_ranks(),
+        *(rank for a, rank in zip(weighting, (1, 2)) if a is not None),
+    ]
 
 
 def for_each_problem(
-    function: Callable[[Array, Any, Any], T], x: Array, region: Region, weights: Array | None
+    function: Callable[[Array, Any, Weighting], T], x: Array, region: Region, weighting: Weighting
 ) -> T:
     """Applies `function` to every single problem of the batch, in the working dtype."""
-    dtype = inputs.working_dtype(jax.tree.leaves((x, region, weights)))
-    x, region = jnp.asarray(x, dtype), region._astype(dtype)
+    dtype = inputs.working_dtype(jax.tree.leaves((x, region, weighting)))
+    x, weighting = jax.tree.map(lambda a: jnp.asarray(a, dtype), (x, weighting))
+    region = region._astype(dtype)
     shapes = {"x": x.shape[:-1], "region": region.batch_shape}
-    if weights is not None:
-        weights = jnp.asarray(weights, dtype)
-        shapes["weights"] = weights.shape[:-1]
+    if weighting.weights is not None:
+        shapes["weights"] = weighting.weights.shape[:-1]
+        _require_room_for_weights(region, weighting.weights)
+    if weighting.metric is not None:
+        shapes["metric"] = weighting.metric.shape[:-2]
     inputs.require_broadcast(shapes)
-    if weights is not None and weights.ndim > 1:
-        _require_room_for_weights(region, weights)
-    return map_batch(function, (x, region, weights), core_ranks(region, weights))
+    return map_batch(function, (x, region, weighting), core_ranks(region, weighting))
 
 
 def _require_room_for_weights(region: Region, weights: Array) -> None:
     """Each distinct set of weights turns a dense quadric into another."""
+    count = math.prod(weights.shape[:-1])
     for part in jax.tree.leaves(region, lambda a: isinstance(a, Quadric)):
-        if isinstance(part, Quadric) and 2 in part._core_ranks():
-            (shape,) = batch_shapes([weights], [1])
+        is_dense = isinstance(part, Quadric) and 2 in part._core_ranks()
+        if is_dense and weights.ndim > 1 and not jax.export.is_symbolic_dim(count):
             remedy = "Split the batch, or share the weights."
             purpose = "A dense quadric with batched `weights`"
-            require_dense_fits(part.dim, weights.dtype, purpose, remedy, math.prod(shape))
+            require_dense_fits(part.dim, weights.dtype, purpose, remedy, count)

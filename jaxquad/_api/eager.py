@@ -126,10 +126,8 @@ def _take(
         own = tuple(0 if n == 1 else i for i, n in zip(index[len(batch) - len(shape) :], shape))
         return jnp.asarray(leaf)[own]
 
-    first, *others = (
-        take(leaf, shape) if shape or not i else None
-        for i, (leaf, shape) in enumerate(zip(leaves, shapes))
-    )
+    first = take(leaves[0], shapes[0])
+    others = [take(leaf, shape) if shape else None for leaf, shape in zip(leaves[1:], shapes[1:])]
     core = jnp.shape(leaves[0])[len(shapes[0]) :]
     is_real = (entries < math.prod(batch)).reshape(-1, *[1] * len(core))
     return [jnp.where(is_real, jnp.broadcast_to(first, (len(entries), *core)), jnp.nan), *others]

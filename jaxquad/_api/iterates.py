@@ -10,6 +10,7 @@ from jax import Array
 from jaxquad._api import arguments
 from jaxquad._api.pose import pose, solution_of
 from jaxquad._api.project import accept
+from jaxquad._problem.objective import Weighting
 from jaxquad._problem.whitening import Whitening
 from jaxquad._sets.base import Region
 from jaxquad._sets.inputs import Numbers
@@ -43,6 +44,7 @@ def iterates(
     *,
     method: driver.Splitting,
     weights: Numbers = None,
+    metric: Numbers = None,
     tol: Numbers = None,
     max_steps: int = 200,
 ) -> Iterates:
@@ -59,7 +61,7 @@ def iterates(
             "`method` must be AlternatingProjections, DouglasRachford or DampedDouglasRachford; "
             f"got {method!r}."
         )
-    return _record(*accept(x, region, method, weights, tol, max_steps))
+    return _record(*accept(x, region, method, weights, metric, tol, max_steps))
 
 
 @functools.partial(jax.jit, static_argnames="max_steps")
@@ -67,12 +69,12 @@ def _record(
     x: Array,
     region: Region,
     method: driver.Splitting,
-    weights: Array | None,
+    weighting: Weighting,
     tol: Array | None,
     max_steps: int | None,
 ) -> Iterates:
-    def record_one(x: Array, region: Region, weights: Array | None) -> Iterates:
-        posed = pose(region, weights, len(x), x.dtype).at(x)
+    def record_one(x: Array, region: Region, weighting: Weighting) -> Iterates:
+        posed = pose(region, weighting, len(x), x.dtype).at(x)
         whitening = Whitening.of(posed.problem)
         outcome, path = driver.record(method, whitening.problem, tol, max_steps or driver.MAX_STEPS)
 
@@ -80,7 +82,7 @@ def _record(
             return posed.restore(whitening.restore(v))
 
         def deviation(point: Array) -> Array:
-            point = whitening.restore_outcome(outcome._replace(point=point)).point
+            point = whitening.restore_outcome(outcome._replace(point=point), tol).point
             return region._violation(posed.restore_within_bounds(point))
 
         return Iterates(
@@ -88,7 +90,7 @@ def _record(
             on_convex=jax.vmap(restore)(path.iterate.y),
             on_quadric=jax.vmap(restore)(path.iterate.z),
             deviation=jax.vmap(deviation)(path.point),
-            solution=solution_of(posed, whitening.restore_outcome(outcome), region),
+            solution=solution_of(posed, whitening.restore_outcome(outcome, tol), region),
         )
 
-    return arguments.for_each_problem(record_one, x, region, weights)
+    return arguments.for_each_problem(record_one, x, region, weighting)

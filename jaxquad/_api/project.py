@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxquad._api import arguments, eager
-from jaxquad._api.pose import Posed, pose, solution_of
+from jaxquad._api.pose import Posed, is_product, pose, solution_of
 from jaxquad._batching.tiling import differentiably_tiled
+from jaxquad._problem.objective import Weighting
 from jaxquad._problem.outcome import UNSETTLED, Effort, Method, Outcome, join_blockwise
 from jaxquad._problem.whitening import Whitening
 from jaxquad._sets.base import Region
@@ -30,6 +31,7 @@ def solve(
     *,
     method: Method | None = None,
     weights: Numbers = None,
+    metric: Numbers = None,
     tol: Numbers = None,
     max_steps: int | None = None,
 ) -> Solution:
@@ -37,9 +39,12 @@ def solve(
 
     Args:
         x: Points, shape `(..., n)`. The batch axes broadcast with those of `region`.
-        region: A `Quadric`, `Product`, `Box` or `Polytope`, or an intersection `Q & box`.
+        region: A `Quadric`, `Inside`, `Outside`, `Product`, `Box` or `Polytope`, or an
+            intersection `Q & box`.
         method: `None` seeks the globally nearest point; docs/methods.md compares the others.
         weights: Positive, shape `(..., n)`.
+        metric: In place of `weights`: a positive definite W, shape `(..., n, n)`, to minimize
+            `(y - x)'W(y - x)`. Only its symmetric part counts.
         tol: The accuracy asked for, relative to the size of the terms of each equation. The
             default follows the dtype.
         max_steps: A limit on the iterations, static under `jit`.
@@ -50,7 +55,7 @@ def solve(
         >>> print(f"{solution.distance:.5f}", solution.certified)
         0.98489 True
     """
-    return _call(_whole, *accept(x, region, method, weights, tol, max_steps))
+    return _call(_whole, *accept(x, region, method, weights, metric, tol, max_steps))
 
 
 def project(
@@ -59,6 +64,7 @@ def project(
     *,
     method: Method | None = None,
     weights: Numbers = None,
+    metric: Numbers = None,
     tol: Numbers = None,
     max_steps: int | None = None,
 ) -> Array:
@@ -71,11 +77,17 @@ def project(
         [[0.6 0.8]
          [nan nan]]
     """
-    return _call(_point_or_nan, *accept(x, region, method, weights, tol, max_steps))
+    return _call(_point_or_nan, *accept(x, region, method, weights, metric, tol, max_steps))
 
 
 def accept(
-    x: Numbers, region: Region, method: Any, weights: Numbers, tol: Numbers, max_steps: Any
+    x: Numbers,
+    region: Region,
+    method: Any,
+    weights: Numbers,
+    metric: Numbers,
+    tol: Numbers,
+    max_steps: Any,
 ) -> tuple[Any, ...]:
     """The checked arguments of `solve`."""
     x = arguments.accept_region(x, region)
@@ -89,12 +101,16 @@ def accept(
                 f"`method` {method!r} projects onto {method._region_in_words}; "
                 f"`region` is a {type(region).__name__}."
             )
-    weights = arguments.accept_weights(weights, x.shape[-1])
+        if metric is not None and is_product(region):
+            raise ValueError(
+                f"A `metric` couples the blocks of a Product, which {method!r} cannot."
+            )
+    weighting = arguments.accept_weighting(x, weights, metric)
     return (
         x,
         region,
         method,
-        weights,
+        weighting,
         arguments.accept_tol(tol),
         arguments.accept_max_steps(max_steps),
     )
@@ -108,12 +124,17 @@ def _point_or_nan(solution: Solution) -> Array:
     return jnp.where(solution.success, solution.point, jnp.nan)
 
 
+def _is_blockwise(surface: Region, weighting: Weighting) -> bool:
+    """Whether the blocks of `surface` are independent of each other."""
+    return weighting.metric is None or not is_product(surface)
+
+
 def _call(
     report: Callable[[Solution], T],
     x: Array,
     region: Region,
     method: Method | None,
-    weights: Array | None,
+    weighting: Weighting,
     tol: Array | None,
     max_steps: int | None,
 ) -> T:
@@ -122,12 +143,16 @@ def _call(
     has_fast_path = (
         method is None and isinstance(region, Intersection) and isinstance(region.convex, Box)
     )
+    has_fast_path = has_fast_path and _is_blockwise(region.surface, weighting)  # type: ignore[attr-defined]
     if x.ndim == 1 and not has_fast_path:
-        return whole(x, region, weights)
-    ranks = arguments.core_ranks(region, weights)
+        return whole(x, region, weighting)
+    ranks = arguments.core_ranks(region, weighting)
     workspace = x.shape[-1] ** (2 if 2 in ranks else 1)
     return eager.run(
-        eager.Program(whole, quick if has_fast_path else None, ranks, workspace), x, region, weights
+        eager.Program(whole, quick if has_fast_path else None, ranks, workspace),
+        x,
+        region,
+        weighting,
     )
 
 
@@ -139,11 +164,11 @@ def _run(
     tol: Array | None,
     x: Array,
     region: Region,
-    weights: Array | None,
+    weighting: Weighting,
     may_search: bool = True,
 ) -> Any:
     """What `report` makes of the solutions; unless it `may_search`, also which are unsettled."""
-    dtype = arguments.result_dtype(x, region, weights)
+    dtype = arguments.result_dtype(x, region, weighting)
 
     def finish(posed: Posed, outcome: Outcome, region: Region) -> Any:
         solution = solution_of(posed, outcome, region)
@@ -153,16 +178,15 @@ def _run(
     def solve_exactly(x: Array, posed: Posed, whitening: Whitening, prepared: Any, *rest: Any) -> T:
         (region, tol), posed = rest, posed.at(x)
         solve_block = functools.partial(exact.solve, tol=tol, max_steps=max_steps)
-        outcomes = whitening.problem.blocks.map(
-            solve_block, whitening.whiten(posed.problem.x), items=prepared
-        )
-        return finish(posed, whitening.restore_outcome(join_blockwise(outcomes)), region)
+        whitening = whitening.at(posed.problem.x)
+        outcomes = whitening.problem.blocks.map(solve_block, whitening.problem.x, items=prepared)
+        return finish(posed, whitening.restore_outcome(join_blockwise(outcomes), tol), region)
 
-    def solve_one(x: Array, region: Region, weights: Array | None) -> T:
-        posed = pose(region, weights, len(x), x.dtype)
+    def solve_one(x: Array, region: Region, weighting: Weighting) -> T:
+        posed = pose(region, weighting, len(x), x.dtype)
         tolerance = None if tol is None else jnp.asarray(tol, x.dtype)
-        if method is None and isinstance(region, Surface):
-            whitening = Whitening.of(posed.problem)
+        if method is None and isinstance(region, Surface) and _is_blockwise(region, weighting):
+            whitening = Whitening.of(posed.problem, has_bounds=False)
             prepared = whitening.problem.blocks.prepare(exact.prepare)
             # All the work on a point is inside the tile, so the output is the only large array.
             in_tiles = differentiably_tiled(solve_exactly)
@@ -171,4 +195,4 @@ def _run(
         effort = Effort(max_steps, posed.status == 0, may_search)
         return finish(posed, route.solve(posed.problem, method, tolerance, effort), region)
 
-    return arguments.for_each_problem(solve_one, x, region, weights)
+    return arguments.for_each_problem(solve_one, x, region, weighting)

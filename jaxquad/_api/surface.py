@@ -10,38 +10,46 @@ from jaxquad._api import arguments
 from jaxquad._api.pose import pose
 from jaxquad._api.project import project
 from jaxquad._numerics import divide, largest, norm, with_value
+from jaxquad._problem.objective import Weighting
 from jaxquad._problem.verdict import rounding
 from jaxquad._problem.whitening import Whitening
 from jaxquad._sets.inputs import Numbers
 from jaxquad._sets.intersection import Surface
 from jaxquad._sets.quadric import Quadric
+from jaxquad._sets.solid import Outside, Solid
 from jaxquad._solution import first_failure
 from jaxquad._solvers import exact, quasi
 
 
-def signed_distance(x: Numbers, quadric: Quadric, *, weights: Numbers = None) -> Array:
+def signed_distance(
+    x: Numbers, quadric: Quadric | Solid, *, weights: Numbers = None, metric: Numbers = None
+) -> Array:
     """The distance from `x` to `quadric`, with the sign of `quadric(x)`; NaN where it fails.
 
-    It is smooth across the surface, where its gradient is the unit normal.
+    It is smooth across the surface, where its gradient is the unit normal. For `Inside(Q)` or
+    `Outside(Q)` it is negative within that solid. `weights` and `metric` are as for `solve`.
 
     Example:
         >>> circle = jq.Quadric.sphere([0, 0], 2)
         >>> print(jq.signed_distance([[0.0, 0.5], [3.0, 4.0]], circle))
         [-1.5  3. ]
     """
+    if isinstance(quadric, Solid):
+        distance = signed_distance(x, quadric.quadric, weights=weights, metric=metric)  # type: ignore[arg-type]
+        return -distance if isinstance(quadric, Outside) else distance
     x = arguments.accept_region(x, quadric, "quadric", Quadric)
-    return _signed_distance(x, quadric, arguments.accept_weights(weights, x.shape[-1]))
+    return _signed_distance(x, quadric, arguments.accept_weighting(x, weights, metric))
 
 
 @jax.jit
-def _signed_distance(x: Array, quadric: Quadric, weights: Array | None) -> Array:
-    distance = arguments.for_each_problem(_signed_distance_of_one, x, quadric, weights)
-    return distance.astype(arguments.result_dtype(x, quadric, weights))
+def _signed_distance(x: Array, quadric: Quadric, weighting: Weighting) -> Array:
+    distance = arguments.for_each_problem(_signed_distance_of_one, x, quadric, weighting)
+    return distance.astype(arguments.result_dtype(x, quadric, weighting))
 
 
-def _signed_distance_of_one(x: Array, quadric: Quadric, weights: Array | None) -> Array:
-    posed = pose(quadric, weights, len(x), x.dtype).at(x)
-    whitening = Whitening.of(posed.problem)
+def _signed_distance_of_one(x: Array, quadric: Quadric, weighting: Weighting) -> Array:
+    posed = pose(quadric, weighting, len(x), x.dtype).at(x)
+    whitening = Whitening.of(posed.problem, has_bounds=False)
     x, prepared = whitening.problem.x, exact.prepare(whitening.problem.blocks.only())
     form, outcome = prepared.form, exact.solve(prepared, x)
     y = outcome.point
@@ -61,7 +69,13 @@ def _signed_distance_of_one(x: Array, quadric: Quadric, weights: Array | None) -
     normal_digits = divide(largest(normal), normal_terms)
     use_normal = has_normal & (normal_digits >= divide(distance, largest(x) + largest(y)))
     signed = with_value(jnp.where(use_normal, by_normal, by_length), by_length) * whitening.unit
-    return jnp.where(first_failure(posed.status, outcome.status) == 0, signed, jnp.nan)
+    status = outcome.status
+    if weighting.metric is not None:
+        # Whitening has rounded the quadric, and the corrected point is nearer the truth.
+        outcome = whitening.restore_outcome(outcome, None)
+        length = posed.problem.objective.length(outcome.point - posed.problem.x)
+        signed, status = with_value(signed, jnp.sign(side) * length), outcome.status
+    return jnp.where(first_failure(posed.status, status) == 0, signed, jnp.nan)
 
 
 def quasi_project(
@@ -74,7 +88,7 @@ def quasi_project(
 
     Args:
         x: Points, shape `(..., n)`.
-        quadric: A `Quadric` or a `Product`.
+        quadric: A `Quadric`, a solid or a `Product`.
         direction: The line through `x`: along the "gradient" of Psi, or to the "center".
 
     Example:

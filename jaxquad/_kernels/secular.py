@@ -18,7 +18,7 @@ from jaxquad._batching.control import any_in_batch, if_any, loop, repeat
 from jaxquad._kernels.reductions import reduce, transform
 from jaxquad._numerics import as_bits, divide, epsilon, largest, power_of_two
 from jaxquad._sets.classify import canonical, has_short_coefficients
-from jaxquad._sets.form import Form
+from jaxquad._sets.form import Form, Traits
 
 # Rational steps before bisection takes over; the slowest of a million random points needs 7.
 RATIONAL_STEPS = 14
@@ -44,8 +44,10 @@ class Spectrum(NamedTuple):
     level: Array  # Psi at `center`.
     is_flat: Array
     is_empty: Array
+    noise: Array  # Times y**2 and |y|, these two rows add up to a Psi that counts as 0.
     blur: Array  # See `Canonical`, for this and the next.
     doubt: Array
+    traits: Traits
 
     def rotate(self, x: Array) -> Array:
         """A point in the eigenbasis."""
@@ -63,6 +65,12 @@ def spectrum(form: Form, recenter: bool = True) -> Spectrum:
     constant = shape.constant
     signed = jnp.stack([shape.values, -shape.values])
     poles = jnp.maximum(-jnp.min(signed, axis=1), 0)
+    blur = jnp.where(has_short_coefficients(form) & (shape.values == 0), 0, shape.blur)
+    eps, sizes = epsilon(constant.dtype), jnp.abs(jnp.stack([shape.values, shape.half]))
+    # A solid keeps every point that may be within it. On a surface, only one that cannot be bettered.
+    noise = jnp.stack([4 * eps * sizes[0] + blur / 2, 8 * eps * sizes[1]])
+    if not form.traits.is_solid:
+        noise = jnp.stack([jnp.zeros_like(blur), eps / 4 * sizes[1]])
     return Spectrum(
         basis.vectors,
         shape.origin if recenter and not form.traits.is_ellipsoid else None,
@@ -78,8 +86,10 @@ def spectrum(form: Form, recenter: bool = True) -> Spectrum:
         level=shape.level,
         is_flat=shape.is_flat,
         is_empty=shape.is_empty,
-        blur=jnp.where(has_short_coefficients(form) & (shape.values == 0), 0, shape.blur),
+        noise=noise,
+        blur=blur,
         doubt=jnp.where(shape.is_flat, shape.doubt, 0),
+        traits=form.traits,
     )
 
 
@@ -95,6 +105,7 @@ class Root(NamedTuple):
     slack: Array  # 1 - |multiplier| pole, with all its digits.
     steps: Array
     converged: Array
+    is_inside: Array  # Whether the quadric is solid, and holds x.
 
 
 class _Path(NamedTuple):
@@ -144,18 +155,18 @@ def nearest(x: Array, quadric: Spectrum, tol: Array, *, max_steps: int) -> Root:
     zoom, one = 1 / unit, jnp.ones_like(unit)
     # Two results make XLA store them. Psi alone it would work out afresh for each use, rounded
     # differently, and a point on the surface would then be on both sides of it.
-    linear = jnp.abs(x * zoom * quadric.half) * zoom
-    psi, magnitude = _Path(quadric, x, x, zoom, one, one).psi(x * zoom, (linear,))
+    noise = jnp.abs(x * zoom) * (quadric.noise[0] * jnp.abs(x * zoom) + quadric.noise[1] * zoom)
+    psi, noise = _Path(quadric, x, x, zoom, one, one).psi(x * zoom, (noise,))
     sign, pole = jnp.where(psi < 0, -one, one), by_side(psi, quadric.poles)
     pull = (pole * zoom) * x + jnp.where(psi < 0, zoom * quadric.half, -zoom * quadric.half)
     path, start = _start(_Path(quadric, x, pull, zoom, sign, pole))
 
-    is_off = jnp.abs(psi) > magnitude * (epsilon(x.dtype) / 4)
-    wanted = is_off & ~(quadric.is_flat | quadric.is_empty)
+    is_inside = (psi <= noise) & quadric.traits.is_solid
+    wanted = (jnp.abs(psi) > noise) & ~(quadric.is_flat | quadric.is_empty | is_inside)
     u, steps, converged = _find_root(path, start, wanted, tol, max_steps)
     y = jnp.where(quadric.is_flat & (quadric.values != 0), quadric.center, path.point(u) * unit)
     slack = 1 / (1 + u * pole)
-    return Root(quadric.unrotate(y), y, sign * u * slack, slack, steps, converged)
+    return Root(quadric.unrotate(y), y, sign * u * slack, slack, steps, converged, is_inside)
 
 
 def _start(path: _Path) -> tuple[_Path, Array]:

@@ -38,8 +38,14 @@ class Blocks:
 
     @property
     def is_solid(self) -> np.ndarray:
-        groups = self.layout.group_of_block
-        return np.array([self.forms[group].traits.is_solid for group in groups], bool)
+        return self._by_block([form.traits.is_solid for form in self.forms])
+
+    @property
+    def is_negated(self) -> np.ndarray:
+        return self._by_block([form.traits.is_negated for form in self.forms])
+
+    def _by_block(self, flags: list[bool]) -> np.ndarray:
+        return np.array(flags, bool)[np.array(self.layout.group_of_block, int)]
 
     def only(self) -> Form:
         """The form of a product of one."""

@@ -3,10 +3,18 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxquad._numerics import divide, matmul, norm
+from jaxquad._linalg import as_inverse_cholesky, cholesky, invert_lower
+from jaxquad._numerics import divide, epsilon, finite_or, largest, matmul, norm, sqrt, unit_of
 from jaxquad._solution import Status, status_if
+
+
+class Weighting(NamedTuple):
+    """How the user measures distance: by at most one of these."""
+
+    weights: Array | None = None
+    metric: Array | None = None
 
 
 class Objective(NamedTuple):
@@ -21,19 +29,25 @@ class Objective(NamedTuple):
     metric: Array | None = None
     slope: Array | None = None
     constant: Array | None = None
+    whitener: Array | None = None  # The inverse Cholesky factor of `metric`, until it is scaled.
 
     @staticmethod
-    def of_distance(x: Array, weights: Array | None) -> tuple["Objective", Array]:
+    def of_distance(x: Array, weighting: Weighting) -> tuple["Objective", Array]:
         """Half the squared distance from `x`, with bad weights replaced; and a status."""
-        if weights is None:
+        if weighting.metric is not None:
+            return _of_metric(x, weighting.metric)
+        if weighting.weights is None:
             return Objective(x), jnp.zeros((), jnp.int32)
-        is_usable = (weights > 0) & (weights < jnp.inf)
+        is_usable = (weighting.weights > 0) & (weighting.weights < jnp.inf)
         status = status_if(~jnp.all(is_usable), Status.INVALID_WEIGHTS)
-        return Objective(x, jnp.where(is_usable, weights, 1)), status
+        return Objective(x, jnp.where(is_usable, weighting.weights, 1)), status
 
     def length(self, t: Array) -> Array:
         """The norm that H defines."""
-        return norm(t if self.weights is None else jnp.sqrt(self.weights) * t)
+        if self.metric is None:
+            return norm(t if self.weights is None else jnp.sqrt(self.weights) * t)
+        unit = unit_of(largest(jnp.sqrt(self.diagonal()) * t))
+        return unit * sqrt(jnp.sum(t / unit * self.apply(t / unit)))
 
     def least_curvature(self) -> Array:
         """A diagonal that H dominates."""
@@ -96,3 +110,24 @@ class Objective(NamedTuple):
             None if self.slope is None else self.slope * rows,
             None if self.constant is None else self.constant * factor,
         )
+
+
+def _of_metric(x: Array, given: Array) -> tuple[Objective, Array]:
+    metric = finite_or(given, 0)
+    metric, identity = metric / 2 + metric.T / 2, jnp.eye(len(x), dtype=x.dtype)
+    whitener = invert_lower(cholesky(metric))
+    # Gershgorin's discs put a diagonal above the inverse, and so one below the metric.
+    inverse = jnp.abs(matmul(whitener.T, whitener))
+    scales = lax.rsqrt(jnp.diagonal(inverse))
+    weights = scales / matmul(inverse, scales)
+    # The inverse has this relative error. A matrix that is singular to rounding fails here.
+    error = (
+        4
+        * epsilon(x.dtype)
+        * jnp.max(jnp.diagonal(lax.stop_gradient(metric)) * jnp.diagonal(inverse))
+    )
+    is_usable = jnp.all(jnp.isfinite(given)) & jnp.all(weights > 0) & (error < 0.5)
+    metric, whitener = (jnp.where(is_usable, a, identity) for a in (metric, whitener))
+    weights = jnp.where(is_usable, weights * (1 - error), 1)
+    objective = Objective(x, weights, metric, whitener=as_inverse_cholesky(metric, whitener))
+    return objective, status_if(~is_usable, Status.INVALID_WEIGHTS)

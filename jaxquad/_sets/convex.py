@@ -173,9 +173,7 @@ def _require_bounds(lower: Numbers, upper: Numbers, n: int | None) -> None:
     for name, bound in (("lower", lower), ("upper", upper)):
         if _length(bound) is not None:
             inputs.require_shape(name, bound, n or "n")
-        inputs.require(
-            lambda a: ~np.isnan(a), f"`{name}` must not hold NaN or a missing value", bound
-        )
+        inputs.require(lambda a: a == a, f"`{name}` must not hold NaN or a missing value", bound)
     inputs.require_broadcast({"lower": np.shape(lower)[:-1], "upper": np.shape(upper)[:-1]})
     message = "`lower` must not be above `upper`, nor be inf, nor `upper` be -inf"
     inputs.require(_are_ordered, message, lower, upper)

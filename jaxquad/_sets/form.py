@@ -18,6 +18,7 @@ class Traits:
     """What is known of a quadric at trace time."""
 
     is_solid: bool = False  # The set is `value <= 0`, not `value == 0`.
+    is_negated: bool = False  # The function is minus the one that the user gave.
     is_ellipsoid: bool = False  # The matrix is definite, and the centre is the origin.
 
 
@@ -51,7 +52,8 @@ class Form(NamedTuple):
 
     def absolute(self) -> "Form":
         """The form that, at `abs(z)`, adds up the sizes of this one's terms."""
-        return Form(*map(jnp.abs, self[:4]), traits=self.traits)
+        matrix, half, constant, gain = map(jnp.abs, self[:4])
+        return Form(matrix, half, constant, gain, traits=self.traits)
 
     def magnitude(self, z: Array) -> Array:
         """The size of the terms of `value(z)`, which no change of units alters."""
@@ -88,6 +90,11 @@ class Form(NamedTuple):
         return self._replace(
             half=self.half * factor, constant=self.constant * factor, gain=self.gain * factor
         )
+
+    def as_solid(self, sign: int) -> "Form":
+        """The set where `sign` times this function is not positive."""
+        traits = dataclasses.replace(self.traits, is_solid=True, is_negated=sign < 0)
+        return self.times(jnp.full_like(self.gain, sign))._replace(traits=traits)
 
     def normalized(self) -> "Form":
         return self.times(self.normalizer())

@@ -15,6 +15,8 @@ from jaxquad._sets.reading import as_real
 
 # An array, a number, or nested lists of them.
 Numbers = Any
+# Up to this size, NumPy checks an array sooner than JAX could compile the check.
+HOST_NUMBERS = 2**16
 
 
 def as_argument(name: str, value: Numbers) -> Any:
@@ -80,19 +82,46 @@ def is_concrete(value: Any) -> bool:
     return not isinstance(value, Array) or value.is_fully_addressable
 
 
-def require(holds: Callable[..., Any], message: str, *values: Any) -> None:
-    """Raises if concrete `values` fail the test. Traced ones get a status at run time."""
-    if all(map(is_concrete, values)):
-        passed = np.asarray(holds(*(np.asarray(a, np.float64) for a in values)))
-        if not passed.all():
-            place = f" (first at index {np.argwhere(~passed)[0].tolist()})" if passed.ndim else ""
-            raise ValueError(f"{message}{place}.")
+def _test(condition: Callable[..., Any], *values: Any) -> Any:
+    """`condition` of concrete `values`. Large arrays, and an accelerator's, are tested in place."""
+
+    def is_small(a: Any) -> bool:
+        return a.size <= HOST_NUMBERS and all(device.platform == "cpu" for device in a.devices())
+
+    if all(is_small(a) for a in values if isinstance(a, Array)):
+        return np.asarray(
+            condition(
+                *(np.asarray(a, np.float64 if np.size(a) <= HOST_NUMBERS else None) for a in values)
+            )
+        )
+    with (
+        jax.ensure_compile_time_eval(),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        return condition(*values)
+
+
+def holds(condition: Callable[..., Any], *values: Any) -> bool:
+    with jax.ensure_compile_time_eval():
+        return bool(_test(condition, *values).all())
+
+
+def require(condition: Callable[..., Any], message: str, *values: Any) -> None:
+    """Raises if concrete `values` fail the test. Traced ones get a status at run time.
+
+    `condition` must take NumPy's arrays and JAX's alike, as operators and methods do.
+    """
+    if all(map(is_concrete, values)) and not holds(condition, *values):
+        passed = np.asarray(_test(condition, *values))
+        place = f" (first at index {np.argwhere(~passed)[0].tolist()})" if passed.ndim else ""
+        raise ValueError(f"{message}{place}.")
 
 
 def require_finite(**values: Any) -> None:
     for name, value in values.items():
         require(
-            np.isfinite,
+            lambda a: abs(a) < np.inf,
             f"`{name}` must be finite, but holds NaN, infinity or a missing value",
             value,
         )

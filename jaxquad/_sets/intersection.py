@@ -10,6 +10,7 @@ from jaxquad._batching.mapping import map_batch
 from jaxquad._numerics import largest
 from jaxquad._sets import inputs
 from jaxquad._sets.base import Region
+from jaxquad._sets.form import Form
 from jaxquad._sets.inputs import Numbers
 from jaxquad._solution import first_failure
 
@@ -26,7 +27,7 @@ class _Operand(Region):
 
 
 class Surface(_Operand):
-    """A set given by quadratic equations: a `Quadric` or a `Product`."""
+    """A set given by quadratic equations or inequalities: a `Quadric`, a solid or a `Product`."""
 
     def __and__(self, other: "Convex") -> "Intersection":
         return Intersection(self, other)
@@ -34,6 +35,17 @@ class Surface(_Operand):
     def __call__(self, x: Numbers) -> Array:
         """The left-hand side `Psi(x)`. A `Product` adds an axis, with one entry per block."""
         return _evaluate(self._accept(x), self)
+
+    def diagonalize(self) -> "Surface":
+        raise NotImplementedError
+
+    def _origin(self) -> Array | None:
+        """The point that the coordinates of `_form` are measured from, if not 0."""
+        return None
+
+    def _form(self) -> Form:
+        """A single block for the solvers: always finite, so that no NaN enters a gradient."""
+        raise NotImplementedError
 
     def _value(self, x: Array) -> Array:
         """`Psi(x)` of a single set, with any nonsense among its numbers replaced."""
@@ -77,7 +89,7 @@ class Convex(_Operand):
 
 
 class Intersection(Region):
-    """The points common to a `Quadric` or `Product` and a `Box` or `Polytope`: `Q & box`."""
+    """The points common to a `Quadric`, solid or `Product` and a `Box` or `Polytope`: `Q & box`."""
 
     _fields: ClassVar = {"surface": 0, "convex": 0}
     surface: Surface
@@ -86,7 +98,7 @@ class Intersection(Region):
     def __init__(self, surface: Surface, convex: Convex):
         if not (isinstance(surface, Surface) and isinstance(convex, Convex)):
             raise TypeError(
-                "`&` joins one Quadric or Product with one Box or Polytope; got "
+                "`&` joins one Quadric, solid or Product with one Box or Polytope; got "
                 f"{type(surface).__name__} and {type(convex).__name__}."
             )
         if convex.dim not in (None, surface.dim):

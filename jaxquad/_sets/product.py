@@ -13,10 +13,13 @@ from jaxquad._sets import inputs
 from jaxquad._sets.intersection import Surface
 from jaxquad._sets.layout import Layout
 from jaxquad._sets.quadric import Quadric
+from jaxquad._sets.solid import Solid
+
+Block = Quadric | Solid
 
 
 class Product(Surface):
-    """Consecutive blocks of `x`, each on its own quadric. The blocks may differ in size.
+    """Consecutive blocks of `x`, each on its own quadric or in its own solid. The blocks may differ in size.
 
     Quadrics of one size and constructor are stacked into one of `groups`, with the block as the
     last batch axis. Each group runs as one batch, so compile time does not grow with its length.
@@ -29,14 +32,16 @@ class Product(Surface):
 
     _fields: ClassVar = {"groups": 1}
     _static: ClassVar = ("group_of_block",)
-    groups: tuple[Quadric, ...]
+    groups: tuple[Block, ...]
     group_of_block: tuple[int, ...]
 
-    def __init__(self, quadrics: Iterable[Quadric]):
+    def __init__(self, quadrics: Iterable[Block]):
         blocks = list(quadrics) if isinstance(quadrics, Iterable) else [quadrics]
-        if isinstance(quadrics, Quadric) or not all(isinstance(q, Quadric) for q in blocks):
+        if isinstance(quadrics, Surface) or not all(map(_is_block, blocks)):
             found = sorted({type(q).__name__ for q in blocks})
-            raise TypeError(f"`quadrics` must be a list of Quadric; got {', '.join(found)}.")
+            raise TypeError(
+                f"`quadrics` must be a list of Quadric, or of Inside or Outside of one; got {', '.join(found)}."
+            )
         if not blocks:
             raise ValueError("`quadrics` must hold at least one Quadric; got none.")
         keys = [(jax.tree.structure(quadric), quadric.dim) for quadric in blocks]
@@ -63,24 +68,31 @@ class Product(Surface):
         return Product._of(groups=groups, group_of_block=self.group_of_block)
 
     def _layout(self) -> Layout:
-        return Layout(self.group_of_block, tuple(group.dim for group in self.groups))
+        return Layout(self.group_of_block, tuple(group.dim or 0 for group in self.groups))
 
-    def _per_block(self, function: Callable[[Quadric, Array], Array], x: Array) -> Array:
+    def _per_block(self, function: Callable[[Block, Array], Array], x: Array) -> Array:
         layout = self._layout()
         return layout.join_blocks(list(map(jax.vmap(function), self.groups, layout.split(x))))
 
     def _value(self, x: Array) -> Array:
-        return self._per_block(Quadric._value, x)
+        return self._per_block(lambda block, x: block._value(x), x)
 
     def _evaluate(self, x: Array) -> Array:
-        return self._per_block(Quadric._evaluate, x)
+        return self._per_block(lambda block, x: block._evaluate(x), x)
+
+    def _violation(self, x: Array) -> Array:
+        return jnp.max(self._per_block(lambda block, x: block._violation(x), x))
 
     def _status(self) -> Array:
         statuses = [jax.vmap(lambda quadric: quadric._status())(group) for group in self.groups]
         return jnp.max(jnp.concatenate(statuses))
 
 
-def _stack(quadrics: list[Quadric]) -> Quadric:
+def _is_block(block: object) -> bool:
+    return isinstance(block.quadric if isinstance(block, Solid) else block, Quadric)
+
+
+def _stack(quadrics: list[Block]) -> Block:
     """One quadric whose last batch axis runs over the given ones."""
     stacked = []
     for rank, *leaves in zip(quadrics[0]._core_ranks(), *map(jax.tree.leaves, quadrics)):

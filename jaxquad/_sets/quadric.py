@@ -19,6 +19,7 @@ from jaxquad._numerics import (
     select,
 )
 from jaxquad._sets import inputs
+from jaxquad._sets.axes import Axes, axes_of
 from jaxquad._sets.classify import name_surface
 from jaxquad._sets.eigenbasis import Eigenbasis, decompose, rounding_level
 from jaxquad._sets.form import Form, Traits
@@ -115,12 +116,27 @@ class Quadric(Surface):
                 raise ValueError(status.message)
             return name_surface(quadric._form())
 
-    def _origin(self) -> Array | None:
-        """The point that the coordinates of `_form` are measured from, if not 0."""
-        return None
+    def to_ellipsoid(self) -> "Quadric":
+        """The same set as `Quadric.ellipsoid` makes it, with `center`, `semi_axes` and `rotation`.
+
+        The semi-axes of a dense quadric come longest first. A diagonal one keeps its coordinates'
+        order, and has `rotation=None`. Any other surface raises an error that names it; under
+        `jit` it gets semi-axes of NaN, and so `Status.INVALID_SET`.
+
+        Example:
+            >>> ellipse = jq.Quadric([[1, 0], [0, 4]], [-2, 0], -3).to_ellipsoid()
+            >>> print(ellipse.center, ellipse.semi_axes)
+            [1. 0.] [2. 1.]
+        """
+        axes = _axes_of_batch(self)
+        if inputs.is_concrete(axes.semi_axes) and jnp.isnan(axes.semi_axes).any():
+            index = tuple(np.argwhere(np.isnan(axes.semi_axes).any(-1))[0].tolist())
+            entry = jax.tree.map(lambda a: a[index], _broadcast(self))
+            place = f" at batch entry {list(index)}" if index else ""
+            raise ValueError(f"The quadric{place} is no ellipsoid; its kind is: {entry.kind()}.")
+        return Ellipsoid._of(**axes._asdict())
 
     def _form(self) -> Form:
-        """A single quadric for the solvers: always finite, so that no NaN enters a gradient."""
         B = finite_or(self.B, 0)
         return _make_form(B / 2 + B.T / 2, finite_or(self.b, 0) / 2, finite_or(self.c, 0))
 
@@ -149,6 +165,21 @@ def _make_form(matrix: Array, half: Array, constant: Array) -> Form:
 def _centered_form(values: Array, constant: Array) -> Form:
     form = _make_form(values, jnp.zeros_like(values), constant)
     return form._replace(traits=Traits(is_ellipsoid=True))
+
+
+@jax.jit
+def _axes_of_batch(quadric: Quadric) -> Axes:
+    def axes_of_one(quadric: Quadric) -> Axes:
+        axes = axes_of(quadric._form())
+        return axes._replace(semi_axes=jnp.where(quadric._status() == 0, axes.semi_axes, jnp.nan))
+
+    quadric = quadric._astype(inputs.working_dtype(jax.tree.leaves(quadric)))
+    return map_batch(axes_of_one, (quadric,), quadric._core_ranks())
+
+
+def _broadcast(quadric: Quadric) -> Quadric:
+    """The quadric with every batch axis on every leaf."""
+    return map_batch(lambda one: one, (quadric,), quadric._core_ranks())
 
 
 @jax.jit
@@ -224,6 +255,14 @@ class Sphere(_CenteredQuadric):
         inputs.require_finite(center=center, radius=radius)
         inputs.require(lambda r: r >= 0, "`radius` must not be negative", radius)
 
+    def to_ellipsoid(self) -> Quadric:
+        inputs.require(
+            lambda r: r > 0, "The quadric is no ellipsoid; its kind is: point", self.radius
+        )
+        shape = (*jnp.shape(self.radius), self.dim)
+        semi_axes = jnp.broadcast_to(jnp.expand_dims(self.radius, -1), shape)
+        return Ellipsoid._of(center=self.center, semi_axes=semi_axes, rotation=None)
+
     def _is_valid(self) -> Array:
         return (self.radius == 0) | _has_square(self.radius)
 
@@ -255,11 +294,14 @@ class Ellipsoid(_CenteredQuadric):
             inputs.require_finite(rotation=rotation)
             # Loose, because `_form` stays exact for a matrix that is only nearly orthogonal.
             inputs.require(
-                lambda r: np.abs(r.swapaxes(-1, -2) @ r - np.eye(n)).max((-1, -2)) < 0.05,
+                lambda r: abs(r.swapaxes(-1, -2) @ r - np.eye(n)).max((-1, -2)) < 0.05,
                 "`rotation` must be an orthogonal matrix",
                 rotation,
             )
         self._store(center=center, semi_axes=semi_axes, rotation=rotation)
+
+    def to_ellipsoid(self) -> Quadric:
+        return self
 
     def _is_valid(self) -> Array:
         return jnp.all(_has_square(self.semi_axes))

@@ -98,7 +98,9 @@ def _nearest(x: Array, quadric: Spectrum, tol: Array, *, max_steps: int) -> Root
     converged = (has_corner | (has_root & converged)) & jnp.all(jnp.isfinite(y))
     y, mu = jnp.where(converged & usable, y, rotated), jnp.where(converged & usable, mu, 0)
     slack = jnp.where(use_corner & usable, 0, 1 - jnp.abs(mu) * by_side(mu, quadric.poles))
-    return Root(quadric.unrotate(y), y, mu, slack, steps, converged)
+    psi = jnp.sum(rotated * (quadric.values * rotated + 2 * quadric.half)) + quadric.constant
+    is_inside = (psi <= 0) & quadric.traits.is_solid
+    return Root(quadric.unrotate(y), y, mu, slack, steps, converged | is_inside, is_inside)
 
 
 class _Bisection(NamedTuple):

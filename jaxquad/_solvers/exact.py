@@ -31,48 +31,39 @@ class Prepared(NamedTuple):
 
 def prepare(form: Form) -> Prepared:
     given, normalizer = lax.stop_gradient(form.diagonalized()), form.normalizer()
-    basis = given.eigenbasis() if given.basis is None else given.basis
-    has_failed = ~jnp.isfinite(
-        jnp.sum(basis.values * 0) + (0 if basis.vectors is None else jnp.sum(basis.vectors))
-    )
-    if given.basis is not None:
-        basis = select(
-            has_failed, Eigenbasis(jnp.ones_like(form.half), jnp.zeros_like(form.matrix)), basis
-        )
-        form = form._replace(basis=basis)
+    basis, has_failed = given.basis or Eigenbasis(given.matrix, None), jnp.zeros((), bool)
+    if basis.vectors is not None:
+        has_failed = ~jnp.isfinite(jnp.sum(basis.vectors + 0 * basis.values[None]))
+        stand_in = Eigenbasis(jnp.ones_like(form.half), jnp.zeros_like(form.matrix))
+        form = form._replace(basis=select(has_failed, stand_in, basis))
     form = form.times(normalizer)
     spectrum = secular.spectrum(form)
-
-    # Beside the largest coefficient, the squares of much smaller ones underflow.
-    least = float(jnp.finfo(normalizer.dtype).tiny) ** 0.25
-    pairs = (
-        (basis.values, spectrum.values),
-        (given.half, form.half),
-        (given.constant, form.constant),
-    )
-    is_lost = functools.reduce(jnp.logical_or, (jnp.any((a != 0) & (b == 0)) for a, b in pairs))
-    is_delicate = is_lost | jnp.any(
-        (spectrum.values != 0) & (jnp.abs(spectrum.values) < least * largest(spectrum.values))
-    )
-    if not form.is_diagonal:
-        graded = is_graded(given.grades())
-        is_delicate |= graded
-        is_lost |= if_any(
-            graded & spectrum.is_empty, lambda: graded & ~_is_faithful(given, basis), graded & False
-        )
+    is_delicate, is_lost = _losses(given, basis, form, spectrum)
+    is_empty = spectrum.is_empty & ((spectrum.level > 0) | (not form.traits.is_solid))
     status = first_failure(
         status_if(has_failed, Status.DECOMPOSITION_FAILED),
-        status_if(spectrum.is_empty & is_lost, Status.ILL_CONDITIONED),
-        status_if(spectrum.is_empty, Status.EMPTY),
+        status_if(is_empty & is_lost, Status.ILL_CONDITIONED),
+        status_if(is_empty, Status.EMPTY),
     )
-    return Prepared(
-        given._replace(basis=None),
-        form._replace(basis=None),
-        normalizer,
-        spectrum,
-        status,
-        is_delicate,
-    )
+    given, form = given._replace(basis=None), form._replace(basis=None)
+    return Prepared(given, form, normalizer, spectrum, status, is_delicate)
+
+
+def _losses(
+    given: Form, basis: Eigenbasis, normalized: Form, spectrum: secular.Spectrum
+) -> tuple[Array, Array]:
+    """Whether the spectrum may have lost something of the quadric, and whether it has."""
+    before = jnp.concatenate([basis.values, given.half, given.constant[None]])
+    after = jnp.concatenate([spectrum.values, normalized.half, normalized.constant[None]])
+    is_lost, sizes = jnp.any((before != 0) & (after == 0)), jnp.abs(spectrum.values)
+    # Beside the largest eigenvalue, the fourth powers of much smaller ones underflow.
+    least = float(jnp.finfo(sizes.dtype).tiny) ** 0.25 * jnp.max(sizes)
+    is_delicate = is_lost | jnp.any((sizes > 0) & (sizes < least))
+    if given.is_diagonal:
+        return is_delicate, is_lost
+    graded = is_graded(given.grades())
+    is_unfaithful = if_any(graded & spectrum.is_empty, lambda: ~_is_faithful(given, basis), ~graded)
+    return is_delicate | graded, is_lost | (graded & is_unfaithful)
 
 
 def _is_faithful(form: Form, basis: Eigenbasis) -> Array:
@@ -95,46 +86,59 @@ def solve(
 
 def outcome_of(quadric: Prepared, x: Array, root: secular.Root, tol: Array) -> Outcome:
     """Gives a root its derivative, its status and its proof."""
-    spectrum, constant = quadric.spectrum, lax.stop_gradient((quadric, x))
-    checked = functools.partial(_checked, *constant, root, tol)
-    point, is_sound = if_any(
-        quadric.is_delicate, checked, (root.point, jnp.ones_like(root.converged))
-    )
-    root = root._replace(point=point, multiplier=penalty_if_flat(spectrum, root.multiplier))
+    spectrum, is_inside = quadric.spectrum, root.is_inside
+    constant, start = lax.stop_gradient((quadric, x))
+    if spectrum.traits.is_solid:
+        is_inside |= (spectrum.is_empty | spectrum.is_flat) & (
+            jnp.sum(spectrum.values) + spectrum.level < 0
+        )
+        point, multiplier = select(
+            is_inside, (start, jnp.zeros_like(tol)), (root.point, root.multiplier)
+        )
+        root = root._replace(point=point, multiplier=multiplier, is_inside=is_inside)
+    checked = functools.partial(_checked, constant, start, root, tol)
+    found, is_sound = if_any(quadric.is_delicate, checked, (root.point, jnp.ones_like(is_inside)))
+    root = root._replace(point=found, multiplier=penalty_if_flat(spectrum, root.multiplier))
     point, multiplier = with_derivative(x, quadric.form, spectrum, root)
+    if spectrum.traits.is_solid:
+        point, multiplier = select(is_inside, (x, jnp.zeros_like(tol)), (point, multiplier))
     status = first_failure(
         quadric.status,
         status_if(~root.converged & ~quadric.is_delicate, Status.MAX_STEPS),
         status_if(~(is_sound & root.converged), Status.ILL_CONDITIONED),
     )
-    distance, blur = norm(root.point - constant[1]), _blur(spectrum, root.rotated)
-    noise = epsilon(x.dtype) * (norm(constant[1]) + norm(root.point))
+    distance, blur = norm(found - start), _blur(spectrum, root.rotated)
+    bound = distance - blur - 2 * epsilon(x.dtype) * (norm(start) + norm(found))
+    is_sharp = blur <= verdict.gap_tolerance(tol) * (distance + norm(root.rotated))
     return Outcome(
         point=point,
         multiplier=jnp.where(spectrum.is_flat, 0, multiplier * quadric.normalizer),
         steps=root.steps,
         status=status,
-        lower_bound=jnp.where(status == 0, jnp.fmax(distance - blur - 2 * noise, 0), 0),
-        certified=(status == 0)
-        & (blur <= verdict.gap_tolerance(tol) * (distance + norm(root.rotated))),
+        lower_bound=jnp.where(status == 0, jnp.fmax(bound, 0), 0),
+        certified=(status == 0) & (is_sharp | is_inside),
     )
 
 
 def _checked(quadric: Prepared, x: Array, root: secular.Root, tol: Array) -> tuple[Array, Array]:
     """The point after a Newton step onto the given quadric, and whether it is then a solution."""
     form, y, tol = quadric.given, root.point, jnp.maximum(tol, default_tolerance(x.dtype))
-    normal, psi = form.normal(y), form.value(y)
-    is_near = jnp.abs(psi) <= 16 * verdict.gap_tolerance(tol) * form.magnitude(y)
-    is_met = verdict.are_met(jnp.abs(psi), form.magnitude(y), tol)
-    y -= jnp.where(
-        is_met | ~is_near | ~quadric.is_delicate, 0, divide(psi / 2, norm(normal))
-    ) * divide(normal, norm(normal))
-    is_met = verdict.are_met(jnp.abs(form.value(y)), form.magnitude(y), 4 * tol)
-    # The move to the point is along the normal.
-    mu, terms = root.multiplier * quadric.normalizer, form.absolute().normal(jnp.abs(y))
-    is_normal = norm(y - x + mu * form.normal(y)) <= verdict.gap_tolerance(tol) * norm(
-        abs(y) + abs(x) + abs(mu) * terms
+
+    def violation(y: Array) -> Array:
+        return jnp.where(root.is_inside, form.value(y), jnp.abs(form.value(y)))
+
+    normal, error, size = form.normal(y), violation(y), form.magnitude(y)
+    # A step mends a small error, and would hide a large one.
+    is_mended = ~verdict.are_met(error, size, tol) & (
+        error <= 16 * verdict.gap_tolerance(tol) * size
     )
+    step = divide(form.value(y) / 2, norm(normal)) * divide(normal, norm(normal))
+    y = jnp.where(is_mended & quadric.is_delicate, y - step, y)
+    is_met = verdict.are_met(violation(y), form.magnitude(y), 4 * tol)
+    # The move to the point is along the normal.
+    mu = root.multiplier * quadric.normalizer
+    terms = jnp.abs(y) + jnp.abs(x) + jnp.abs(mu) * form.absolute().normal(jnp.abs(y))
+    is_normal = norm(y - x + mu * form.normal(y)) <= verdict.gap_tolerance(tol) * norm(terms)
     return y, (is_met & (is_normal | quadric.spectrum.is_flat)) | ~quadric.is_delicate
 
 

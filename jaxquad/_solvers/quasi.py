@@ -41,7 +41,8 @@ def prepare(form: Form, direction: str) -> Aim:
 def follow(aim: Aim, v: Array) -> tuple[Array, Array]:
     """The quasi-projection of `v`, and whether it exists."""
     point, hits = meet(aim.form, v, aim.form.normal(v) if aim.center is None else v - aim.center)
-    return point, hits & aim.usable
+    is_inside = (aim.form.value(v) <= 0) & aim.form.traits.is_solid
+    return jnp.where(is_inside, v, point), (hits & aim.usable) | is_inside
 
 
 def follow_or_fall_back(

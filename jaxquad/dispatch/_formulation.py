@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxquad._numerics import epsilon, finite_or
 from jaxquad._problem.blocks import Blocks
-from jaxquad._problem.objective import Objective
+from jaxquad._problem.objective import Objective, Weighting
 from jaxquad._problem.problem import Problem
 from jaxquad._problem.rows import DenseRows, Ramps
 from jaxquad._sets.form import Form
@@ -38,7 +38,7 @@ def formulate(scenario: Scenario) -> tuple[Problem, Array]:
     is_valid &= jnp.all(ramps >= 0) & ((schedule is not None) | jnp.all(system.cost_quadratic >= 0))
     ramps = jnp.where(ramps >= 0, ramps, 0)
 
-    lower, upper, on_limits = _limits(system, hours, ramps, p_previous)
+    lower, upper, on_limits = _limits(scenario, ramps)
     objective, on_objective = _objective(system, hours, schedule, scenario.weights)
     rows: DenseRows | Ramps = DenseRows.none(objective.x)
     if scenario.has_ramps:
@@ -52,7 +52,9 @@ def _objective(
 ) -> tuple[Objective, Array]:
     if schedule is not None:
         weights = None if weights is None else jnp.tile(weights, hours)
-        objective, status = Objective.of_distance(finite_or(schedule.ravel(), 0), weights)
+        objective, status = Objective.of_distance(
+            finite_or(schedule.ravel(), 0), Weighting(weights)
+        )
         is_finite = jnp.all(jnp.isfinite(schedule))
         return objective, first_failure(status_if(~is_finite, Status.NONFINITE_POINT), status)
     # Half the cost, so that the multipliers of Psi / 2 are the marginal prices.
@@ -78,12 +80,12 @@ def _balances(system: System, demand: Array) -> Blocks:
     return Blocks((form,), Layout((0,) * hours, (system.units,)))
 
 
-def _limits(
-    system: System, hours: int, ramps: Array, p_previous: Array | None
-) -> tuple[Array, Array, Array]:
+def _limits(scenario: Scenario, ramps: Array) -> tuple[Array, Array, Array]:
     """The least and the greatest outputs, shape `(hours, units)`, and a status."""
+    system, p_previous = scenario.system, scenario.p_previous
     lower, upper = (
-        jnp.broadcast_to(a, (hours, system.units)) for a in (system.p_min, system.p_max)
+        jnp.broadcast_to(usual if hourly is None else hourly, (scenario.hours, system.units))
+        for hourly, usual in ((scenario.p_min, system.p_min), (scenario.p_max, system.p_max))
     )
     is_ordered = (lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)
     lower, upper = jnp.where(is_ordered, lower, 0), jnp.where(is_ordered, upper, 0)

@@ -29,7 +29,7 @@ _MESSAGES = {
     ),
     Status.INVALID_SET: (
         "The demand, the previous output or the system holds NaN or infinity, or a limit or cost "
-        "is out of range. Build the system from concrete values to learn which."
+        "is out of range, such as an hour's `p_max` below the unit's `p_min`. Build the system from concrete values to learn which."
     ),
 }
 
@@ -73,6 +73,8 @@ def solve(
     demand: Numbers,
     *,
     p_previous: Numbers = None,
+    p_min: Numbers = None,
+    p_max: Numbers = None,
     tol: Numbers = None,
     max_steps: int | None = None,
 ) -> Dispatch:
@@ -83,6 +85,8 @@ def solve(
         demand: Shape `(..., hours)`, with scenarios on the leading axes. A scalar is one hour, and
             then the results have no axis for hours.
         p_previous: The output in the hour before the first, which the ramp limits start from.
+        p_min: The least output in each hour, shape `(..., hours, units)`, in place of the system's.
+        p_max: Likewise the greatest, for wind, sun and outages. An outage needs both at 0.
         tol: As for `jaxquad.solve`.
         max_steps: Likewise.
 
@@ -94,7 +98,12 @@ def solve(
         >>> print(result.schedule.round(2), result.marginal_price.round(2))
         [50. 30.] 15.0
     """
-    return _call(accept(system, demand, p_previous=p_previous), None, tol, max_steps)
+    return _call(
+        accept(system, demand, p_previous=p_previous, p_min=p_min, p_max=p_max),
+        None,
+        tol,
+        max_steps,
+    )
 
 
 def repair(
@@ -103,6 +112,8 @@ def repair(
     schedule: Numbers,
     *,
     p_previous: Numbers = None,
+    p_min: Numbers = None,
+    p_max: Numbers = None,
     weights: Numbers = None,
     method: Splitting | None = None,
     tol: Numbers = None,
@@ -116,7 +127,15 @@ def repair(
     if not (method is None or isinstance(method, Splitting)):
         raise TypeError(f"`method` must be None or a splitting method; got {method!r}.")
     schedule = inputs.as_argument("schedule", schedule)
-    scenario = accept(system, demand, p_previous=p_previous, schedule=schedule, weights=weights)
+    scenario = accept(
+        system,
+        demand,
+        p_previous=p_previous,
+        p_min=p_min,
+        p_max=p_max,
+        schedule=schedule,
+        weights=weights,
+    )
     return _call(scenario, method, tol, max_steps)
 
 

@@ -110,7 +110,10 @@ def _require_sense(given: dict[str, Array]) -> None:
     unbounded = ("p_max", "ramp_up", "ramp_down")
     inputs.require_finite(**{name: a for name, a in given.items() if name not in unbounded})
     inputs.require(
-        np.less_equal, "`p_min` must not be above `p_max`", given["p_min"], given["p_max"]
+        lambda least, most: least <= most,
+        "`p_min` must not be above `p_max`",
+        given["p_min"],
+        given["p_max"],
     )
     for name in sorted({"cost_quadratic", "ramp_up", "ramp_down"} & given.keys()):
         inputs.require(lambda a: a >= 0, f"`{name}` must not be negative or NaN", given[name])

@@ -15,13 +15,16 @@ from jaxquad._sets.convex import Box
 from jaxquad._sets.inputs import Numbers
 from jaxquad._sets.intersection import Intersection
 from jaxquad._sets.quadric import Quadric
+from jaxquad._sets.solid import Solid
 from jaxquad.plot import _canvas
 
 SAMPLES, SLICES = 201, 21
 
 
-def quadric(quadric: Quadric, ax: Any = None, *, limits: Numbers = None, **style: Any) -> Any:
-    """Draws a curve, or a surface as a mesh of its cross-sections.
+def quadric(
+    quadric: Quadric | Solid, ax: Any = None, *, limits: Numbers = None, **style: Any
+) -> Any:
+    """Draws a curve, or a surface as a mesh of its cross-sections. A solid in 2D is shaded.
 
     Args:
         quadric: A single quadric with 2 or 3 coordinates.
@@ -30,12 +33,14 @@ def quadric(quadric: Quadric, ax: Any = None, *, limits: Numbers = None, **style
             centre or vertex and the surface around it.
         style: Passed to `ax.plot`.
     """
-    _canvas.require_single(quadric)
+    solid, quadric = quadric, _boundary(quadric)
     n = quadric.dim
     ax = _canvas.axes_for(n, ax)
     landmarks, is_flat = _landmarks(quadric)
     view = _canvas.view_around(landmarks) if limits is None else np.broadcast_to(limits, (n, 2))
     style = {"color": "C0", **({} if n == 2 else {"linewidth": 0.6, "alpha": 0.5}), **style}
+    if isinstance(solid, Solid) and n == 2:
+        _shade(ax, solid, view, style["color"])
     if is_flat:
         # Psi does not change sign, so it has no contour: show where a grid lands instead.
         grid = np.stack(
@@ -68,7 +73,7 @@ def box(box: Box, ax: Any = None, **style: Any) -> Any:
 
 
 def projection(x: Numbers, region: Region, ax: Any = None, **options: Any) -> Any:
-    """Draws a quadric or `Q & box`, and joins each point to its projection.
+    """Draws a quadric, a solid or `Q & box`, and joins each point to its projection.
 
     `options` are those of `project`.
     """
@@ -104,12 +109,25 @@ def _draw_region(region: Any, ax: Any, *points: np.ndarray) -> Any:
     surface, convex = region, None
     if isinstance(region, Intersection):
         surface, convex = region.surface, region.convex
-    _canvas.require_single(surface)
-    ax = _canvas.axes_for(surface.dim, ax)
+    ax = _canvas.axes_for(_boundary(surface).dim, ax)
     if isinstance(convex, Box):
         points += tuple(np.broadcast_to(a, surface.dim) for a in (convex.lower, convex.upper))
     quadric(surface, ax, limits=_canvas.view_around(*points))
     return ax if convex is None else box(cast(Box, convex), ax)
+
+
+def _boundary(region: Any) -> Quadric:
+    """The single quadric that `region` is, or that bounds it."""
+    surface: Any = region.quadric if isinstance(region, Solid) else region
+    _canvas.require_single(surface)
+    return surface
+
+
+def _shade(ax: Any, solid: Solid, view: np.ndarray, color: Any) -> None:
+    u, v = np.meshgrid(*(np.linspace(low, high, SAMPLES) for low, high in view))
+    depth = -solid._sign * np.asarray(solid(np.stack([u, v], axis=-1)), float)
+    if depth.max() > 0:
+        ax.contourf(u, v, depth, levels=[0, depth.max()], colors=[color], alpha=0.2)
 
 
 def _landmarks(quadric: Quadric) -> tuple[np.ndarray, bool]:

@@ -75,9 +75,32 @@ def attempt(problem: Problem, curvature: Curvature, plan: Plan, tol: Array) -> F
     )
     estimate = interior_point.minimize(problem, start, jnp.where(has_barrier, plan.max_steps, 0))
     rough, on_face = select(has_barrier, estimate[:2], (plan.start, plan.start))
-    polished = polish(
-        problem, on_face, tol, jnp.where(estimate.is_beaten, 0, plan.max_steps - estimate.steps)
+    finding = Finding(
+        on_face.admissible(problem), tol < 0, tol < 0, tol - jnp.inf, tol < 0, estimate.steps
     )
+
+    def concluded() -> Finding:
+        steps = jnp.where(estimate.is_beaten, 0, plan.max_steps - estimate.steps)
+        return select(
+            estimate.is_beaten,
+            finding,
+            _conclude(problem, curvature, plan._replace(max_steps=steps), rough, on_face, tol),
+        )
+
+    result = if_any(~estimate.is_beaten, concluded, finding)
+    return result._replace(steps=estimate.steps + jnp.where(estimate.is_beaten, 0, result.steps))
+
+
+def _conclude(
+    problem: Problem,
+    curvature: Curvature,
+    plan: Plan,
+    rough: kkt.Candidate,
+    on_face: kkt.Candidate,
+    tol: Array,
+) -> Finding:
+    """Polishes an estimate, and takes the best bound from it."""
+    polished = polish(problem, on_face, tol, plan.max_steps)
     # Where more constraints meet than the point needs, they can be told apart to half the digits.
     is_feasible, is_stationary = (
         polished.error < jnp.inf,
@@ -93,7 +116,7 @@ def attempt(problem: Problem, curvature: Curvature, plan: Plan, tol: Array) -> F
     least, is_proved = _certify(problem, curvature, witness, window, is_new | plan.is_last, tol)
     is_proved &= is_stationary
 
-    is_lost = (record == jnp.inf) & has_barrier
+    is_lost = (record == jnp.inf) & (plan.barrier > 0)
     is_wanted = (plan.max_steps > 0) & ~is_proved & (is_lost | (plan.is_last & is_stationary))
     relaxed = if_any(
         is_wanted,
@@ -103,9 +126,7 @@ def attempt(problem: Problem, curvature: Curvature, plan: Plan, tol: Array) -> F
     # The bounds are on the window; outside it, the objective rises by more than the record.
     least = jnp.minimum(jnp.where(is_wanted, jnp.maximum(least, relaxed), least), record)
     candidate = select(is_feasible, polished.best, on_face.admissible(problem))
-    return Finding(
-        candidate, is_feasible, is_stationary, least, is_proved, estimate.steps + polished.steps
-    )
+    return Finding(candidate, is_feasible, is_stationary, least, is_proved, polished.steps)
 
 
 class _Proof(NamedTuple):
@@ -138,12 +159,12 @@ def _certify(
             jnp.where(proof.tries > 1, stiffness, 0),
             bends,
         )
-        subject = jax.tree.map(
+        subject, candidate = jax.tree.map(
             lambda a, b: a if a is b else jnp.where(proof.tries < 0, a, b),
             (relaxed, point),
             (problem, witness),
         )
-        least = jnp.maximum(proof.least, certificate.bound(*subject, window, leeway))
+        least = jnp.maximum(proof.least, certificate.bound(subject, candidate, window, leeway))
         is_closed = verdict.is_gap_closed(problem, witness.v, least, scale, tol)
         return _Proof(least, is_closed, proof.tries + 1)
 

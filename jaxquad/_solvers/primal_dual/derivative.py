@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
@@ -148,7 +147,7 @@ def _refinement_rate(system: newton.System, multiply: Product, hessian: cholesky
         return left, divide(largest(weights * left.v), largest(weights * error.v))
 
     # Any vector without symmetries will do.
-    probe = divide(np.cos(np.arange(len(weights)) ** 1.5 + 1).astype(weights.dtype), weights)
+    probe = divide(jnp.cos(jnp.arange(len(weights), dtype=weights.dtype) ** 1.5 + 1), weights)
     first = Candidate(probe * largest(weights), jnp.zeros_like(hessian.multipliers))
     left, rate = repeat(PROBE_STEPS, step, (first, jnp.zeros_like(weights[0])))
     # What is left may be nothing but rounding, which no refinement shrinks.

@@ -216,7 +216,7 @@ def convexified(
     penalties = divide(1, compliance)
     if not is_banded:
         # Where the factor only tests the curvature, a stiffer penalty would round that away.
-        needs_care = problem.is_quadric_in_box or _needs_care(problem, hessian, penalties)
+        needs_care = _needs_care(problem, hessian, penalties) | problem.is_quadric_in_box
         softer = divide(1, compliance + eps**0.5 * _own_compliance(problem, hessian, stiffness))
         penalties = jnp.where(needs_care, softer, penalties)
     # What the factorization's own rounding could take away.

@@ -244,6 +244,7 @@ def _attempt_on(context: Context, restriction: Restriction, plan: Plan) -> Findi
     if problem.is_quadric_in_box and singular.added_rows(problem):
         finding = _attempt_with_or_without_rows(context, restricted, restriction.is_any, plan)
     else:
+        assert curvature.extremes is not None
         extremes = jnp.where(problem.blocks.spread(is_replaced)[None], 0, curvature.extremes)
         finding = attempt(
             restricted,

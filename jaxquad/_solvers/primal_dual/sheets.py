@@ -104,7 +104,8 @@ def _by_row(analysis: Analysis, row: Array, limit: Array) -> tuple[Array, Array]
     is_usable = largest(jnp.where(cone.values == 0, parts, 0)) <= rounding_level(parts) * largest(
         parts
     )
-    return tuple(jnp.where(is_usable & (side * along < 0), overlap, jnp.inf) for side in (1, -1))
+    overlap = jnp.where(is_usable, overlap, jnp.inf)
+    return jnp.where(along < 0, overlap, jnp.inf), jnp.where(along > 0, overlap, jnp.inf)
 
 
 def find(problem: Problem, analyses: tuple[Analysis, ...]) -> Sheets:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -123,6 +124,7 @@ def _unsolved(problem: Problem) -> Result:
     )
 
 
+@jax.jit
 def _fast_path(problem: Problem, tol: Array, max_steps: Array) -> Result:
     candidate, _, converged, steps = active_set.solve(problem, tol, max_steps)
     rise = problem.objective.rise(problem.lowest(), candidate.v)
@@ -143,6 +145,7 @@ def _fast_path(problem: Problem, tol: Array, max_steps: Array) -> Result:
     return Result(candidate, _unsolved(problem).restriction, claims, converged, is_settled, steps)
 
 
+@jax.jit  # Other batch sizes, and derivatives, then reuse the trace.
 def _search(known: Result, original: Problem, tol: Array, max_steps: Array) -> Result:
     """Searches in the coordinates that suit the problem, and reports in the given ones."""
     context, frame = prepare(original, known.candidate, tol)

@@ -24,7 +24,9 @@ DOUBLINGS = 8
 
 def on_quadrics_alone(problem: Problem) -> tuple[kkt.Candidate, Array]:
     """The exact projection onto the blocks, and the norm of each block's B relative to H."""
-    whitening = Whitening.of(problem._replace(objective=problem.objective._replace(metric=None)))
+    whitening = Whitening.of(
+        problem._replace(objective=problem.objective._replace(metric=None, whitener=None))
+    )
 
     def project(form: Form, x: Array) -> tuple[Array, Array, Array]:
         normalizer = form.normalizer()
@@ -33,7 +35,7 @@ def on_quadrics_alone(problem: Problem) -> tuple[kkt.Candidate, Array]:
             x, spectrum, jnp.zeros_like(normalizer), max_steps=secular.RATIONAL_STEPS
         )
         bend = largest(spectrum.values) * (1 + rounding_level(x)) / normalizer
-        is_inside = form.traits.is_solid & (form.value(x) <= 0)
+        is_inside = root.is_inside
         return (
             jnp.where(is_inside, x, root.point),
             jnp.where(is_inside, 0, root.multiplier * normalizer),
