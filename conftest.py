@@ -1,5 +1,6 @@
 """Settings that the tests share with the doctests."""
 
+import gc
 import importlib.metadata
 import os
 import pathlib
@@ -15,6 +16,9 @@ os.environ.setdefault(
     "JAX_COMPILATION_CACHE_DIR", str(pathlib.Path(__file__).parent / ".jax_cache")
 )
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.5")
+# Tracing is most of the rest. It runs faster without tracebacks, and with fewer collections.
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+gc.set_threshold(200_000, 20, 100)
 # The tests run in several processes already.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 

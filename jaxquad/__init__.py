@@ -4,6 +4,7 @@ from jaxquad import dispatch, optax, plot
 from jaxquad._api.iterates import Iterates, iterates
 from jaxquad._api.project import project, solve
 from jaxquad._api.surface import quasi_project, signed_distance
+from jaxquad._native.library import backend
 from jaxquad._problem.outcome import Method
 from jaxquad._sets.base import Region
 from jaxquad._sets.convex import Box, Polytope
@@ -34,6 +35,7 @@ __all__ = [
     "Solution",
     "SolveError",
     "Status",
+    "backend",
     "dispatch",
     "iterates",
     "optax",

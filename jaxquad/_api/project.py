@@ -9,18 +9,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxquad._api import arguments, eager
+from jaxquad._api import arguments, eager, exactly
 from jaxquad._api.pose import Posed, is_product, pose, solution_of
-from jaxquad._batching.tiling import differentiably_tiled
 from jaxquad._problem.objective import Weighting
-from jaxquad._problem.outcome import UNSETTLED, Effort, Method, Outcome, join_blockwise
-from jaxquad._problem.whitening import Whitening
+from jaxquad._problem.outcome import UNSETTLED, Effort, Method, Outcome
 from jaxquad._sets.base import Region
 from jaxquad._sets.convex import Box
 from jaxquad._sets.inputs import Numbers
 from jaxquad._sets.intersection import Intersection, Surface
 from jaxquad._solution import Solution
-from jaxquad._solvers import exact, route
+from jaxquad._solvers import route
 
 T = TypeVar("T")
 
@@ -175,22 +173,12 @@ def _run(
         result = report(dataclasses.replace(solution, point=solution.point.astype(dtype)))
         return result if may_search else (result, solution.status == UNSETTLED)
 
-    def solve_exactly(x: Array, posed: Posed, whitening: Whitening, prepared: Any, *rest: Any) -> T:
-        (region, tol), posed = rest, posed.at(x)
-        solve_block = functools.partial(exact.solve, tol=tol, max_steps=max_steps)
-        whitening = whitening.at(posed.problem.x)
-        outcomes = whitening.problem.blocks.map(solve_block, whitening.problem.x, items=prepared)
-        return finish(posed, whitening.restore_outcome(join_blockwise(outcomes), tol), region)
-
-    def solve_one(x: Array, region: Region, weighting: Weighting) -> T:
+    def solve_one(x: Array, region: Region, weighting: Weighting) -> Any:
         posed = pose(region, weighting, len(x), x.dtype)
         tolerance = None if tol is None else jnp.asarray(tol, x.dtype)
         if method is None and isinstance(region, Surface) and _is_blockwise(region, weighting):
-            whitening = Whitening.of(posed.problem, has_bounds=False)
-            prepared = whitening.problem.blocks.prepare(exact.prepare)
-            # All the work on a point is inside the tile, so the output is the only large array.
-            in_tiles = differentiably_tiled(solve_exactly)
-            return in_tiles(x, posed, whitening, prepared, region, tolerance)
+            is_plain = report is _point_or_nan and dtype == x.dtype
+            return exactly.solve(finish, x, posed, region, tolerance, max_steps, is_plain)
         posed = posed.at(x)
         effort = Effort(max_steps, posed.status == 0, may_search)
         return finish(posed, route.solve(posed.problem, method, tolerance, effort), region)

@@ -42,7 +42,7 @@ class Level(NamedTuple):
     is_over_shards: bool = False
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Batch:
     """A function of one entry under some levels of `vmap`, outermost first."""
 
@@ -105,21 +105,34 @@ Local = Callable[[Batch, Sequence[Array]], Sequence[Array]]
 Schedule = Callable[[Batch, Sequence[Array], Target], Sequence[Array]]
 
 
-def staged(function: Callable[..., T], schedule: Schedule) -> Callable[..., T]:
+def staged(
+    function: Callable[..., T], schedule: Schedule, like: Callable[..., T] | None = None
+) -> Callable[..., T]:
     """`function`, with every `vmap` around it carried out by `schedule`.
 
     No derivative passes through the result, and `function` must not close over traced arrays.
+    If `like` gives results of the same shapes, `function` is traced only if the schedule runs it.
     """
 
     def call(*args: Any) -> T:
         leaves, structure = jax.tree.flatten(vary_alike(lax.stop_gradient(args)))
 
-        def flat(*leaves: Array) -> T:
+        def flat(function: Callable[..., T], *leaves: Array) -> T:
             return vary_alike(function(*jax.tree.unflatten(structure, leaves)), leaves)
 
-        jaxpr, shapes = jax.make_jaxpr(flat, return_shape=True)(*leaves)
+        def untraced(*leaves: Array) -> list[Array]:
+            return jax.tree.leaves(flat(function, *leaves))
+
+        trace = jax.make_jaxpr(functools.partial(flat, like or function), return_shape=True)
+        jaxpr, shapes = trace(*leaves)
+        outputs = tuple(jaxpr.out_avals)
+        entry = Batch(untraced if like else core.jaxpr_as_fun(jaxpr), outputs, ())
         results = _staged.bind(
-            *leaves, entry=jaxpr, schedule=schedule, levels=(), outputs=tuple(jaxpr.out_avals)
+            *leaves,
+            batch=entry,
+            schedule=schedule,
+            outputs=outputs,
+            side_effects=frozenset(jaxpr.effects),
         )
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
@@ -127,16 +140,16 @@ def staged(function: Callable[..., T], schedule: Schedule) -> Callable[..., T]:
 
 
 def _expand(
-    target: Target, *leaves: Array, entry: Any, schedule: Schedule, levels: Any, outputs: Any
+    target: Target, *leaves: Array, batch: Batch, schedule: Schedule, **_: Any
 ) -> Sequence[Array]:
-    return schedule(Batch(core.jaxpr_as_fun(entry), tuple(entry.out_avals), levels), leaves, target)
+    return schedule(batch, leaves, target)
 
 
 def _add_level(axis: Any, leaves: Sequence[Array], dims: Sequence[Any], **params: Any) -> Any:
     if all(dim is None for dim in dims):
         return _staged.bind(*leaves, **params), [None] * len(params["outputs"])
     level = Level(tuple(dim is not None for dim in dims), axis.name == _SHARDS)
-    params["levels"] = (level, *params["levels"])
+    params["batch"] = dataclasses.replace(params["batch"], levels=(level, *params["batch"].levels))
     params["outputs"] = tuple(core.unmapped_aval(axis.size, 0, a) for a in params["outputs"])
     leaves = [a if dim is None else jnp.moveaxis(a, dim, 0) for a, dim in zip(leaves, dims)]
     return _staged.bind(*leaves, **params), [0] * len(params["outputs"])
@@ -163,7 +176,7 @@ _staged = core.Primitive("jaxquad_staged")
 _staged.multiple_results = True
 # Only `jax.disable_jit` gets here, and the plainest schedule serves it.
 _staged.def_impl(functools.partial(_expand, Target(is_cpu=False, devices=1, is_export=True)))
-_staged.def_effectful_abstract_eval(lambda *_, entry, outputs, **__: (outputs, entry.effects))
+_staged.def_effectful_abstract_eval(lambda *_, outputs, side_effects, **__: (outputs, side_effects))
 batching.fancy_primitive_batchers[_staged] = _add_level
 mlir.register_lowering(_staged, functools.partial(_lower, False))
 mlir.register_lowering(_staged, functools.partial(_lower, True), platform="cpu")

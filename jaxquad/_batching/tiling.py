@@ -33,9 +33,11 @@ def tiled(function: Callable[..., T], workspace: int = 0) -> Callable[..., T]:
     return staged(function, Tiles(workspace))
 
 
-def differentiably_tiled(function: Callable[..., T]) -> Callable[..., T]:
-    """`tiled` when only evaluated, and plain `function` when differentiated."""
-    call = jax.custom_jvp(tiled(function))
+def differentiably_tiled(
+    function: Callable[..., T], evaluate: Callable[..., T] | None = None
+) -> Callable[..., T]:
+    """`tiled`, or `evaluate`, when only evaluated; and plain `function` when differentiated."""
+    call = jax.custom_jvp(evaluate or tiled(function))
     call.defjvp(functools.partial(jax.jvp, function))
     return call
 

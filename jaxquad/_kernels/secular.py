@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxquad._batching.control import any_in_batch, if_any, loop, repeat
 from jaxquad._kernels.reductions import reduce, transform
@@ -217,6 +218,17 @@ def _rational_step(path: _Path, u: Array) -> Array:
     return jnp.where(slope > 0, step, -u - 1)
 
 
+def small_step(tol: Array) -> Array:
+    """Convergence is cubic, so a relative step this small leaves an error below `tol`."""
+    return jnp.minimum(jnp.maximum(tol, epsilon(tol.dtype)), 1e-3) ** (1 / 3) / 2
+
+
+def step_limits(max_steps: int, dtype: DTypeLike) -> tuple[int, int]:
+    """The rational steps and the bisections that fit. Bisecting is of use only to the last bit."""
+    rational, bits = min(max_steps, RATIONAL_STEPS), jnp.finfo(dtype).bits - 1
+    return rational, bits if max_steps - rational >= bits else 0
+
+
 class _Iteration(NamedTuple):
     u: Array  # Negated once it is final: with one array to carry, a step is one fused loop.
     steps: Array
@@ -233,8 +245,7 @@ def _find_root(
 ) -> tuple[Array, Array, Array]:
     info = jnp.finfo(start.dtype)
     tiny = float(info.tiny)
-    # Convergence is cubic, so a step this small leaves an error below `tol`.
-    small = jnp.minimum(jnp.maximum(tol, epsilon(start.dtype)), 1e-3) ** (1 / 3) / 2
+    small, (limit, bisections) = small_step(tol), step_limits(max_steps, start.dtype)
 
     def advance(state: _Iteration) -> _Iteration:
         u, steps, rounds = state
@@ -248,7 +259,6 @@ def _find_root(
         )
 
     u = jnp.where(wanted, jnp.where(start < jnp.inf, start, 1) + tiny, 0)
-    limit = min(max_steps, RATIONAL_STEPS)
     u, steps, _ = loop(
         lambda state: any_in_batch(state.u > 0) & (state.rounds < limit),
         advance,
@@ -263,7 +273,6 @@ def _find_root(
         is_before = path.psi(path.point(trial))[0] > 0
         return _Bisection(jnp.where(is_before, middle, low), jnp.where(is_before, high, middle))
 
-    bisections = min(max_steps - limit, info.bits - 1)
     is_left = u > 0
 
     def bisect() -> Array:
@@ -271,7 +280,7 @@ def _find_root(
         low = repeat(bisections, halve, _Bisection(jnp.zeros_like(top), top)).low
         return jnp.where(is_left, lax.bitcast_convert_type(low, u.dtype), -u)
 
-    if bisections < info.bits - 1:
+    if not bisections:
         return jnp.abs(u), steps, ~is_left
     u = if_any(is_left, bisect, -u)
     return u, jnp.where(is_left, steps + bisections, steps), u < float(info.max) / 16

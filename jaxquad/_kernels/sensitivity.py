@@ -15,12 +15,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxquad._batching.tiling import tiled
-from jaxquad._kernels.bordered import solve_bordered
-from jaxquad._kernels.reductions import transform
-from jaxquad._kernels.secular import Root, Spectrum, by_side
-from jaxquad._numerics import epsilon
-from jaxquad._sets.eigenbasis import rounding_level
+from jaxquad._kernels import batched
+from jaxquad._kernels.secular import Root, Spectrum
 from jaxquad._sets.form import Form
 
 
@@ -45,22 +41,6 @@ def _differentiate(
 
     # One array and not a pair: a pair cannot be transposed when only x is differentiated.
     rhs = jnp.append(dx - mu * dnormal, -dvalue / 2)
-    solve = functools.partial(tiled(_solve), quadric, root)
+    solve = functools.partial(batched.solve_linearized, quadric, root)
     v = lax.custom_linear_solve(multiply, rhs, lambda _, rhs: solve(rhs), symmetric=True)
     return (y, mu), (v[:-1], v[-1])
-
-
-def _solve(quadric: Spectrum, root: Root, rhs: Array) -> Array:
-    mu, values = root.multiplier, quadric.values
-    pole = jnp.where(mu < 0, -quadric.poles[1], quadric.poles[0])
-    diagonal = root.slack + mu * (values + pole)
-    # Along a tie the nearest point jumps; the derivative holds it still there.
-    noise = min(2 * rounding_level(values), 32 * epsilon(mu.dtype))
-    diagonal = jnp.where(diagonal <= noise, 0, diagonal)
-    border = values * root.rotated + quadric.half
-    is_apex = quadric.is_flat | (jnp.abs(border) <= noise * jnp.abs(quadric.half))
-    top = transform(rhs[:-1], quadric.vectors)
-    pivot = by_side(mu, quadric.pivots)
-    dy, dmu, _ = solve_bordered(diagonal, jnp.where(is_apex, 0, border), pivot, top, rhs[-1])
-    back = None if quadric.vectors is None else quadric.vectors.T
-    return jnp.append(transform(dy, back), dmu)

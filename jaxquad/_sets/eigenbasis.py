@@ -9,6 +9,9 @@ from jax import Array, lax
 from jaxquad import _linalg
 from jaxquad._batching.control import any_sharing
 from jaxquad._batching.gathering import where_needed
+from jaxquad._batching.staging import staged
+from jaxquad._batching.tiling import Tiles
+from jaxquad._native.calls import Native, Operation
 from jaxquad._numerics import divide, epsilon, largest, matmul, power_of_two, unit_of
 
 # A matrix is graded if its coordinates' curvatures differ by more than this. Short of it, the
@@ -63,16 +66,8 @@ def decompose(matrix: Array) -> Eigenbasis:
     """The eigenbasis of a symmetric matrix, NaN if that fails. No derivative passes through it."""
     matrix = lax.stop_gradient(matrix)
     unit, grades = unit_of(largest(matrix)), grades_of(matrix)
-    # LAPACK keeps the digits of a graded matrix's small eigenvalues if the large entries come first.
-    key = jnp.where(is_graded(grades), -power_of_two(grades), 0)
-    index = jnp.arange(len(key), dtype=jnp.int32)
-    is_before = (key[None] < key[:, None]) | (
-        (key[None] == key[:, None]) & (index[None] < index[:, None])
-    )
-    place = jnp.sum(is_before, axis=1, dtype=jnp.int32)
-    order = jnp.argmax(place[None] == index[:, None], axis=1)
-    values, vectors = _linalg.eigh(matrix[order[:, None], order[None]] / unit)
-    vectors = vectors[place]
+    schedule = Native(Tiles(), Operation.EIGH, 1, len(matrix))
+    values, vectors = staged(_by_lapack, schedule)(matrix / unit, grades)
     # Ties step along an eigenvector, so its sign must not be LAPACK's whim.
     leading = jnp.argmax(jnp.abs(vectors), axis=0)[None] == jnp.arange(len(values))[:, None]
     vectors = vectors * jnp.sign(jnp.sum(jnp.where(leading, vectors, 0), axis=0, keepdims=True))
@@ -80,6 +75,18 @@ def decompose(matrix: Array) -> Eigenbasis:
     cleaned = jnp.where(jnp.abs(values) <= Eigenbasis(values, vectors).blur(grades), 0, values)
     semidefinite = jnp.all(cleaned >= 0) | jnp.all(cleaned <= 0)
     return Eigenbasis(jnp.where(semidefinite, cleaned, values) * unit, vectors)
+
+
+def _by_lapack(matrix: Array, grades: Array) -> tuple[Array, Array]:
+    """LAPACK keeps the digits of small eigenvalues if a graded matrix has its large entries first."""
+    key = jnp.where(is_graded(grades), -power_of_two(grades), 0)
+    # A stable sort by counting, which XLA runs several times faster on short rows.
+    index = jnp.arange(len(key), dtype=jnp.int32)
+    is_earlier = (key[None] == key[:, None]) & (index[None] < index[:, None])
+    place = jnp.sum((key[None] < key[:, None]) | is_earlier, axis=1, dtype=jnp.int32)
+    order = jnp.sum(jnp.where(place[None] == index[:, None], index[None], 0), axis=1)
+    values, vectors = _linalg.eigh(matrix[order[:, None], order[None]])
+    return values, vectors[place]
 
 
 def decompose_where(needed: Array, matrix: Array) -> Eigenbasis:

@@ -3,12 +3,12 @@
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxquad._batching.control import if_any
-from jaxquad._batching.tiling import tiled
-from jaxquad._kernels import secular
+from jaxquad._kernels import batched, secular
 from jaxquad._kernels.sensitivity import with_derivative
 from jaxquad._numerics import default_tolerance, divide, epsilon, largest, matmul, norm, select
 from jaxquad._problem import verdict
@@ -29,6 +29,7 @@ class Prepared(NamedTuple):
     is_delicate: Array  # Whether its eigenbasis may have lost something, so each point is checked.
 
 
+@jax.jit  # Other batch sizes, and derivatives, then reuse the trace.
 def prepare(form: Form) -> Prepared:
     given, normalizer = lax.stop_gradient(form.diagonalized()), form.normalizer()
     basis, has_failed = given.basis or Eigenbasis(given.matrix, None), jnp.zeros((), bool)
@@ -79,9 +80,9 @@ def _is_faithful(form: Form, basis: Eigenbasis) -> Array:
 def solve(
     quadric: Prepared, x: Array, tol: Array | None = None, max_steps: int | None = None
 ) -> Outcome:
-    nearest = functools.partial(secular.nearest, max_steps=max_steps or secular.MAX_STEPS)
     tol = jnp.zeros((), x.dtype) if tol is None else tol
-    return outcome_of(quadric, x, tiled(nearest)(x, quadric.spectrum, tol), tol)
+    root = batched.nearest(x, quadric.spectrum, tol, max_steps=max_steps or secular.MAX_STEPS)
+    return outcome_of(quadric, x, root, tol)
 
 
 def outcome_of(quadric: Prepared, x: Array, root: secular.Root, tol: Array) -> Outcome:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxquad._kernels import secular
+from jaxquad._kernels import batched, secular
 from jaxquad._numerics import divide, finite_or, largest
 from jaxquad._problem.problem import Problem
 from jaxquad._problem.whitening import Whitening
@@ -31,7 +31,7 @@ def on_quadrics_alone(problem: Problem) -> tuple[kkt.Candidate, Array]:
     def project(form: Form, x: Array) -> tuple[Array, Array, Array]:
         normalizer = form.normalizer()
         spectrum = secular.spectrum(form.times(normalizer), recenter=False)
-        root = secular.nearest(
+        root = batched.nearest(
             x, spectrum, jnp.zeros_like(normalizer), max_steps=secular.RATIONAL_STEPS
         )
         bend = largest(spectrum.values) * (1 + rounding_level(x)) / normalizer

@@ -1,0 +1,67 @@
+"""Compiles the kernel when a wheel is built. Without a working compiler, the wheel has none.
+
+Run as a script, it builds in place; further arguments go to the compiler.
+"""
+
+import importlib.util
+import os
+import pathlib
+import shlex
+import subprocess
+import sys
+import sysconfig
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+
+SOURCES = pathlib.Path(__file__).parent / "jaxquad" / "_native"
+LIBRARY = "libjaxquad.so"
+FLAGS = "-std=c++17 -O3 -fno-math-errno -fPIC -fvisibility=hidden -ffp-contract=fast -Wall -Wextra -Wno-psabi"
+# The handler picks among these at run time.
+X86_FLAGS = {"avx2": "-mavx2 -mfma", "avx512": "-mavx512f -mavx512dq -mavx512bw -mavx512vl -mfma"}
+
+
+def compile_kernel(output, extra_flags=()):
+    """Raises `OSError` or `CalledProcessError` if that fails."""
+    jaxlib = importlib.util.find_spec("jaxlib")
+    if jaxlib is None:
+        raise FileNotFoundError("jaxlib, which has the headers, is not installed")
+    headers = pathlib.Path(jaxlib.origin).parent / "include"
+    compiler = [*shlex.split(os.environ.get("CXX", "c++")), *FLAGS.split(), *extra_flags]
+    machine = subprocess.run([*compiler, "-dumpmachine"], check=True, capture_output=True).stdout
+    variants = {"baseline": "", **(X86_FLAGS if machine.startswith(b"x86_64") else {})}
+    units = [["-O1", "-isystem", headers, SOURCES / "handler.cc"]]
+    units += [
+        [f"-DJAXQUAD_ISA={isa}", *flags.split(), SOURCES / "kernels.cc"]
+        for isa, flags in variants.items()
+    ]
+    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(os.cpu_count()) as pool:
+        objects = [pathlib.Path(folder, f"{index}.o") for index in range(len(units))]
+        commands = [[*compiler, "-c", *unit, "-o", path] for unit, path in zip(units, objects)]
+        list(pool.map(subprocess.check_call, commands))
+        subprocess.check_call([*compiler, "-shared", *objects, "-o", output])
+
+
+if __name__ == "__main__":
+    compile_kernel(SOURCES / LIBRARY, sys.argv[1:])
+else:
+    from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+
+    class KernelHook(BuildHookInterface):
+        def initialize(self, version, build_data):
+            self.folder = tempfile.TemporaryDirectory()
+            output = (
+                SOURCES if version == "editable" else pathlib.Path(self.folder.name)
+            ) / LIBRARY
+            try:
+                compile_kernel(output)
+            except (OSError, subprocess.CalledProcessError) as error:
+                self.app.display_warning(f"Building jaxquad without its compiled kernel: {error}")
+                return
+            if version != "editable":
+                # The library is loaded by ctypes, so one wheel serves every Python.
+                platform = sysconfig.get_platform().replace("-", "_").replace(".", "_")
+                build_data.update(pure_python=False, tag=f"py3-none-{platform}")
+                build_data["force_include"][str(output)] = f"jaxquad/_native/{LIBRARY}"
+
+        def finalize(self, version, build_data, artifact_path):
+            self.folder.cleanup()

@@ -1,0 +1,84 @@
+"""The exact projection of a posed problem, with all the work on a point inside one tile.
+
+The output is then the only large array.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxquad._api.pose import Posed
+from jaxquad._batching.tiling import differentiably_tiled
+from jaxquad._kernels import batched, secular
+from jaxquad._problem.outcome import Outcome, join_blockwise
+from jaxquad._problem.whitening import Whitening
+from jaxquad._sets.base import Region
+from jaxquad._solvers import exact
+
+T = TypeVar("T")
+
+
+class _Shared(NamedTuple):
+    """All that does not depend on the point."""
+
+    posed: Posed
+    whitening: Whitening
+    quadrics: tuple[exact.Prepared, ...]
+    region: Region
+    tol: Array | None
+
+
+def solve(
+    finish: Callable[[Posed, Outcome, Region], T],
+    x: Array,
+    posed: Posed,
+    region: Region,
+    tol: Array | None,
+    max_steps: int | None,
+    is_plain: bool,
+) -> T:
+    """What `finish` makes of the outcome. If it `is_plain`, that is the point or NaN."""
+    whitening = Whitening.of(posed.problem, has_bounds=False)
+    quadrics = whitening.problem.blocks.prepare(exact.prepare)
+
+    def solve_point(x: Array, shared: _Shared) -> Any:
+        posed = shared.posed.at(x)
+        whitening = shared.whitening.at(posed.problem.x)
+        solve_block = functools.partial(exact.solve, tol=shared.tol, max_steps=max_steps)
+        outcomes = whitening.problem.blocks.map(
+            solve_block, whitening.problem.x, items=shared.quadrics
+        )
+        return finish(
+            posed, whitening.restore_outcome(join_blockwise(outcomes), shared.tol), shared.region
+        )
+
+    def in_one_pass(x: Array, shared: _Shared) -> Any:
+        tol = jnp.zeros((), x.dtype) if shared.tol is None else shared.tol
+        spectrum, needs_care = _for_kernel(shared)
+        project = batched.projecting(solve_point, max_steps or secular.MAX_STEPS)
+        return project(x, spectrum, tol, needs_care, shared)
+
+    is_plain &= whitening.forward is None and posed.problem.blocks.count == 1
+    is_plain = is_plain and batched.can_project(_only(quadrics).spectrum)
+    run = differentiably_tiled(solve_point, in_one_pass if is_plain else None)
+    return run(x, _Shared(posed, whitening, quadrics, region, tol))
+
+
+def _only(quadrics: tuple[exact.Prepared, ...]) -> exact.Prepared:
+    return jax.tree.map(lambda a: a[0], quadrics[0])
+
+
+def _for_kernel(shared: _Shared) -> tuple[secular.Spectrum, Array]:
+    """The spectrum in the user's coordinates, empty if the set has failed; and whether it needs care."""
+    quadric, origin = _only(shared.quadrics), shared.posed.origin
+    spectrum, has_failed = quadric.spectrum, (quadric.status != 0) | (shared.posed.status != 0)
+    if origin is not None:
+        spectrum = spectrum._replace(
+            origin=origin if spectrum.origin is None else origin + spectrum.origin
+        )
+    is_degenerate = spectrum.traits.is_solid & (spectrum.is_empty | spectrum.is_flat)
+    return spectrum._replace(is_empty=has_failed), quadric.is_delicate | is_degenerate

@@ -1,0 +1,89 @@
+"""Handing a batch to the compiled kernel, where the program that is being lowered allows that."""
+
+import dataclasses
+import enum
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxquad._batching.staging import Batch, Schedule, Target
+from jaxquad._native import library
+
+# Up to here the kernel rotates points itself; beyond, XLA's matrix product is the faster.
+MOST_ROTATED = 16
+# Jacobi's method beats LAPACK up to this side of a matrix.
+MOST_DECOMPOSED = 12
+# The kernel gives each entry a lane. A long vector in a short batch would leave most lanes idle.
+MOST_FOR_FEW, FEW_ENTRIES, MOST_COORDINATES = 128, 8, 4096
+MOST_AXES = 16  # As in kernels.h.
+
+
+class Operation(enum.IntEnum):
+    NEAREST = 0
+    SENSITIVITY = 1
+    EIGH = 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Native:
+    """A schedule for `staged`: the kernel on the first `operands` leaves, or else `fallback`.
+
+    Exported programs must run elsewhere, and XLA would gather a sharded batch for a custom call.
+    """
+
+    fallback: Schedule
+    operation: Operation
+    operands: int
+    n: int
+    is_solid: bool = False
+    rational_steps: int = 0
+    bisections: int = 0
+    # Whether the third leaf flags quadrics that need `fallback`, and the result is `project`'s.
+    is_final: bool = False
+
+    def __call__(self, batch: Batch, leaves: Sequence[Array], target: Target) -> Sequence[Array]:
+        is_local = target.is_cpu and target.devices == 1 and not target.is_export
+        isa = library.widest_isa() if is_local and self._suits(batch.sizes(leaves)) else None
+        if isa is None:
+            return self.fallback(batch, leaves, target)
+        if not self.is_final:
+            return self._call(isa, batch, leaves)
+        return lax.cond(
+            jnp.any(leaves[2]),
+            lambda: list(self.fallback(batch, leaves, target)),
+            lambda: self._call(isa, batch, leaves),
+        )
+
+    def _call(self, isa: int, batch: Batch, leaves: Sequence[Array]) -> list[Array]:
+        sizes = batch.sizes(leaves)
+
+        def as_rows(index: int) -> Array:
+            axes = [size if level.owners[index] else 1 for size, level in zip(sizes, batch.levels)]
+            return leaves[index].reshape(*axes, -1)
+
+        shapes = [
+            jax.ShapeDtypeStruct((*sizes, math.prod(a.shape)), a.dtype) for a in batch.outputs
+        ]
+        results = jax.ffi.ffi_call(library.TARGET, shapes, vmap_method="expand_dims")(
+            *map(as_rows, range(self.operands)),
+            operation=np.int32(self.operation),
+            isa=np.int32(isa),
+            n=np.int64(self.n),
+            is_solid=np.bool_(self.is_solid),
+            is_final=np.bool_(self.is_final),
+            rational_steps=np.int32(self.rational_steps),
+            bisections=np.int32(self.bisections),
+        )
+        return [jnp.reshape(a, (*sizes, *like.shape)) for a, like in zip(results, batch.outputs)]
+
+    def _suits(self, sizes: Sequence[int]) -> bool:
+        entries = math.prod(sizes)
+        if entries == 0 or len(sizes) > MOST_AXES:
+            return False
+        if self.operation == Operation.EIGH:
+            return self.n <= MOST_DECOMPOSED and entries > 1
+        return self.n <= (MOST_FOR_FEW if entries < FEW_ENTRIES else MOST_COORDINATES)

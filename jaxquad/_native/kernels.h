@@ -1,0 +1,63 @@
+// What the handlers and the kernels share. The kernels are compiled once for each instruction set,
+// so nothing here may define a function: the linker could pick a copy that the host cannot run.
+#pragma once
+
+#include <cstdint>
+
+namespace jaxquad {
+
+// The most bytes that the lanes of one vector take, and their alignment.
+inline constexpr int kWidestVector = 256, kAlignment = 64;
+inline constexpr int kMostAxes = 16;
+
+// An array with a row for each entry of the batch, or fewer where it is broadcast.
+struct Operand {
+  void* data;
+  int64_t width;  // Of a row.
+  enum { kShared, kOwn, kBroadcast } layout;
+  int axes;
+  int64_t sizes[kMostAxes];    // Of the batch.
+  int64_t strides[kMostAxes];  // In rows; 0 along a broadcast axis.
+};
+
+struct Call {
+  static constexpr int kMostOperands = 9;
+  Operand operands[kMostOperands];  // The arguments, then the results.
+  int64_t n;
+  bool is_solid;
+  bool is_final;  // Whether the only result is the point, with NaN for a failure.
+  int rational_steps;
+  int bisections;
+};
+
+// Works on the entries from `begin` to `end`, with `scratch` for its vectors.
+using Kernel = void (*)(const Call& call, int64_t begin, int64_t end, void* scratch);
+
+enum Operation { kNearest, kSensitivity, kEigh, kOperations };
+
+struct Kernels {
+  Kernel floats[kOperations];
+  Kernel doubles[kOperations];
+};
+
+extern const Kernels baseline, avx2, avx512;
+
+// The row that describes a quadric: `Spectrum` in secular.py, as `_pack` in batched.py lays it out.
+// First come the scalars, then n numbers for each column, then the eigenvectors if there are any.
+// Fields in pairs are for Psi(x) >= 0 and for Psi(x) < 0.
+enum Scalar { kConstant, kLength, kPoles, kPivots = 4, kIsFlat = 6, kIsEmpty, kSmall, kScalars };
+enum Column {
+  kValues,
+  kHalf,
+  kInverseGaps,
+  kStiffness = 4,
+  kCenter,
+  kNoise,
+  kOrigin = 8,
+  kColumns
+};
+
+// The vectors of n lanes each that a kernel works on, beside its copy of the quadrics.
+inline constexpr int kScratchColumns = 6;
+
+}  // namespace jaxquad

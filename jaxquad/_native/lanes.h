@@ -1,0 +1,244 @@
+// One entry of the batch in each lane of a vector. Under IEEE semantics compilers do not vectorize
+// these loops themselves. Lanes never mix, so a result does not depend on its neighbours.
+#pragma once
+
+#include <cfloat>
+#include <cstdint>
+#include <type_traits>
+
+#include "kernels.h"
+
+#if defined(__SSE2__)
+#include <immintrin.h>
+#endif
+
+namespace jaxquad {
+namespace {
+
+// A step is one long chain of dependent operations. Several registers side by side hide its
+// latency.
+#if defined(__AVX512F__)
+constexpr int kBytes = 64, kRegisters = 4;
+#elif defined(__AVX2__)
+constexpr int kBytes = 32, kRegisters = 3;
+#else
+constexpr int kBytes = 16, kRegisters = 2;
+#endif
+static_assert(kBytes * kRegisters <= kWidestVector);
+
+template <class T>
+struct Limits;
+
+template <>
+struct Limits<float> {
+  using Bits = int32_t;
+  static constexpr float kEps = FLT_EPSILON, kTiny = FLT_MIN, kMax = FLT_MAX,
+                         kNan = __builtin_nanf("");
+  static constexpr float kSqrtTiny = 0x1p-63f, kHeadroom = 0x1p-48f;
+  static constexpr int kMantissa = FLT_MANT_DIG - 1;
+};
+
+template <>
+struct Limits<double> {
+  using Bits = int64_t;
+  static constexpr double kEps = DBL_EPSILON, kTiny = DBL_MIN, kMax = DBL_MAX,
+                          kNan = __builtin_nan("");
+  static constexpr double kSqrtTiny = 0x1p-511, kHeadroom = 0x1p-384;
+  static constexpr int kMantissa = DBL_MANT_DIG - 1;
+};
+
+#define JAXQUAD_INLINE inline __attribute__((always_inline))
+// A `Result` whose register `k` is `expression`.
+#define JAXQUAD_RETURN_EACH(Result, expression)                    \
+  Result result;                                                   \
+  _Pragma("GCC unroll 4") for (int k = 0; k < kRegisters; ++k) {   \
+    result.registers[k] = (typename Result::Register)(expression); \
+  }                                                                \
+  return result
+#define JAXQUAD_OPERATOR(Result, op)                                         \
+  friend JAXQUAD_INLINE Result operator op(const Lanes& a, const Lanes& b) { \
+    JAXQUAD_RETURN_EACH(Result, a.registers[k] op b.registers[k]);           \
+  }
+
+template <class T>
+struct Lanes {
+  typedef T Register __attribute__((vector_size(kBytes)));
+  // The result of a comparison, -1 where it holds; and the bits of a number.
+  using Mask = Lanes<std::conditional_t<sizeof(T) == 4, int32_t, int64_t>>;
+  Register registers[kRegisters];
+
+  Lanes() = default;
+  JAXQUAD_INLINE Lanes(T value) {
+    _Pragma("GCC unroll 4") for (Register& each : registers) each = value - Register{};
+  }
+  T& operator[](int64_t lane) { return reinterpret_cast<T*>(registers)[lane]; }
+  T operator[](int64_t lane) const { return reinterpret_cast<const T*>(registers)[lane]; }
+  JAXQUAD_INLINE Lanes operator-() const { JAXQUAD_RETURN_EACH(Lanes, -registers[k]); }
+  JAXQUAD_INLINE Lanes& operator+=(const Lanes& other) { return *this = *this + other; }
+  JAXQUAD_OPERATOR(Lanes, +)
+  JAXQUAD_OPERATOR(Lanes, -)
+  JAXQUAD_OPERATOR(Lanes, *)
+  JAXQUAD_OPERATOR(Lanes, /)
+  JAXQUAD_OPERATOR(Mask, <)
+  JAXQUAD_OPERATOR(Mask, <=)
+  JAXQUAD_OPERATOR(Mask, >)
+  JAXQUAD_OPERATOR(Mask, ==)
+  JAXQUAD_OPERATOR(Mask, !=)
+  // For masks only.
+  JAXQUAD_INLINE Lanes operator~() const { JAXQUAD_RETURN_EACH(Lanes, ~registers[k]); }
+  JAXQUAD_OPERATOR(Lanes, &)
+  JAXQUAD_OPERATOR(Lanes, |)
+  JAXQUAD_OPERATOR(Lanes, >>)
+
+  // These are friends, so that a number may stand for either argument.
+  friend JAXQUAD_INLINE Lanes where(const Mask& mask, const Lanes& a, const Lanes& b) {
+    JAXQUAD_RETURN_EACH(Lanes, mask.registers[k] ? a.registers[k] : b.registers[k]);
+  }
+  friend JAXQUAD_INLINE Lanes max(const Lanes& a, const Lanes& b) { return where(a < b, b, a); }
+  friend JAXQUAD_INLINE Lanes min(const Lanes& a, const Lanes& b) { return where(b < a, b, a); }
+  // `a / b`, and 0 where `b` is 0.
+  friend JAXQUAD_INLINE Lanes divide(const Lanes& a, const Lanes& b) {
+    return where(b == 0, 0, a / b);
+  }
+};
+
+template <class T>
+using Mask = typename Lanes<T>::Mask;
+template <class T>
+constexpr int kLanes = sizeof(Lanes<T>) / sizeof(T);
+
+template <class To, class From>
+JAXQUAD_INLINE To bit_cast(const From& a) {
+  JAXQUAD_RETURN_EACH(To, a.registers[k]);
+}
+
+template <class T>
+JAXQUAD_INLINE Lanes<T> abs(const Lanes<T>& a) {
+  return bit_cast<Lanes<T>>(bit_cast<Mask<T>>(a) & ~bit_cast<Mask<T>>(Lanes<T>(-T{})));
+}
+
+template <class Bits>
+JAXQUAD_INLINE bool any(const Lanes<Bits>& mask) {
+  auto all = mask.registers[0];
+  for (int k = 1; k < kRegisters; ++k) all |= mask.registers[k];
+#if defined(__AVX512F__)
+  return _mm512_test_epi32_mask((__m512i)all, (__m512i)all);
+#elif defined(__AVX2__)
+  return _mm256_movemask_epi8((__m256i)all);
+#else
+  const auto halves = (Lanes<int64_t>::Register)all;
+  return halves[0] | halves[1];
+#endif
+}
+
+#if defined(__AVX512F__)
+#define JAXQUAD_SQRT(a, suffix) _mm512_maskz_sqrt_p##suffix(-1, a)
+#elif defined(__AVX2__)
+#define JAXQUAD_SQRT(a, suffix) _mm256_sqrt_p##suffix(a)
+#elif defined(__SSE2__)
+#define JAXQUAD_SQRT(a, suffix) _mm_sqrt_p##suffix(a)
+#endif
+
+template <class T>
+JAXQUAD_INLINE Lanes<T> sqrt(Lanes<T> a) {
+#if defined(JAXQUAD_SQRT)
+  if constexpr (sizeof(T) == 4) {
+    JAXQUAD_RETURN_EACH(Lanes<T>, JAXQUAD_SQRT(a.registers[k], s));
+  } else {
+    JAXQUAD_RETURN_EACH(Lanes<T>, JAXQUAD_SQRT(a.registers[k], d));
+  }
+#else
+  for (int lane = 0; lane < kLanes<T>; ++lane) a[lane] = __builtin_sqrt(a[lane]);
+  return a;
+#endif
+}
+
+// `1 / a` to the last digit or so, for a positive `a`.
+template <class T>
+JAXQUAD_INLINE Lanes<T> reciprocal(const Lanes<T>& a) {
+#if defined(__AVX512F__)
+  // The divider takes 16 cycles, and would set the pace. An estimate and its series take 4.
+  if constexpr (sizeof(T) == 8) {
+    const auto estimate = [&]() __attribute__((always_inline)) {
+      JAXQUAD_RETURN_EACH(Lanes<T>, _mm512_maskz_rcp14_pd(-1, a.registers[k]));
+    }();
+    const Lanes<T> error = 1 - min(a, DBL_MAX) * estimate, linear = estimate * error;
+    return estimate + (linear + linear * (error + error * error));
+  }
+#endif
+  return 1 / a;
+}
+
+template <class T>
+JAXQUAD_INLINE Lanes<T> power_of_two(const Lanes<T>& size) {
+  using Bits = typename Limits<T>::Bits;
+  const Lanes<T> clipped = min(max(size, Limits<T>::kTiny * 4), Limits<T>::kMax / 8);
+  return bit_cast<Lanes<T>>(bit_cast<Mask<T>>(clipped) & -(Bits{1} << Limits<T>::kMantissa));
+}
+
+// Calls `add(j, sums)` for each of n coordinates. Long sums go in blocks, which keeps their digits.
+template <class V, int kCount, class Add>
+JAXQUAD_INLINE void accumulate(int64_t n, V (&totals)[kCount], Add add) {
+  constexpr int64_t kBlock = 32;
+  for (V& total : totals) total = V{};
+  for (int64_t start = 0; start < n; start += kBlock) {
+    V sums[kCount] = {};
+    for (int64_t j = start; j < n && j < start + kBlock; ++j) add(j, sums);
+    for (int k = 0; k < kCount; ++k) totals[k] = start ? totals[k] + sums[k] : sums[k];
+  }
+}
+
+// The entries that fill the lanes. At the end of a batch, the last one fills those left over.
+template <class T>
+struct Group {
+  int64_t first, count;
+
+  int64_t row(const Operand& operand, int64_t lane) const {
+    if (operand.layout == Operand::kShared) return 0;
+    int64_t entry = first + (lane < count ? lane : count - 1), result = 0;
+    if (operand.layout == Operand::kOwn) return entry;
+    for (int axis = operand.axes - 1; axis >= 0; entry /= operand.sizes[axis--]) {
+      result += entry % operand.sizes[axis] * operand.strides[axis];
+    }
+    return result;
+  }
+
+  // The row of `operand` that all the lanes have, if there is one.
+  const T* shared(const Operand& operand) const {
+    const int64_t index = row(operand, 0);
+    for (int64_t lane = 1; operand.layout != Operand::kShared && lane < count; ++lane) {
+      if (row(operand, lane) != index) return nullptr;
+    }
+    return static_cast<const T*>(operand.data) + index * operand.width;
+  }
+
+  JAXQUAD_INLINE void load(const Operand& operand, int64_t width, Lanes<T>* __restrict to) const {
+    const T* data = static_cast<const T*>(operand.data);
+    if (operand.layout == Operand::kOwn && count == kLanes<T>) {
+      const T* __restrict from = data + first * width;
+      for (int lane = 0; lane < kLanes<T>; ++lane) {
+        for (int64_t j = 0; j < width; ++j) to[j][lane] = from[lane * width + j];
+      }
+      return;
+    }
+    for (int lane = 0; lane < kLanes<T>; ++lane) {
+      const T* from = data + row(operand, lane) * width;
+      for (int64_t j = 0; j < width; ++j) to[j][lane] = from[j];
+    }
+  }
+
+  template <class Number = T, class V>
+  JAXQUAD_INLINE void store(const Operand& operand, int64_t width, const V* from) const {
+    Number* __restrict to = static_cast<Number*>(operand.data) + first * width;
+    const auto copy = [&](int64_t lanes) __attribute__((always_inline)) {
+      for (int64_t lane = 0; lane < lanes; ++lane) {
+        for (int64_t j = 0; j < width; ++j)
+          to[lane * width + j] = static_cast<Number>(from[j][lane]);
+      }
+    };
+    count == kLanes<T> ? copy(kLanes<T>) : copy(count);  // The first has a constant length.
+  }
+};
+
+}  // namespace
+}  // namespace jaxquad

@@ -1,0 +1,197 @@
+// The exact projection, step for step as in _kernels/secular.py, which explains each.
+#pragma once
+
+#include "spectrum.h"
+
+namespace jaxquad {
+namespace {
+
+constexpr int kStepLimit = 6;
+
+// y(u) = (x + u pull) / (1 + u gaps), with lengths multiplied by `zoom`.
+template <class T, class Quadric>
+struct Path {
+  using V = Lanes<T>;
+  const Quadric& quadric;
+  V *x, *pull, *gaps;
+  V zoom, sign, pole;
+
+  V point(int64_t j, V u, V damping) const { return x[j] * damping + pull[j] * (u * damping); }
+  V damping(int64_t j, V u) const { return reciprocal(1 + u * gaps[j]); }
+  V term(int64_t j, V y) const { return y * (quadric.values(j) * y + 2 * zoom * quadric.half(j)); }
+  V psi_from(V terms) const { return sign * (terms + quadric.scalar(kConstant) * zoom * zoom); }
+
+  V psi(V u) const {
+    V sums[1];
+    accumulate(quadric.n(), sums,
+               [&](int64_t j, V* to) { *to += term(j, point(j, u, damping(j, u))); });
+    return psi_from(sums[0]);
+  }
+
+  // A lower bound on the root. On an axis, it also moves `pull` off that axis.
+  V start(const V* unscaled) {
+    const Mask<T> is_negative = sign < 0;
+    const auto inverse_gap = [&](int64_t j) {
+      return where(is_negative, quadric.at(kInverseGaps + 1, j), quadric.at(kInverseGaps, j));
+    };
+    V sums[2], offset{}, far{};
+    accumulate(quadric.n(), sums, [&](int64_t j, V* to) {
+      const V inverse = inverse_gap(j), off_axis = where(inverse == 0, abs(pull[j]), V(0));
+      const V reach =
+          abs(quadric.values(j) * unscaled[j] + quadric.half(j)) * quadric.at(kStiffness, j);
+      to[0] += term(j, where(inverse == 0, x[j], pull[j] * inverse));
+      to[1] += off_axis * off_axis;
+      offset = max(offset, off_axis);
+      far = max(far, (reach - 1) * inverse);
+    });
+    const V excess = max(V(0), psi_from(sums[0]));
+    // The least distance from an axis, squared.
+    const V floor = excess * pole * (Limits<T>::kEps * Limits<T>::kEps / 256);
+    if (any(offset * offset < floor)) {
+      const V least = sqrt(excess * pole) * (Limits<T>::kEps / 16);
+      const Mask<T> is_tie = offset <= least * (4 * Limits<T>::kTiny);
+      const V boost = where(is_tie, V(1), max(least / offset, 1));
+      const V pivot = quadric.by_side(is_negative, kPivots);
+      for (int64_t j = 0; j < quadric.n(); ++j) {
+        const V nudge = where((pivot == static_cast<T>(j)) & is_tie, least, 0);
+        const Mask<T> moves = (inverse_gap(j) == 0) & (offset * offset < floor);
+        pull[j] = where(moves, boost * pull[j] + nudge, pull[j]);
+      }
+    }
+    const V slope = max(sums[1], floor), ratio = where(slope > 0, excess * reciprocal(slope), 0);
+    const V near_axis = ratio * reciprocal(1 + sqrt(1 + ratio * pole));
+    return where((pole == 0) & (slope == 0) & (far > 0), far, near_axis);
+  }
+
+  V rational_step(V u) const {
+    V sums[3];
+    accumulate(quadric.n(), sums, [&](int64_t j, V* to) {
+      const V damped = damping(j, u), normal = (gaps[j] * x[j] - pull[j]) * damped;
+      const V weight = normal * normal * (damped * (1 + u));
+      to[0] += term(j, point(j, u, damped));
+      to[1] += weight;
+      to[2] += weight * (gaps[j] * damped);
+    });
+    const V slack = reciprocal(1 + u * pole), inverse_slope = reciprocal(sums[1]);
+    const V bend = sums[2] * inverse_slope,
+            ratio = psi_from(sums[0]) * inverse_slope * ((1 + u) * slack);
+    const V root = 1 + sqrt(max(1 + ratio * (pole * slack - bend), V(0)));
+    const V step = ratio * reciprocal(max(root - ratio * bend, root * (T{1} / kStepLimit)));
+    return where(sums[1] > 0, step, -u - 1);
+  }
+
+  // Bisecting the bits of u finds any root, in as many steps as u has bits.
+  V bisect(int steps) const {
+    Mask<T> low{}, high = bit_cast<Mask<T>>(V(Limits<T>::kMax / 8));
+    for (int step = 0; step < steps; ++step) {
+      const Mask<T> middle = low + ((high - low) >> 1), is_before = psi(bit_cast<V>(middle)) > 0;
+      low = where(is_before, middle, low);
+      high = where(is_before, high, middle);
+    }
+    return bit_cast<V>(low);
+  }
+};
+
+template <class T>
+struct Root {
+  Lanes<T> u;
+  Mask<T> steps, converged;
+};
+
+template <class T, class Quadric>
+Root<T> find_root(const Call& call, const Path<T, Quadric>& path, Lanes<T> start, Mask<T> wanted) {
+  using V = Lanes<T>;
+  V u = where(wanted, (where(start <= Limits<T>::kMax, start, V(T{1}))) + Limits<T>::kTiny, V(0));
+  Mask<T> is_left = wanted, steps{};
+  for (int round = 0; round < call.rational_steps && any(is_left); ++round) {
+    const V step = path.rational_step(u), least = u * (T{1} / kStepLimit);
+    const Mask<T> is_small = abs(step) <= path.quadric.scalar(kSmall) * (u + T{0.5});
+    const V going = (where(u + step > least, u + step, least)) + Limits<T>::kTiny;
+    u = where(is_left, (where(is_small, max(u + step, V(0)), going)), u);
+    steps = steps - is_left;  // A true lane is -1.
+    is_left = is_left & ~is_small;
+  }
+  if (call.bisections == 0) return {u, steps, ~is_left};
+  if (any(is_left)) {
+    u = where(is_left, path.bisect(call.bisections), u);
+    steps += is_left & call.bisections;
+  }
+  return {u, steps, u < Limits<T>::kMax / 16};
+}
+
+enum NearestOperand {
+  kX = 1,
+  kPoint,
+  kRotated,
+  kMultiplier,
+  kSlack,
+  kSteps,
+  kConverged,
+  kIsInside
+};
+
+template <class T, class Quadric>
+void nearest(const Call& call, Group<T> group, const Quadric& quadric, Lanes<T>* scratch) {
+  using V = Lanes<T>;
+  const int64_t n = quadric.n();
+  V *moved = scratch, *unscaled = scratch + n, *given = scratch + 5 * n;
+  group.load(call.operands[kX], n, given);
+  for (int64_t j = 0; j < n; ++j) moved[j] = given[j] - quadric.at(kOrigin, j);
+  quadric.rotate(moved, unscaled, false);
+
+  V size = quadric.scalar(kLength), sums[2];
+  for (int64_t j = 0; j < n; ++j) size = max(size, abs(unscaled[j]));
+  const V unit = power_of_two<T>(size * Limits<T>::kHeadroom), one = V(T{1});
+  // The reciprocal of a power of two has the opposite exponent.
+  const V zoom =
+      bit_cast<V>(bit_cast<Mask<T>>(one) - (bit_cast<Mask<T>>(unit) - bit_cast<Mask<T>>(one)));
+  Path<T, Quadric> path{quadric, scratch + 2 * n, scratch + 3 * n, scratch + 4 * n, zoom, one, one};
+  accumulate(n, sums, [&](int64_t j, V* to) {
+    const V x = path.x[j] = unscaled[j] * zoom;
+    to[0] += path.term(j, x);
+    to[1] += abs(x) * (quadric.at(kNoise, j) * abs(x) + quadric.at(kNoise + 1, j) * zoom);
+  });
+  const V psi = path.psi_from(sums[0]), noise = sums[1];
+  path.sign = where(psi < 0, -one, one);
+  path.pole = quadric.by_side(psi < 0, kPoles);
+  for (int64_t j = 0; j < n; ++j) {
+    path.pull[j] = path.pole * path.x[j] - path.sign * zoom * quadric.half(j);
+    path.gaps[j] = path.sign * quadric.values(j) + path.pole;
+  }
+
+  const Mask<T> is_flat = quadric.scalar(kIsFlat) != 0, is_empty = quadric.scalar(kIsEmpty) != 0;
+  const Mask<T> is_inside = call.is_solid ? psi <= noise : Mask<T>(0);
+  const Mask<T> wanted = (abs(psi) > noise) & ~(is_flat | is_empty | is_inside);
+  const V start = path.start(unscaled);
+  const auto [u, steps, converged] = find_root(call, path, start, wanted);
+
+  V* y = unscaled;
+  for (int64_t j = 0; j < n; ++j) {
+    const V on_path = path.point(j, u, path.damping(j, u)) * unit;
+    y[j] = where(is_flat & (quadric.values(j) != 0), quadric.at(kCenter, j), on_path);
+  }
+  V* point = moved;
+  quadric.rotate(y, point, true);
+  for (int64_t j = 0; j < n; ++j) point[j] += quadric.at(kOrigin, j);
+  if (call.is_final) {
+    V probe = 0;  // Stays 0 unless a number is not finite.
+    for (int64_t j = 0; j < n; ++j) {
+      point[j] = where(is_inside, given[j], point[j]);
+      probe += 0 * given[j] + 0 * point[j];
+    }
+    const Mask<T> succeeds = (probe == 0) & converged & ~is_empty;
+    for (int64_t j = 0; j < n; ++j) point[j] = where(succeeds, point[j], Limits<T>::kNan);
+    return group.store(call.operands[kPoint], n, point);
+  }
+  if (call.operands[kPoint].width) group.store(call.operands[kPoint], n, point);
+  group.store(call.operands[kRotated], n, y);
+  const V slack = reciprocal(1 + u * path.pole), multiplier = path.sign * u * slack;
+  group.store(call.operands[kMultiplier], 1, &multiplier);
+  group.store(call.operands[kSlack], 1, &slack);
+  group.template store<int32_t>(call.operands[kSteps], 1, &steps);
+  group.template store<bool>(call.operands[kConverged], 1, &converged);
+  group.template store<bool>(call.operands[kIsInside], 1, &is_inside);
+}
+
+}  // namespace
+}  // namespace jaxquad

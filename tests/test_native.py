@@ -1,0 +1,138 @@
+"""The compiled kernel gives the answers of the JAX operator, and stays out of sight."""
+
+import functools
+import os
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxquad as jq
+from jaxquad._native import library
+from tests.helpers import length, rotation, run_python
+
+pytestmark = pytest.mark.newer_jax
+WIDEST = library.widest_isa()
+needs_kernel = pytest.mark.skipif(WIDEST is None, reason="jaxquad runs without its kernel")
+# Around the lanes of a vector, and above the entries that one thread takes.
+SIZES = (1, 2, 7, 8, 9, 15, 16, 17, 33)
+
+
+def on_path(isa, function, *args):
+    """`function`, compiled for an instruction set, or for the JAX operator if that is `None`."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(library, "widest_isa", lambda: isa)
+        lowered = jax.jit(functools.partial(function)).lower(*args)
+    assert (library.TARGET in lowered.as_text()) == (isa is not None)
+    return jax.tree.map(np.asarray, lowered.compile()(*args))
+
+
+def hard_points(rng, n, count, dtype):
+    """Quadrics of every kind; and for each, points near and far, on axes, and a hair off them."""
+    values = rng.choice([-2, -1, 0, 0.5, 1, 1 + 1e-3, 3], (count, n))
+    values[:, 0] = 1
+    turns = np.array([rotation(rng, n) if i % 2 else np.eye(n) for i in range(count)])
+    b, c = (
+        rng.choice([0, 0, 1], (count, n)) * (np.arange(count) % 3 == 0)[:, None],
+        rng.choice([-1, 0, 1], count),
+    )
+    x = rng.normal(size=(count, 37, n)) * rng.choice([0, 1e-20, 1e-5, 1, 1, 1], (count, 37, n))
+    x = x * rng.choice([1, 1, 1e4], (count, 37, 1)) @ turns.mT
+    x[0, 0] = np.nan
+    B, b = turns * values[:, None] @ turns.mT, np.einsum("kij,kj->ki", turns, b)
+    return x.astype(dtype), jq.Quadric(*(a[:, None].astype(dtype) for a in (B, b, c)))
+
+
+def with_pullback(x, quadric):
+    solution, pull_back = jax.vjp(lambda x: jq.solve(x, quadric).point, x)
+    return (
+        jq.solve(x, quadric),
+        pull_back(solution * 0 + 1)[0],
+        jq.solve(x, jq.Outside(quadric)).distance,
+    )
+
+
+@needs_kernel
+@pytest.mark.optimized
+@pytest.mark.parametrize("n", [3, *(pytest.param(n, marks=pytest.mark.slow) for n in (2, 7, 40))])
+def test_both_paths_agree_on_hard_points(n, dtype, rng):
+    x, quadric = hard_points(rng, n, 60, dtype)
+    quadric, eps = quadric.diagonalize(), np.finfo(dtype).eps
+    expected, slopes, outside = on_path(None, with_pullback, x, quadric)
+    good, size = expected.success, 1 + length(x)
+    assert good.mean() > 0.8
+    for isa in range(WIDEST + 1):
+        found, own_slopes, own_outside = on_path(isa, with_pullback, x, quadric)
+        assert_array_equal(found.status, expected.status)
+        for a, b in ((found.distance, expected.distance), (own_outside, outside)):
+            assert np.all((abs(a - b) <= 50 * n * eps * size)[good])
+        # On a rotated axis, rounding picks the side; where nothing is rotated, the tie's rule does.
+        is_plain = good & (np.arange(60) % 2 == 0)[:, None]
+        assert np.all((length(found.point - expected.point) <= eps**0.5 * size)[is_plain])
+        is_smooth = is_plain & (length(slopes) < 100)
+        assert np.mean(length(own_slopes - slopes)[is_smooth] <= eps**0.4) > 0.99
+
+
+@needs_kernel
+def test_a_result_depends_on_neither_neighbours_nor_batch_size(dtype, rng):
+    x, quadric = hard_points(rng, 3, 2, dtype)
+    x, quadric = np.resize(x[1], (9001, 3)), jax.tree.map(lambda a: a[1, 0], quadric).diagonalize()
+    order = rng.permutation(len(x))
+
+    def project_parts(x, quadric):
+        return [
+            jq.project(part, quadric) for part in (x, x[order], *(x[:size] for size in (0, *SIZES)))
+        ]
+
+    for isa in range(WIDEST + 1):
+        whole, shuffled, *parts = on_path(isa, project_parts, x, quadric)
+        assert_array_equal(shuffled, whole[order])
+        for part in parts:
+            assert_array_equal(part, whole[: len(part)])
+
+
+@needs_kernel
+@pytest.mark.parametrize("n", [2, 3, 12])
+def test_jacobi_agrees_with_lapack(n, dtype, rng):
+    _, quadric = hard_points(rng, n, 35, dtype)
+    B, tol = np.asarray(quadric.B, float), 20 * n * np.finfo(dtype).eps
+    for isa in range(WIDEST + 1):
+        found = on_path(isa, jq.Quadric.diagonalize, quadric)
+        values, vectors = found.eigenvalues, found.eigenvectors
+        assert_allclose(values, np.linalg.eigvalsh(B), atol=tol)
+        assert_allclose(vectors * values[..., None, :] @ vectors.mT, B, atol=tol)
+        assert_allclose(vectors.mT @ vectors, np.broadcast_to(np.eye(n), B.shape), atol=tol)
+    assert_array_equal(
+        vectors[::2], on_path(None, jq.Quadric.diagonalize, quadric).eigenvectors[::2]
+    )
+
+
+def test_an_exported_program_has_no_kernel():
+    function = jax.jit(lambda x: jq.project(x, jq.Quadric.sphere([0, 0], 1)))
+    assert (library.TARGET in function.lower(np.ones((9, 2))).as_text()) == (WIDEST is not None)
+    assert library.TARGET not in jax.export.export(function)(np.ones((9, 2))).mlir_module()
+
+
+def test_the_switch_and_a_broken_library(tmp_path):
+    (tmp_path / "broken.so").write_text("no library")
+    script = f"""
+import os, pathlib, warnings
+import jaxquad as jq
+from jaxquad._native import library
+os.environ["JAXQUAD_NATIVE"] = "0"
+print(jq.backend())
+library.widest_isa.cache_clear()
+del os.environ["JAXQUAD_NATIVE"]
+library.PATH = pathlib.Path({str(tmp_path / "broken.so")!r})
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    print(jq.backend(), jq.project([0.0, 2.0], jq.Quadric.sphere([0, 0], 1)).round(3), len(caught))
+"""
+    assert run_python("-c", script).split() == ["jax", "jax", "[0.", "1.]", "1"]
+
+
+def test_the_kernel_is_there_if_it_must_be():
+    """CI sets the variable, so that a failed build cannot pass by skipping these tests."""
+    assert jq.backend() == os.environ.get("JAXQUAD_EXPECTED_BACKEND", jq.backend())
+    assert jq.backend() in ("native", "jax")
