@@ -6,7 +6,7 @@ import os
 import pathlib
 
 # Compilation is most of a test's time, and unoptimized code compiles in a fifth of it. The tests
-# marked `optimized` depend on how XLA rounds: `make test-optimized` runs them as users would.
+# marked `optimized` depend on how XLA rounds: `make test-more` runs them as users would.
 if not os.environ.get("JAXQUAD_TEST_OPTIMIZED"):
     flags = ["--xla_backend_optimization_level=0"]
     if importlib.metadata.version("jaxlib").startswith("0.10."):

@@ -15,7 +15,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 SOURCES = pathlib.Path(__file__).parent / "jaxquad" / "_native"
 LIBRARY = "libjaxquad.so"
-FLAGS = "-std=c++17 -O3 -fno-math-errno -fPIC -fvisibility=hidden -ffp-contract=fast -Wall -Wextra -Wno-psabi"
+FLAGS = (
+    "-std=c++17 -O3 -fno-math-errno -ffp-contract=fast -fPIC -fvisibility=hidden "
+    "-Wall -Wextra -Wno-psabi"
+)
 # The handler picks among these at run time.
 X86_FLAGS = {"avx2": "-mavx2 -mfma", "avx512": "-mavx512f -mavx512dq -mavx512bw -mavx512vl -mfma"}
 
@@ -41,6 +44,12 @@ def compile_kernel(output, extra_flags=()):
         subprocess.check_call([*compiler, "-shared", *objects, "-o", output])
 
 
+def is_current(output):
+    """Whether an earlier build in place still serves, as when only an extra is being installed."""
+    sources = [pathlib.Path(__file__), *SOURCES.glob("*.h"), *SOURCES.glob("*.cc")]
+    return output.exists() and all(s.stat().st_mtime < output.stat().st_mtime for s in sources)
+
+
 if __name__ == "__main__":
     compile_kernel(SOURCES / LIBRARY, sys.argv[1:])
 else:
@@ -53,8 +62,10 @@ else:
                 SOURCES if version == "editable" else pathlib.Path(self.folder.name)
             ) / LIBRARY
             try:
-                compile_kernel(output)
+                if not is_current(output):
+                    compile_kernel(output)
             except (OSError, subprocess.CalledProcessError) as error:
+                output.unlink(missing_ok=True)
                 self.app.display_warning(f"Building jaxquad without its compiled kernel: {error}")
                 return
             if version != "editable":

@@ -1,7 +1,9 @@
 """The exact projection beside quadproj, a Numba loop, pyproj, and the floors that bound it."""
 
 import functools
+import itertools
 import time
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +18,7 @@ from benchmarks import report
 from benchmarks.instances import cloud
 from benchmarks.peers import numba_newton
 from benchmarks.timing import measure, race
+from jaxquad._native import library
 
 BATCHES = {2: 10**6, 3: 10**6, 10: 300_000, 100: 40_000, 1000: 4000}
 WGS84 = np.array([6378137, 6378137, 6356752.3142452])
@@ -27,9 +30,15 @@ def run(options):
         _large_batch(n, k, real) for real in (np.float64, np.float32) for n, k in batches.items()
     ]
     _plot(report.table("exact", rows))
-    report.table("exact_one_point", [_one_point(n) for n in batches])
+    report.table("exact_one_point", [_one_point(n) for n in (3, 100, 1000)[: len(batches)]])
     count = batches[3]
-    special = [_earth(count), _near_an_axis(count), _own_quadrics(count // 5), *_tenfold(count)]
+    special = [
+        _earth(count),
+        *_hyperboloids(count),
+        _near_an_axis(count),
+        _own_quadrics(count // 5),
+        *_tenfold(count),
+    ]
     report.table("exact_special", special)
 
 
@@ -64,6 +73,12 @@ def _value_and_gradient(x, quadric):
     return y, pull_back(x)
 
 
+def _without_kernel(*args):
+    """`project` as a host without the compiled kernel runs it."""
+    with mock.patch.object(library, "widest_isa", lambda: None):
+        return jax.jit(lambda *args: jq.project(*args)).lower(*args).compile()
+
+
 def _large_batch(n, count, real):
     """Every rival gets the eigendecomposition beforehand."""
     x, B, b, c = cloud(n, count, real)
@@ -73,12 +88,13 @@ def _large_batch(n, count, real):
     times = race(
         {
             "jaxquad": lambda: jq.project(points, quadric),
+            "JAX operator": functools.partial(_without_kernel(points, quadric), points, quadric),
             "vmap": lambda: mapped(points, quadric),
             "with gradient": lambda: _value_and_gradient(points, quadric),
             "rotations": lambda: _rotations(points, quadric.eigenvectors),
             **loops,
         },
-        rounds=10 if n <= 10 else 4,
+        rounds=4 if n <= 10 else 3,
     )
     times["Numba"] = min((times.pop(name) for name in loops), key=lambda t: t.seconds)
     ours, few = times["jaxquad"], min(count, 100)
@@ -99,10 +115,14 @@ def _one_point(n):
     x, B, b, c = cloud(n, 100, np.float64)
     point, quadric = jnp.asarray(x[0]), jq.Quadric(B, b, c).diagonalize()
     compiled, loop = jax.jit(lambda x: jq.project(x, quadric)), numba_newton.projectors(B, b, c)[-1]
-    gradient = jax.jit(jax.grad(lambda x: jq.project(x, quadric).sum()))
+    gradient, empty = (
+        jax.jit(jax.grad(lambda x: jq.project(x, quadric).sum())),
+        jax.jit(jnp.negative),
+    )
     times = race(
         {
             "under jit": lambda: compiled(point).block_until_ready(),
+            "empty call": lambda: empty(point).block_until_ready(),
             "without jit": lambda: jq.project(point, quadric),
             "gradient": lambda: gradient(point),
             "Numba": lambda: loop(x[:1]),
@@ -135,6 +155,24 @@ def _earth(count):
     ).values()
     gap = np.max(abs(np.linalg.norm(ours.result - x, axis=1) - abs(theirs.result[2])))
     return _versus("WGS84", "pyproj", count, ours, theirs, note=f"heights differ by {gap:.0e} m")
+
+
+def _hyperboloids(count):
+    for real, n in itertools.product((np.float64, np.float32), (2, 3)):
+        x, B, b, c = cloud(n, count, real)
+        values, vectors = np.linalg.eigh(B)
+        values[0] *= -1
+        B = vectors * values @ vectors.T
+        points, quadric = jnp.asarray(x), jq.Quadric(B, b, c).diagonalize()
+        loops = [functools.partial(f, x) for f in numba_newton.projectors(B, b, c)]
+        ours, *theirs = race(
+            dict(enumerate([functools.partial(jq.project, points, quadric), *loops])), 3
+        ).values()
+        theirs = min(theirs, key=lambda t: t.seconds)
+        note = f"gap {_gap(x, ours.result, theirs.result):.0e}"
+        yield _versus(
+            f"hyperboloid, n = {n}, {real.__name__}", "Numba", count, ours, theirs, note=note
+        )
 
 
 def _near_an_axis(count):
@@ -180,7 +218,7 @@ def _plot(rows):
     figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), sharey=True, layout="constrained")
     for ax, dtype in zip(axes, ("float64", "float32")):
         own = [row for row in rows if row["dtype"] == dtype]
-        for name in ("jaxquad", "with gradient", "Numba", "quadproj", "rotations"):
+        for name in ("jaxquad", "JAX operator", "with gradient", "Numba", "quadproj", "rotations"):
             times = [row[f"{name}, ns"] for row in own]
             ax.loglog([row["n"] for row in own], times, "o-", label=name, markersize=4)
         ax.set(title=dtype, xlabel="n")

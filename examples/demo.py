@@ -23,6 +23,7 @@ def timed():
 nearest, first_call = timed()
 seconds = min(timed()[1] for _ in range(5))
 print(f"{COUNT:,} points onto the WGS84 ellipsoid, on {jax.devices()[0].device_kind}")
+print(f"  backend: {jq.backend()}")
 print(f"  largest residual: {jnp.abs(wgs84(nearest)).max():.1e}")
 print(f"  rate: {COUNT / seconds / 1e6:.1f} million points per second")
 print(f"  first call, with compilation: {first_call:.1f} s")

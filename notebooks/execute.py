@@ -13,6 +13,8 @@ parser.add_argument("--save", action="store_true")
 options = parser.parse_args()
 if not options.save:
     os.environ["JAXQUAD_SMALL"] = "1"
+    # A check is mostly compilation, which this shortens.
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 folder = pathlib.Path(__file__).parent
 for path in map(pathlib.Path, options.names or sorted(folder.glob("*.ipynb"))):

@@ -17,6 +17,7 @@ jax.config.update("jax_enable_x64", True)
 OPERATIONS = {
     "exact": jq.project,
     "signed_distance": jq.signed_distance,
+    "solid": lambda x, quadric: jq.project(x, jq.Inside(quadric.to_ellipsoid()), metric=quadric.B),
     "quasi": jq.quasi_project,
     "box": lambda x, quadric: jq.project(x, quadric & jq.Box(-0.6, 2)),
     "dispatch": lambda x, quadric: (
@@ -33,19 +34,15 @@ OPERATIONS = {
 }
 
 
-def check(name, mode):
-    operation = OPERATIONS[name]
-    x = np.random.default_rng(0).normal(size=(64, 3))
-    quadric = jq.Quadric(np.diag([1.0, 2, 3]) + 0.2, 0.1, -1)
+def with_gradient(function):
+    def both(x, quadric):
+        y, pull_back = jax.vjp(function, x, quadric)
+        return y, pull_back(jnp.cos(y))
 
-    def with_gradient(function):
-        def both(x, quadric):
-            y, pull_back = jax.vjp(function, x, quadric)
-            return y, pull_back(jnp.cos(y))
+    return jax.jit(both)
 
-        return jax.jit(both)
 
-    expected = with_gradient(operation)(x, quadric)
+def check(operation, mode, x, quadric, expected):
     kind = AxisType.Auto if mode == "auto" else AxisType.Explicit
     mesh = jax.make_mesh((8,), ("batch",), (kind,))
     rows = NamedSharding(mesh, P("batch"))
@@ -56,14 +53,20 @@ def check(name, mode):
     if mode == "vmap":
         operation = jax.vmap(operation, (0, None))
     x = jax.device_put(x, rows)
-    y, (dx, _) = found = with_gradient(operation)(x, quadric)
+    program = with_gradient(operation).lower(x, quadric).compile()
+    y, (dx, _) = found = program(x, quadric)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-9), found, expected)
     assert y.sharding.is_equivalent_to(rows, y.ndim), y.sharding
     assert dx.sharding.is_equivalent_to(rows, 2), dx.sharding
-    program = jax.jit(operation).lower(x, quadric).compile().as_text()
-    assert not re.search("all-gather|all-to-all|collective-permute", program)
+    assert not re.search("all-gather|all-to-all|collective-permute", program.as_text())
 
 
 if __name__ == "__main__":
+    operation = OPERATIONS[sys.argv[1]]
+    args = (
+        np.random.default_rng(0).normal(size=(64, 3)),
+        jq.Quadric(np.diag([1.0, 2, 3]) + 0.2, 0.1, -1),
+    )
+    expected = with_gradient(operation)(*args)
     for mode in sys.argv[2:]:
-        check(sys.argv[1], mode)
+        check(operation, mode, *args, expected)

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import jaxquad as jq
 from tests.helpers import WGS84, assert_derivatives, cases_by_dimension, length, rotation
 
+pytestmark = pytest.mark.both_paths
 X = np.array([0.4, -1.1, 0.8])
 B = np.array([[1.0, 0.5, 0], [0.1, -2, 0.3], [0, 0.3, 0.7]])
 TURN = rotation(np.random.default_rng(0), 3)
@@ -73,6 +74,7 @@ NESTINGS = {
 }
 
 
+@pytest.mark.newer_jax
 @pytest.mark.parametrize("name", NESTINGS)
 def test_nestings_match_the_closed_form(name):
     expected = NESTINGS[name](lambda x: 2 * x / jnp.linalg.norm(x))(X)

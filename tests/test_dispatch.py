@@ -127,6 +127,7 @@ def test_demand_just_above_the_least(dtype):
     assert_allclose(p.sum(axis=2) - losses(p), demand, rtol=3 * np.finfo(dtype).eps ** 0.83)
 
 
+@pytest.mark.newer_jax
 def test_the_merit_order(dtype):
     linear = [[14, 15, 30, 40, 10]] * 2 + [[0] * 5, [10] * 5]
     quadratic = np.array([[0], [1e-14], [0], [0]]) * np.ones(5)

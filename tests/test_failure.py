@@ -68,7 +68,11 @@ def test_mistakes_raise_and_name_their_cause(call, error, message):
 
 @pytest.mark.parametrize(
     "method",
-    ["exact", pytest.param(None, marks=pytest.mark.slow), jq.AlternatingProjections("gradient")],
+    [
+        pytest.param("exact", marks=pytest.mark.both_paths),
+        pytest.param(None, marks=pytest.mark.slow),
+        jq.AlternatingProjections("gradient"),
+    ],
 )
 def test_one_bad_entry_harms_no_other(method):
     @jax.jit
@@ -98,6 +102,7 @@ def test_one_bad_entry_harms_no_other(method):
         solution.check()
 
 
+@pytest.mark.both_paths
 def test_running_out_of_steps_keeps_the_last_iterate():
     quadric, x = jq.Quadric.diagonal([1, 0.1, 0.01], 0, -1), [3.0, 9.0, 30.0]
     solution = jq.solve(x, quadric, max_steps=1)

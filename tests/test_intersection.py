@@ -119,7 +119,9 @@ def test_degenerate_quadrics_in_a_box():
     assert_allclose(solution.point, expected, atol=1e-7)
 
 
-@pytest.mark.optimized
+@pytest.mark.parametrize(
+    "dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.optimized)], indirect=True
+)
 def test_awkward_units(dtype):
     (cases,) = cases_by_dimension("awkward_units").values()
     data = [cases[key].astype(dtype) for key in ("x", "weights", *"Bbc", "lower", "upper")]
@@ -131,8 +133,7 @@ def test_awkward_units(dtype):
     assert np.all(error <= eps**0.5 * cases["distance"] + 10 * eps**0.83 * cases["blur"])
 
 
-@pytest.mark.optimized
-@pytest.mark.parametrize("n", [3, pytest.param(6, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("n", [3, 6])
 def test_planted_points_in_any_units_and_weights(n, dtype, rng):
     p = plant(rng, 1024, n, dtype)
     solution = solve_in_box(p.x, p.B, p.b, p.c, p.lower, p.upper, p.weights)
@@ -189,6 +190,7 @@ def test_flats_cut_by_a_bound(store, d, dtype, rng):
     solution = solve_in_box(x, store(d), -d, d.sum() / 4, -1, 1).check()
     assert_allclose(solution.point, np.where(d == 0, np.clip(x, -1, 1), 0.5), atol=1e-6)
     assert solution.certified.all()
+    assert np.all(solve_in_box(x, store(d), -d, d.sum() / 4, -1, 0).status == jq.Status.EMPTY)
 
 
 def test_oblique_lines_cut_by_a_bound(dtype, rng):

@@ -54,7 +54,6 @@ def with_pullback(x, quadric):
 
 
 @needs_kernel
-@pytest.mark.optimized
 @pytest.mark.parametrize("n", [3, *(pytest.param(n, marks=pytest.mark.slow) for n in (2, 7, 40))])
 def test_both_paths_agree_on_hard_points(n, dtype, rng):
     x, quadric = hard_points(rng, n, 60, dtype)

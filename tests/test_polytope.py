@@ -36,7 +36,6 @@ def solve_rows(x, G, h):
     return jq.solve(x, jq.Polytope(G, h, lower=-endless, upper=endless), weights=np.ones_like(x))
 
 
-@pytest.mark.optimized
 def test_planted_points_in_any_units_and_weights(dtype, rng):
     planted = plant(rng, 256, 5, dtype, None, 8)
     assert not [fault for fault, where in audit(planted, planted.solve()).items() if where.any()]

@@ -13,6 +13,7 @@ from tests.helpers import run_python
 SHARDINGS = {
     "exact": "auto explicit vmap shard_map",
     "signed_distance": "explicit shard_map",
+    "solid": "explicit shard_map",
     "quasi": "auto shard_map",
     "box": "explicit shard_map",
     "splitting": "auto shard_map",
@@ -49,6 +50,7 @@ OPERATIONS = {
     "quasi_project": lambda x, q: jq.quasi_project(x, q) + jq.quasi_project(x, q, "center"),
     "DoubleNewton": lambda x, q: jq.project(x, q, method=jq.DoubleNewton()),
     "box": lambda x, q: jq.project(x, q & BOX),
+    "solid": lambda x, q: jq.project(x, jq.Outside(q.to_ellipsoid()), metric=q.B),
     "polytope": lambda x, q: jq.project(
         x.ravel(), jq.Product([q, q]) & jq.Polytope([x.ravel()], 1)
     ),

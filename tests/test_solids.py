@@ -21,6 +21,7 @@ from tests.helpers import (
 DISC = jq.Quadric.sphere([0, 0.5], 0.5)
 
 
+@pytest.mark.both_paths
 @pytest.mark.parametrize("side, sign", [(jq.Inside, 1), (jq.Outside, -1)])
 def test_a_point_stays_or_goes_to_the_surface(side, sign, dtype):
     cases = cases_by_dimension("nearest_point")[3]
@@ -46,6 +47,7 @@ def test_a_point_within_keeps_its_bits_and_has_the_identity(options, dtype):
     )
 
 
+@pytest.mark.both_paths
 def test_whole_space_and_empty_solids():
     d, c, x = [[1, 1], [-1, -1], [1, 0], [-1, 0], [0, 0]], [1, -1, 0, 0, -1], np.array([1.0, 2])
     solution = jq.solve(x, jq.Inside(jq.Quadric.diagonal(d, 0, c)))

@@ -41,7 +41,8 @@ jax.config.update("jax_num_cpu_devices", 4)
 from tests.test_staging import targets_of
 mesh, x = jax.make_mesh((2, 2), ("a", "b"), (AxisType.Auto,) * 2), np.ones(8)
 rows = NamedSharding(mesh, P("a"))
-manual = lambda f, *names: jax.shard_map(f, mesh=mesh, in_specs=P("a"), out_specs=P("a"), axis_names=set(names))
+def manual(f, *names):
+    return jax.shard_map(f, mesh=mesh, in_specs=P("a"), out_specs=P("a"), axis_names=set(names))
 for lower in (
     lambda f: jax.jit(f).lower(x),
     lambda f: jax.jit(f, in_shardings=rows).lower(x),

@@ -53,7 +53,8 @@ def project(instance, strategy):
 def dispatcher(system, hours):
     """A function of a demand and a strategy. The model is sparse, and is built once."""
     s = {name: None if a is None else np.asarray(a) for name, a in vars(system).items()}
-    p = casadi.SX.sym("p", system.units, hours)
+    # Scalar expressions evaluate fastest, but those of a large dense B take minutes to build.
+    p = (casadi.SX if system.units < 50 else casadi.MX).sym("p", system.units, hours)
     hourly = casadi.horzsplit(p)
     cost = sum(casadi.dot(q, s["cost_linear"] + s["cost_quadratic"] * q) for q in hourly)
     rows = [casadi.dot(q, 1 - s["B0"] - casadi.DM(s["B"]) @ q) - s["B00"] for q in hourly]

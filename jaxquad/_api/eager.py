@@ -118,7 +118,7 @@ def _in_stages(program: Program, structure: Any, leaves: Sequence[Any]) -> Any:
 def _take(
     leaves: Sequence[Array], entries: Array, shapes: tuple[tuple[int, ...], ...]
 ) -> list[Array | None]:
-    """The leaves at these flat indices, `None` for a shared one. Beyond the end, the first is NaN."""
+    """The leaves at these flat indices, `None` if shared. Beyond the end, the first is NaN."""
     batch = np.broadcast_shapes(*shapes)
     index = jnp.unravel_index(entries, batch)
 

@@ -73,7 +73,7 @@ def _only(quadrics: tuple[exact.Prepared, ...]) -> exact.Prepared:
 
 
 def _for_kernel(shared: _Shared) -> tuple[secular.Spectrum, Array]:
-    """The spectrum in the user's coordinates, empty if the set has failed; and whether it needs care."""
+    """The spectrum in the user's coordinates, empty after a failure; and whether it needs care."""
     quadric, origin = _only(shared.quadrics), shared.posed.origin
     spectrum, has_failed = quadric.spectrum, (quadric.status != 0) | (shared.posed.status != 0)
     if origin is not None:

@@ -1,1 +1,1 @@
-"""From one problem to a batch: every solver is written for a single one, and `vmap` does the rest."""
+"""From one problem to a batch: solvers are written for one, and `vmap` does the rest."""

@@ -68,7 +68,7 @@ def spectrum(form: Form, recenter: bool = True) -> Spectrum:
     poles = jnp.maximum(-jnp.min(signed, axis=1), 0)
     blur = jnp.where(has_short_coefficients(form) & (shape.values == 0), 0, shape.blur)
     eps, sizes = epsilon(constant.dtype), jnp.abs(jnp.stack([shape.values, shape.half]))
-    # A solid keeps every point that may be within it. On a surface, only one that cannot be bettered.
+    # A solid keeps every point that may be within it. A surface, one that no step improves.
     noise = jnp.stack([4 * eps * sizes[0] + blur / 2, 8 * eps * sizes[1]])
     if not form.traits.is_solid:
         noise = jnp.stack([jnp.zeros_like(blur), eps / 4 * sizes[1]])
@@ -283,4 +283,5 @@ def _find_root(
     if not bisections:
         return jnp.abs(u), steps, ~is_left
     u = if_any(is_left, bisect, -u)
-    return u, jnp.where(is_left, steps + bisections, steps), u < float(info.max) / 16
+    # Beyond this the surface is so small beside its distance that Psi underflows.
+    return u, jnp.where(is_left, steps + bisections, steps), u < 2.0 ** (info.maxexp * 13 // 16)

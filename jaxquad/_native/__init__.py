@@ -1,1 +1,1 @@
-"""The compiled kernel that speeds up the exact projection on a CPU. The library works without it."""
+"""The compiled kernel that speeds up the exact projection on a CPU. It is optional."""

@@ -34,7 +34,7 @@ struct Limits<float> {
   using Bits = int32_t;
   static constexpr float kEps = FLT_EPSILON, kTiny = FLT_MIN, kMax = FLT_MAX,
                          kNan = __builtin_nanf("");
-  static constexpr float kSqrtTiny = 0x1p-63f, kHeadroom = 0x1p-48f;
+  static constexpr float kSqrtTiny = 0x1p-63f, kHeadroom = 0x1p-48f, kLargestRoot = 0x1p104f;
   static constexpr int kMantissa = FLT_MANT_DIG - 1;
 };
 
@@ -43,7 +43,7 @@ struct Limits<double> {
   using Bits = int64_t;
   static constexpr double kEps = DBL_EPSILON, kTiny = DBL_MIN, kMax = DBL_MAX,
                           kNan = __builtin_nan("");
-  static constexpr double kSqrtTiny = 0x1p-511, kHeadroom = 0x1p-384;
+  static constexpr double kSqrtTiny = 0x1p-511, kHeadroom = 0x1p-384, kLargestRoot = 0x1p832;
   static constexpr int kMantissa = DBL_MANT_DIG - 1;
 };
 

@@ -116,7 +116,7 @@ Root<T> find_root(const Call& call, const Path<T, Quadric>& path, Lanes<T> start
     u = where(is_left, path.bisect(call.bisections), u);
     steps += is_left & call.bisections;
   }
-  return {u, steps, u < Limits<T>::kMax / 16};
+  return {u, steps, u < Limits<T>::kLargestRoot};
 }
 
 enum NearestOperand {

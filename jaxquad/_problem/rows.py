@@ -107,7 +107,7 @@ class DenseRows:
 
 
 class Ramps(NamedTuple):
-    """Rows `earlier * v[t] + later * v[t + 1]` over blocks `t`, which keep Newton systems banded."""
+    """Rows `earlier * v[t] + later * v[t + 1]` over blocks `t`, which keep systems banded."""
 
     earlier: Array  # (2, blocks - 1, size): for the rises, and for the falls.
     later: Array

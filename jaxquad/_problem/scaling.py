@@ -72,7 +72,7 @@ def has_underflowed(given: Problem, normalized: Problem) -> Array:
 
 
 def equilibrate(problem: Problem, v: Array) -> tuple[Problem, Scaling]:
-    """A normalized problem with each coordinate in its own unit, as the constraints at `v` set it."""
+    """A normalized problem with each coordinate in its own unit, set by the constraints at `v`."""
     lengths = _own_lengths(problem, v)
     lower, upper = (scale_bound(bound, 1 / lengths) for bound in (problem.lower, problem.upper))
     scaled = Problem(

@@ -85,7 +85,7 @@ def _stretched(form: Form, stretch: Array) -> Form:
 
 
 def _sheared(problem: Problem, backward: Array, has_bounds: bool) -> Problem:
-    """One quadric and its rows in the coordinates `z` with `v = z @ backward`. Bounds become rows."""
+    """One quadric and its rows in coordinates `z` with `v = z @ backward`. Bounds become rows."""
 
     def shear(form: Form) -> Form:
         normalizer = form.normalizer()

@@ -78,7 +78,7 @@ def decompose(matrix: Array) -> Eigenbasis:
 
 
 def _by_lapack(matrix: Array, grades: Array) -> tuple[Array, Array]:
-    """LAPACK keeps the digits of small eigenvalues if a graded matrix has its large entries first."""
+    """LAPACK keeps the small eigenvalues of a graded matrix if its large entries come first."""
     key = jnp.where(is_graded(grades), -power_of_two(grades), 0)
     # A stable sort by counting, which XLA runs several times faster on short rows.
     index = jnp.arange(len(key), dtype=jnp.int32)

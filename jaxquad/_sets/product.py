@@ -19,7 +19,7 @@ Block = Quadric | Solid
 
 
 class Product(Surface):
-    """Consecutive blocks of `x`, each on its own quadric or in its own solid. The blocks may differ in size.
+    """Consecutive blocks of `x`, of any sizes, each on its own quadric or in its own solid.
 
     Quadrics of one size and constructor are stacked into one of `groups`, with the block as the
     last batch axis. Each group runs as one batch, so compile time does not grow with its length.
@@ -40,7 +40,7 @@ class Product(Surface):
         if isinstance(quadrics, Surface) or not all(map(_is_block, blocks)):
             found = sorted({type(q).__name__ for q in blocks})
             raise TypeError(
-                f"`quadrics` must be a list of Quadric, or of Inside or Outside of one; got {', '.join(found)}."
+                f"`quadrics` must list Quadrics, or their solids; got {', '.join(found)}."
             )
         if not blocks:
             raise ValueError("`quadrics` must hold at least one Quadric; got none.")

@@ -48,7 +48,7 @@ def _densified(name: str, value: Any) -> Any:
     needed = math.prod(value.shape) * max(value.dtype.itemsize, 4)
     if needed > DENSE_LIMIT_BYTES:
         raise ValueError(
-            f"`{name}` is sparse, and would take {needed / 2**30:.1f} GiB as a dense array of shape "
+            f"`{name}` is sparse, and would take {needed / 2**30:.1f} GiB when dense, of shape "
             f"{value.shape}, above the limit of {DENSE_LIMIT_BYTES // 2**30} GiB. "
             "`Quadric.diagonal`, a `Product` and bounds need no such matrix."
         )

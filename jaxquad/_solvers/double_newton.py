@@ -51,7 +51,9 @@ class DoubleNewton(Method):
 
         def solve_block(form: Form, x: Array) -> Outcome:
             quadric = exact.prepare(form)
-            outcome = exact.outcome_of(quadric, x, nearest(x, quadric.spectrum, tol), tol)
+            outcome = exact.outcome_of(
+                quadric, x, nearest(x, quadric.spectrum, tol), tol, Status.MAX_STEPS
+            )
             refused = ~_is_central(quadric.spectrum) & (quadric.status == 0)
             return outcome._replace(
                 status=jnp.where(refused, Status.UNSUPPORTED.value, outcome.status),

@@ -81,11 +81,18 @@ def solve(
     quadric: Prepared, x: Array, tol: Array | None = None, max_steps: int | None = None
 ) -> Outcome:
     tol = jnp.zeros((), x.dtype) if tol is None else tol
-    root = batched.nearest(x, quadric.spectrum, tol, max_steps=max_steps or secular.MAX_STEPS)
-    return outcome_of(quadric, x, root, tol)
+    max_steps = max_steps or secular.MAX_STEPS
+    root = batched.nearest(x, quadric.spectrum, tol, max_steps=max_steps)
+    # Bisection finds every root that the dtype can hold.
+    _, bisections = secular.step_limits(max_steps, x.dtype)
+    return outcome_of(
+        quadric, x, root, tol, Status.ILL_CONDITIONED if bisections else Status.MAX_STEPS
+    )
 
 
-def outcome_of(quadric: Prepared, x: Array, root: secular.Root, tol: Array) -> Outcome:
+def outcome_of(
+    quadric: Prepared, x: Array, root: secular.Root, tol: Array, if_unconverged: Status
+) -> Outcome:
     """Gives a root its derivative, its status and its proof."""
     spectrum, is_inside = quadric.spectrum, root.is_inside
     constant, start = lax.stop_gradient((quadric, x))
@@ -105,8 +112,8 @@ def outcome_of(quadric: Prepared, x: Array, root: secular.Root, tol: Array) -> O
         point, multiplier = select(is_inside, (x, jnp.zeros_like(tol)), (point, multiplier))
     status = first_failure(
         quadric.status,
-        status_if(~root.converged & ~quadric.is_delicate, Status.MAX_STEPS),
-        status_if(~(is_sound & root.converged), Status.ILL_CONDITIONED),
+        status_if(~root.converged, if_unconverged),
+        status_if(~is_sound, Status.ILL_CONDITIONED),
     )
     distance, blur = norm(found - start), _blur(spectrum, root.rotated)
     bound = distance - blur - 2 * epsilon(x.dtype) * (norm(start) + norm(found))
@@ -144,8 +151,8 @@ def _checked(quadric: Prepared, x: Array, root: secular.Root, tol: Array) -> tup
 
 
 def _blur(spectrum: secular.Spectrum, y: Array) -> Array:
-    """How far from `y`, in the eigenbasis, the rounding of the coefficients could put the surface."""
-    unit = jnp.maximum(norm(y), spectrum.length)
+    """How far from `y`, in the eigenbasis, rounding the coefficients could put the surface."""
+    unit = jnp.maximum(norm(y), spectrum.length + jnp.sqrt(spectrum.doubt))
     values, y, half = jnp.abs(spectrum.values), divide(y, unit), divide(spectrum.half, unit)
     terms = jnp.sum(jnp.abs(y) * (values * jnp.abs(y) + 2 * jnp.abs(half)))
     doubt = (

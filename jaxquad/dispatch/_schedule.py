@@ -29,7 +29,8 @@ _MESSAGES = {
     ),
     Status.INVALID_SET: (
         "The demand, the previous output or the system holds NaN or infinity, or a limit or cost "
-        "is out of range, such as an hour's `p_max` below the unit's `p_min`. Build the system from concrete values to learn which."
+        "is out of range, such as an hour's `p_max` below the unit's `p_min`. Build the "
+        "system from concrete values to learn which."
     ),
 }
 

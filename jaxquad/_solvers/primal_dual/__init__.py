@@ -1,4 +1,4 @@
-"""The default method where there are bounds or rows: a primal point, and a dual bound to prove it."""
+"""The default method where there are bounds or rows: a primal point, and a dual bound."""
 
 from jaxquad._solvers.primal_dual.solver import solve
 

@@ -27,14 +27,10 @@ PENALTIES, SOFTEST_PENALTY = 10, 2.0**-5
 
 
 class Plan(NamedTuple):
-    start: kkt.Candidate
-    barrier: Array  # 0 for a start that is only to be polished.
-    lead: Array  # See `interior_point.Start`, for this and the next.
-    pull: Array
-    clarity: Array  # The `tol` of the interior-point method.
+    descent: interior_point.Start  # With a barrier of 0, the start is only polished.
+    multipliers: Array  # To polish it with.
     max_steps: Array
     record: Array  # The least rise of the objective at a feasible point so far.
-    holder: Array  # See `interior_point.Start`.
     is_last: Array  # Then the best bound is worth its price.
 
 
@@ -43,13 +39,12 @@ class Curvature(NamedTuple):
 
     extremes: Array | None  # Diagonals below and above them, shape (2, n).
     bends: Array  # See `certificate.Leeway`.
-    has_apex: Array  # See `interior_point.Start`.
     sheets: Sheets | None = None
 
     @staticmethod
     def unknown(problem: Problem) -> "Curvature":
         bends = jnp.full(problem.blocks.count, jnp.inf, problem.x.dtype)
-        return Curvature(None, bends, jnp.zeros((), bool))
+        return Curvature(None, bends)
 
 
 class Finding(NamedTuple):
@@ -62,33 +57,25 @@ class Finding(NamedTuple):
 
 
 def attempt(problem: Problem, curvature: Curvature, plan: Plan, tol: Array) -> Finding:
-    has_barrier = plan.barrier > 0
-    start = interior_point.Start(
-        v=plan.start.v,
-        barrier=jnp.where(has_barrier, plan.barrier, 1),
-        lead=plan.lead,
-        pull=plan.pull,
-        has_apex=curvature.has_apex,
-        record=plan.record,
-        holder=plan.holder,
-        tol=plan.clarity,
-    )
-    estimate = interior_point.minimize(problem, start, jnp.where(has_barrier, plan.max_steps, 0))
-    rough, on_face = select(has_barrier, estimate[:2], (plan.start, plan.start))
-    finding = Finding(
-        on_face.admissible(problem), tol < 0, tol < 0, tol - jnp.inf, tol < 0, estimate.steps
-    )
+    descent, no = plan.descent, jnp.zeros((), bool)
+    descends, guess = descent.barrier > 0, kkt.Candidate(descent.v, plan.multipliers)
+    descent = descent._replace(barrier=jnp.where(descends, descent.barrier, 1))
+    estimate = interior_point.minimize(problem, descent, jnp.where(descends, plan.max_steps, 0))
+    rough, on_face = select(descends, (estimate.candidate, estimate.on_face), (guess, guess))
+    # A bound holds at any point, but only for multipliers of the right signs.
+    rough = rough._replace(multipliers=rough.admissible(problem).multipliers)
 
-    def concluded() -> Finding:
-        steps = jnp.where(estimate.is_beaten, 0, plan.max_steps - estimate.steps)
-        return select(
-            estimate.is_beaten,
-            finding,
-            _conclude(problem, curvature, plan._replace(max_steps=steps), rough, on_face, tol),
-        )
-
-    result = if_any(~estimate.is_beaten, concluded, finding)
-    return result._replace(steps=estimate.steps + jnp.where(estimate.is_beaten, 0, result.steps))
+    nothing = Finding(on_face.admissible(problem), no, no, tol - jnp.inf, no, 0 * estimate.steps)
+    rest = plan._replace(
+        max_steps=jnp.where(estimate.is_beaten, 0, plan.max_steps - estimate.steps)
+    )
+    finding = if_any(
+        ~estimate.is_beaten,
+        lambda: _conclude(problem, curvature, rest, rough, on_face, tol),
+        nothing,
+    )
+    finding = select(estimate.is_beaten, nothing, finding)
+    return finding._replace(steps=estimate.steps + finding.steps)
 
 
 def _conclude(
@@ -102,10 +89,8 @@ def _conclude(
     """Polishes an estimate, and takes the best bound from it."""
     polished = polish(problem, on_face, tol, plan.max_steps)
     # Where more constraints meet than the point needs, they can be told apart to half the digits.
-    is_feasible, is_stationary = (
-        polished.error < jnp.inf,
-        polished.error <= verdict.gap_tolerance(tol),
-    )
+    is_stationary = polished.error <= verdict.gap_tolerance(tol)
+    is_feasible = polished.error < jnp.inf
 
     rise = jnp.where(
         is_feasible, problem.objective.rise(problem.lowest(), polished.best.v), jnp.inf
@@ -116,7 +101,7 @@ def _conclude(
     least, is_proved = _certify(problem, curvature, witness, window, is_new | plan.is_last, tol)
     is_proved &= is_stationary
 
-    is_lost = (record == jnp.inf) & (plan.barrier > 0)
+    is_lost = (record == jnp.inf) & (plan.descent.barrier > 0)
     is_wanted = (plan.max_steps > 0) & ~is_proved & (is_lost | (plan.is_last & is_stationary))
     relaxed = if_any(
         is_wanted,
@@ -143,7 +128,7 @@ def _certify(
     is_thorough: Array,
     tol: Array,
 ) -> tuple[Array, Array]:
-    """The best bound of the plain certificate, one that allows ties, and then ones with penalties."""
+    """The best bound of the plain certificate, one that allows ties, and ones with penalties."""
     scale, (extremes, bends, *_) = jnp.abs(problem.objective.value(witness.v)), curvature
     relaxed, point, is_cut = problem, witness, jnp.zeros_like(bends, bool)
     if curvature.sheets is not None:

@@ -115,7 +115,7 @@ def _penalties(
     window: Window,
     leeway: Leeway | None,
 ) -> tuple[Array, Array, Array]:
-    """Each constraint's penalty, the curvature that they take away, and what they add to the gap."""
+    """Each constraint's penalty, the curvature that they take, and what they add to the gap."""
     (v, multipliers), blocks = candidate, problem.blocks
     penalties = jnp.zeros_like(multipliers)
     if leeway is None or not blocks.count:

@@ -20,6 +20,7 @@ class Context(NamedTuple):
     problem: Problem
     geometry: Geometry | None  # `None` unless `singular.is_possible`.
     curvature: Curvature
+    has_apex: Array  # Whether the problem is one cone.
     guesses: tuple[kkt.Candidate, kkt.Candidate]  # The fast path's, and the exact projection.
     tol: Array
 
@@ -71,7 +72,9 @@ def prepare(original: Problem, guess: kkt.Candidate, tol: Array) -> tuple[Contex
         Frame(origin, scaling),
     )
     if geometry is None:
-        return Context(problem, None, Curvature.unknown(problem), (guess, guess), tol), frame
+        return Context(
+            problem, None, Curvature.unknown(problem), tol < 0, (guess, guess), tol
+        ), frame
 
     stretch = lengths * blocks.spread(factors) * lengths
     alone, bends = starts.on_quadrics_alone(centered)
@@ -80,12 +83,12 @@ def prepare(original: Problem, guess: kkt.Candidate, tol: Array) -> tuple[Contex
     curvature = Curvature(
         extremes=jnp.stack([geometry.least * stretch, geometry.greatest * stretch]),
         bends=bends * (factors / scaling.objective),
-        has_apex=geometry.has_apex[0] & (count == 1),
     )
     if not all(form.traits.is_ellipsoid for form in blocks.forms):
         found = sheets.find(original, analyses)
         curvature = curvature._replace(sheets=found._replace(axes=found.axes / lengths))
-    return Context(problem, geometry, curvature, (guess, scaled(*alone)), tol), frame
+    has_apex = geometry.has_apex[0] & (count == 1)
+    return Context(problem, geometry, curvature, has_apex, (guess, scaled(*alone)), tol), frame
 
 
 def _is_simple(problem: Problem) -> bool:

@@ -80,7 +80,7 @@ def _face_of(problem: Problem, candidate: Candidate) -> Face:
 
 
 def _conditions(problem: Problem, face: Face, unknowns: Candidate) -> tuple[Candidate, Array]:
-    """The equations of the face, and its bounds. Idle unknowns get `u = 0`, to keep the symmetry."""
+    """The equations of the face, and its bounds. Idle unknowns get `u = 0`, for symmetry."""
     held = jnp.where(face.at_lower, finite_or(problem.lower, 0), finite_or(problem.upper, 0))
     # There may be no multipliers, and XLA can miscompile the transpose of an empty `jnp.where`.
     multipliers = lax.select(

@@ -1,8 +1,7 @@
 """From any start toward a local minimum of a scaled problem: a primal-dual interior-point method.
 
 The steps are Mehrotra's predictor and corrector. Constraints other than the bounds are elastic, so
-on an empty set the multipliers grow along a direction that proves it empty. Every test compares a
-quantity with its own terms, so coordinates of small weight are solved for as well as the others.
+on an empty set the multipliers grow along a direction that proves it empty.
 """
 
 from typing import NamedTuple
@@ -16,6 +15,16 @@ from jaxquad._batching.control import loop, repeat
 from jaxquad._numerics import divide, epsilon, finite_or, largest, select
 from jaxquad._problem.problem import Jacobian, Problem
 from jaxquad._solvers.primal_dual import kkt, newton
+from jaxquad._solvers.primal_dual.central_path import (
+    MARGIN,
+    Errors,
+    Point,
+    Strain,
+    all_values,
+    barred,
+    errors_at,
+    strain_at,
+)
 from jaxquad._solvers.primal_dual.cholesky import Hessian
 
 # Ten to twenty steps are usual. An apex or a tangency is approached by halves, and takes these.
@@ -24,10 +33,10 @@ MAX_STEPS = 80
 TO_BOUNDARY = 0.995
 # How much the multipliers may grow in one step. Much more, and the point jams against a bound.
 GROWTH = 3
-# How far inside its bounds a coordinate starts at most, as a share of its length.
-MARGIN = 0.1
 # The gap is held while a quadric is more than 1 / CAUTION of its radius of curvature away.
 CAUTION = 8
+# The gap stays above this share of the work that meeting the constraints may take.
+LEAST_GAP = 0.01
 # How much of its length a normal may change in one step.
 TURN, TURN_ON_A_CONE = 0.9, 0.45
 # A descent is given up once it is above the record by this many times what it could still gain.
@@ -47,14 +56,6 @@ class Start(NamedTuple):
     record: Array  # The rise of the objective that it has to beat.
     holder: Array  # The local minimum that holds the record; NaN if there is none.
     tol: Array  # How clearly the active constraints must stand out.
-
-
-class Point(NamedTuple):
-    """The unknowns. The vectors run over the lower bounds, the upper ones, and the constraints."""
-
-    v: Array
-    slacks: Array  # 1 where there is no barrier: for equalities and absent bounds.
-    duals: Array
 
 
 class State(NamedTuple):
@@ -91,22 +92,8 @@ def minimize(problem: Problem, start: Start, max_steps: Array) -> Estimate:
     return Estimate(kkt.Candidate(v, multipliers), on_face, state.is_beaten, state.steps)
 
 
-def _has_barrier(problem: Problem) -> Array:
-    # A bound too far off to matter would only underflow its multiplier.
-    horizon = epsilon(problem.x.dtype) ** -1.5
-    movable, near = problem.lower < problem.upper, problem.clip(problem.lowest())
-    bounds = [
-        movable & (jnp.abs(bound - near) < horizon) for bound in (problem.lower, problem.upper)
-    ]
-    return jnp.concatenate([*bounds, problem.is_inequality])
-
-
-def _values(problem: Problem, v: Array, constraints: Array) -> Array:
-    return jnp.concatenate([problem.lower - v, v - problem.upper, constraints])
-
-
 def _init(problem: Problem, start: Start) -> State:
-    objective, barrier, has_barrier = problem.objective, start.barrier, _has_barrier(problem)
+    objective, barrier, has_barrier = problem.objective, start.barrier, barred(problem)
     v = problem.clip(start.v)
     # Moving inside may raise the objective by about the barrier.
     affordable = barrier / (objective.gradient_size(v) + jnp.sqrt(barrier * objective.diagonal()))
@@ -114,64 +101,12 @@ def _init(problem: Problem, start: Start) -> State:
     v = jnp.clip(v, problem.lower + margins, problem.upper - margins)
     values, reach = problem.constraints(v).values, problem.terms(v).jacobian.apply(margins)
     least = jnp.concatenate([margins, margins, jnp.maximum(reach, jnp.abs(values))])
-    slacks = jnp.maximum(-_values(problem, v, values), least)
+    slacks = jnp.maximum(-all_values(problem, v, values), least)
     slacks = jnp.where(has_barrier & (slacks > 0), slacks, 1)
     point = Point(v, slacks, jnp.where(has_barrier, barrier / slacks, 0))
-    zero = jnp.zeros((), jnp.int32)
+    zero, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
     return State(
-        point,
-        jnp.zeros_like(has_barrier),
-        zero,
-        start.lead.astype(zero.dtype),
-        zero > 0,
-        zero > 0,
-        zero,
-    )
-
-
-class _Errors(NamedTuple):
-    """How far a point is from the end of the central path."""
-
-    gradient: Array
-    residuals: Array  # Of each bound and constraint with its slack; 0 where it is only rounding.
-    gap: Array  # The mean product of a slack and its multiplier.
-    is_tight: Array
-    is_complementary: Array
-    is_converged: Array
-
-
-def _errors(problem: Problem, point: Point, at: kkt.Residuals, tol: Array) -> _Errors:
-    (v, slacks, duals), has_barrier = point, _has_barrier(problem)
-    n, eps = len(v), epsilon(v.dtype)
-    gradient = jnp.where(
-        problem.lower < problem.upper, at.gradient + duals[n : 2 * n] - duals[:n], 0
-    )
-    forces = kkt.force_scale(problem, v, at) + duals[:n] + duals[n : 2 * n]
-    # A coordinate at 0 has no size of its own: its length is the move that a constraint notices.
-    noticed = 1 / at.terms.jacobian.transpose(divide(1, at.terms.values))
-    lengths = jnp.abs(v) + jnp.clip(noticed, eps**0.5, 1)
-    sizes = jnp.concatenate([lengths, lengths, at.terms.values + at.terms.jacobian.apply(lengths)])
-
-    is_present = has_barrier | (np.arange(len(slacks)) >= 2 * n)
-    residuals = _values(problem, v, at.constraints.values) + jnp.where(has_barrier, slacks, 0)
-    noise = eps * (
-        jnp.concatenate([jnp.abs(v), jnp.abs(v), at.terms.values]) + has_barrier * slacks
-    )
-    residuals = jnp.where(is_present & (jnp.abs(residuals) > noise), residuals, 0)
-
-    inverse = divide(1, forces)
-    dual_shares = duals * jnp.concatenate([inverse, inverse, at.terms.jacobian.apply(inverse)])
-    slack_shares = slacks / sizes
-    is_complementary = jnp.all(~has_barrier | (jnp.minimum(slack_shares, dual_shares) <= tol))
-    is_met = jnp.all(jnp.abs(residuals) <= tol * sizes)
-    count = jnp.maximum(jnp.sum(has_barrier), 1).astype(v.dtype)
-    return _Errors(
-        gradient,
-        residuals,
-        jnp.sum(jnp.where(has_barrier, slacks * duals, 0)) / count,
-        has_barrier & (slack_shares < dual_shares),
-        is_complementary,
-        is_complementary & is_met & (largest(gradient * inverse) <= eps**0.5),
+        point, jnp.zeros_like(has_barrier), zero, start.lead.astype(zero.dtype), no, no, zero
     )
 
 
@@ -182,15 +117,43 @@ class _Aim(NamedTuple):
 
 
 def _step(problem: Problem, start: Start, state: State) -> State:
-    point, has_barrier, n = state.point, _has_barrier(problem), len(start.v)
+    point, n, is_leading = state.point, len(start.v), state.lead > 0
     at = kkt.residuals(problem, kkt.Candidate(point.v, point.duals[2 * n :]))
-    errors = _errors(problem, point, at, start.tol)
-    strain = _strain(problem, point, errors, at.constraints.jacobian)
-    is_leading = state.lead > 0
+    errors, jacobian = errors_at(problem, point, at, start.tol), at.constraints.jacobian
+    strain = strain_at(problem, point, errors, jacobian)
     system, level = _factorize(problem, state, at, strain, is_leading)
-    # While the start leads, it takes the objective's place.
-    pull = problem.objective.gradient(point.v) - start.pull
-    errors = errors._replace(gradient=errors.gradient - jnp.where(is_leading, pull, 0))
+    direction, length = _predict_and_correct(problem, start, state, system, errors, strain)
+    length = jnp.minimum(length, _trusted_length(problem, jacobian, direction.v, start.has_apex))
+    moved = jax.tree.map(lambda a, da: a + length * da, point, direction)
+    moved = _follow_curvature(problem, jacobian, point, moved)
+
+    # The lead runs out only within the polytope, or when that seems to be empty.
+    rows = slice(2 * n + problem.blocks.count, None)
+    is_within = jnp.all(errors.residuals[rows] < point.slacks[rows])
+    lead = jnp.where(is_within | (state.steps > MAX_STEPS // 4), state.lead - 1, state.lead)
+    # By this size the multipliers have rounded the objective away, as a proof of emptiness needs.
+    slope, eps = jnp.maximum(largest(problem.objective.gradient(point.v)), 1), epsilon(length.dtype)
+    has_diverged = (strain.force * eps > slope) | ~jnp.isfinite(sum(jnp.sum(a) for a in moved))
+    is_at_apex = start.has_apex & (largest(strain.slopes[:1]) < APEX * eps**0.5)
+    is_beaten = ~is_leading & _is_beaten(problem, start, point, errors, strain)
+    is_done = errors.is_converged | has_diverged | is_at_apex | is_beaten
+    point = select(is_done, point, moved)
+    return State(point, errors.is_tight, level, lead, is_beaten, is_done, state.steps + 1)
+
+
+def _predict_and_correct(
+    problem: Problem,
+    start: Start,
+    state: State,
+    system: newton.System,
+    errors: Errors,
+    strain: Strain,
+) -> tuple[Point, Array]:
+    """A direction, and how much of it fits within the bounds."""
+    point, has_barrier, is_leading = state.point, barred(problem), state.lead > 0
+    # While the start leads, its pull takes the objective's place.
+    surplus = jnp.where(is_leading, problem.objective.gradient(point.v) - start.pull, 0)
+    errors = errors._replace(gradient=errors.gradient - surplus)
 
     def aim(before: _Aim) -> _Aim:
         direction, length = _direction(system, point, has_barrier, errors, before.products)
@@ -200,65 +163,13 @@ def _step(problem: Problem, start: Start, state: State) -> State:
 
     # The predictor aims for a gap of 0, and tells the corrector what to aim for.
     corrector, length, _ = repeat(2, aim, _Aim(point, errors.gap, jnp.zeros_like(point.slacks)))
-    length = jnp.minimum(
-        length, _trusted_length(problem, at.constraints.jacobian, corrector.v, start.has_apex)
-    )
-    # The pull of the start has no lowest point.
+    # A pull has no lowest point, so its steps need a limit.
     reach = jnp.where(is_leading, 1 + strain.violation, jnp.inf)
-    length = jnp.minimum(length, reach / largest(corrector.v))
-    moved = jax.tree.map(lambda a, da: a + length * da, point, corrector)
-    moved = _follow_curvature(problem, at.constraints.jacobian, point, moved)
-
-    # The lead runs out only within the polytope, or when that seems to be empty.
-    rows = slice(2 * n + problem.blocks.count, None)
-    is_within = jnp.all(errors.residuals[rows] < point.slacks[rows])
-    lead = jnp.where(is_within | (state.steps > MAX_STEPS // 4), state.lead - 1, state.lead)
-    # By this size the multipliers have rounded the objective away, as a proof of emptiness needs.
-    slope = jnp.maximum(largest(problem.objective.gradient(point.v)), 1)
-    has_diverged = strain.force * epsilon(slope.dtype) > slope
-    # So near an apex, the gap to it is closed.
-    is_at_apex = start.has_apex & (largest(strain.slopes[:1]) < APEX * epsilon(slope.dtype) ** 0.5)
-    is_beaten = ~is_leading & _is_beaten(problem, start, point, errors, strain)
-    is_broken = ~jnp.isfinite(sum(jnp.sum(a) for a in moved))
-    is_done = errors.is_converged | has_diverged | is_at_apex | is_beaten | is_broken
-    return State(
-        select(is_done, point, moved),
-        errors.is_tight,
-        level,
-        lead,
-        is_beaten,
-        is_done,
-        state.steps + 1,
-    )
-
-
-class _Strain(NamedTuple):
-    """How hard the constraints pull."""
-
-    force: Array  # The largest.
-    violation: Array  # The largest, as a length.
-    slopes: Array  # Of each constraint.
-    nonlinearity: Array  # The largest violation of a quadric, over its radius of curvature.
-
-
-def _strain(problem: Problem, point: Point, errors: _Errors, jacobian: Jacobian) -> _Strain:
-    n, count = len(point.v), problem.blocks.count
-    residuals = jnp.abs(errors.residuals[2 * n :])
-    bends = problem.blocks.gather(lambda form: largest(form.gain * form.matrix), point.v)
-    # Where a normal vanishes, the curvature still reaches the surface.
-    bending = residuals * jnp.pad(bends, (0, len(residuals) - count))
-    squares = jacobian.map(jnp.square).apply(jnp.ones_like(point.v)) + bending
-    slopes = jnp.sqrt(squares + (squares == 0) * residuals**2)
-    violation = largest(divide(residuals, slopes))
-    least = jnp.where(
-        errors.gap > 0, errors.gap / MARGIN, largest(problem.objective.diagonal()) * violation
-    )
-    force = jnp.maximum(largest(point.duals[2 * n :] * slopes), least)
-    return _Strain(force, violation, slopes, largest(divide(bending, squares)))
+    return corrector, jnp.minimum(length, reach / largest(corrector.v))
 
 
 def _is_beaten(
-    problem: Problem, start: Start, point: Point, errors: _Errors, strain: _Strain
+    problem: Problem, start: Start, point: Point, errors: Errors, strain: Strain
 ) -> Array:
     """Whether the point is settling in a basin whose floor is above the record, or is known."""
     margin = problem.objective.rise(problem.lowest(), point.v) - start.record
@@ -273,10 +184,10 @@ def _is_beaten(
 
 
 def _factorize(
-    problem: Problem, state: State, at: kkt.Residuals, strain: _Strain, is_leading: Array
+    problem: Problem, state: State, at: kkt.Residuals, strain: Strain, is_leading: Array
 ) -> tuple[newton.System, Array]:
     (_, slacks, duals), n = state.point, len(state.point.v)
-    stiffness = jnp.where(_has_barrier(problem), duals / slacks, 0)
+    stiffness = jnp.where(barred(problem), duals / slacks, 0)
     barrier = stiffness[:n] + stiffness[n : 2 * n]
     free, multipliers = problem.lower < problem.upper, duals[2 * n :]
     hessian = Hessian(free, multipliers, at.constraints.jacobian.normals, barrier)
@@ -293,7 +204,7 @@ def _factorize(
 
 
 def _direction(
-    system: newton.System, point: Point, has_barrier: Array, errors: _Errors, products: Array
+    system: newton.System, point: Point, has_barrier: Array, errors: Errors, products: Array
 ) -> tuple[Point, Array]:
     """Newton's step toward `slacks * duals = products`, and how much of it fits."""
     (_, slacks, duals), n = point, len(point.v)
@@ -313,8 +224,8 @@ def _centering(
     predictor: Point,
     length: Array,
     has_barrier: Array,
-    errors: _Errors,
-    strain: _Strain,
+    errors: Errors,
+    strain: Strain,
 ) -> Array:
     """The gap to aim for, by Mehrotra's rule."""
     slacks, duals = (a + length * da for a, da in zip(point[1:], predictor[1:]))
@@ -326,7 +237,7 @@ def _centering(
     # apex, that would draw it into the apex.
     share = jnp.maximum(share, jnp.minimum(CAUTION * strain.nonlinearity, 1))
     work = strain.violation * strain.force
-    target = jnp.maximum(errors.gap * share, jnp.minimum(errors.gap / 2, work / 100))
+    target = jnp.maximum(errors.gap * share, jnp.minimum(errors.gap / 2, LEAST_GAP * work))
     return jnp.where(errors.is_complementary, errors.gap, target)
 
 

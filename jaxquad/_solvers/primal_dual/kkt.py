@@ -68,7 +68,7 @@ def is_active(problem: Problem, multipliers: Array) -> Array:
 
 
 def error(problem: Problem, candidate: Candidate, at: Residuals) -> Array:
-    """The largest relative error in stationarity and complementarity, at an admissible candidate."""
+    """The largest relative error in stationarity and complementarity, if admissible."""
     v, multipliers = candidate
     unbalanced = jnp.where(is_held(problem, v, at.gradient), 0, at.gradient)
     slack = jnp.where(problem.is_inequality & (multipliers > 0), at.constraints.values, 0)

@@ -136,7 +136,7 @@ def least_compliance(problem: Problem, hessian: Hessian, terms: Constraints, for
     if isinstance(problem.rows, Ramps):
         share = eps**0.4 * jnp.ones_like(own)  # Condensing costs digits.
     else:
-        # Half the digits go to the constraint, in the length of its own terms, and half to the solve.
+        # Half the digits go to the constraint, in the length of its terms, and half to the solve.
         lengths = divide(terms.values, terms.jacobian.apply(jnp.ones_like(curvature)))
         share = eps**0.5 * jnp.clip(lengths, eps, 1)
     return jnp.where(share * own > 0, share * own, jnp.inf)

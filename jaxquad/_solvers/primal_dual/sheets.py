@@ -57,7 +57,7 @@ def _cone_of(analysis: Analysis) -> _Cone:
 
 
 def _overlap(cone: _Cone, along: Array, dual: Array, size: Array, room: Array) -> Array:
-    """How far a halfspace `a'(w - center) <= room` lets the other sheet in, signed by the side kept.
+    """How far a halfspace `a'(w - center) <= room` lets the other sheet in.
 
     `along` is the part of `a` on the axis, and `dual` is `a'B^+a`, with terms of that `size`.
     """

@@ -14,6 +14,7 @@ from jaxquad._numerics import divide, unit_of
 from jaxquad._problem.problem import Problem
 from jaxquad._problem.rows import Ramps
 from jaxquad._sets.form import Form
+from jaxquad._solvers.primal_dual.kkt import Candidate
 
 
 class Restriction(NamedTuple):
@@ -45,6 +46,11 @@ def added_rows(problem: Problem) -> int:
     """How many equalities `restrict` appends. Diagonal quadrics need only bounds."""
     is_diagonal = all(form.is_diagonal for form in problem.blocks.forms)
     return len(problem.x) if is_possible(problem) and not is_diagonal else 0
+
+
+def padded(problem: Problem, candidate: Candidate) -> Candidate:
+    """`candidate`, with multipliers of 0 for those rows."""
+    return candidate._replace(multipliers=jnp.pad(candidate.multipliers, (0, added_rows(problem))))
 
 
 def is_replaced(problem: Problem, restriction: Restriction) -> Array:

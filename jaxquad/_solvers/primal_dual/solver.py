@@ -21,7 +21,8 @@ from jaxquad._solution import Status
 from jaxquad._solvers.primal_dual import active_set, certificate, cholesky, kkt, singular
 from jaxquad._solvers.primal_dual.context import prepare
 from jaxquad._solvers.primal_dual.derivative import with_derivative
-from jaxquad._solvers.primal_dual.search import Stage, search
+from jaxquad._solvers.primal_dual.history import Stage
+from jaxquad._solvers.primal_dual.search import search
 from jaxquad._solvers.primal_dual.singular import Restriction
 from jaxquad._solvers.primal_dual.window import Window, least_rise
 
@@ -132,9 +133,7 @@ def _fast_path(problem: Problem, tol: Array, max_steps: Array) -> Result:
     # The lowest point of the box needs no other proof.
     least = jnp.where(rise == 0, jnp.maximum(least, least_rise(problem)), least)
     claims = verdict.decide(problem, candidate.v, converged, least, tol)
-    candidate = candidate._replace(
-        multipliers=jnp.pad(candidate.multipliers, (0, singular.added_rows(problem)))
-    )
+    candidate = singular.padded(problem, candidate)
     is_settled = converged & claims.certified
     if singular.is_possible(problem):
         # Near a tangency the tolerance leaves the point loose, and the search finds the exact one.
@@ -151,14 +150,19 @@ def _search(known: Result, original: Problem, tol: Array, max_steps: Array) -> R
     context, frame = prepare(original, known.candidate, tol)
     first = Stage.QUADRICS_ALONE if singular.is_possible(original) else Stage.LOWEST_POINT
     number = jnp.where(known.is_stationary, Stage.FAST_PATH.value, first.value).astype(jnp.int32)
-    state = search(context, number, jnp.where(known.is_settled, 0, max_steps - known.steps))
+    history = search(context, number, jnp.where(known.is_settled, 0, max_steps - known.steps))
 
-    best, problem = state.best, context.problem
-    claims = verdict.decide(problem, best.candidate.v, best.is_stationary, state.least, tol)
+    best, problem = history.best, context.problem
+    claims = verdict.decide(problem, best.candidate.v, best.is_stationary, history.least, tol)
     candidate = frame.restore(original, problem, best.candidate)
     claims = claims._replace(
         lower_bound=frame.restore_bound(original, candidate.v, claims.lower_bound)
     )
     return Result(
-        candidate, best.restriction, claims, best.is_stationary, tol > 0, known.steps + state.steps
+        candidate,
+        best.restriction,
+        claims,
+        best.is_stationary,
+        tol > 0,
+        known.steps + history.steps,
     )

@@ -5,21 +5,20 @@ import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxquad._batching.control import if_any, scan_while
 from jaxquad._batching.sharding import vary_alike
 from jaxquad._batching.tiling import differentiably_tiled
-from jaxquad._numerics import default_tolerance, epsilon, largest, norm, select, unit_of, with_value
-from jaxquad._problem import verdict
+from jaxquad._numerics import default_tolerance, select, unit_of, with_value
 from jaxquad._problem.blocks import NO_BLOCKS
 from jaxquad._problem.outcome import Effort, Method, Outcome, joint_status
 from jaxquad._problem.problem import Problem
 from jaxquad._sets.intersection import Intersection
 from jaxquad._solution import Status, first_failure, status_if
 from jaxquad._solvers import exact, primal_dual, quasi
+from jaxquad._solvers.splitting import stopping
 from jaxquad._solvers.splitting.restart import MAX_RESTARTS, reflect
 
 MAX_STEPS = 2000
@@ -148,23 +147,30 @@ def _outcome(problem: Problem, state: _State) -> Outcome:
     return Outcome.unproved(state.point, problem.blocks.count, state.steps, state.status)
 
 
-def _advance(method: Splitting, context: _Context, limit: int, state: _State) -> _State:
-    problem, statuses, projections = context.problem, [], []
+def _take_step(
+    method: Splitting, context: _Context, iterate: Iterate
+) -> tuple[Iterate, Array, Array]:
+    """The next iterate, the step's projection onto the convex set, and a status."""
+    projections: list[tuple[Array, Array]] = []
 
-    def noting_status(project: Callable[[_Context, Array], tuple[Array, Array]]) -> Projector:
+    def noted(project: Callable[[_Context, Array], tuple[Array, Array]]) -> Projector:
         def projector(v: Array) -> Array:
-            point, status = project(context, v)
-            statuses.append(status)
-            projections.append(point)
-            return point
+            projections.append(project(context, v))
+            return projections[-1][0]
 
         return projector
 
-    iterate = method._step(state.iterate, noting_status(_onto_convex), noting_status(_onto_quadric))
-    failure, steps = first_failure(*statuses), state.steps + 1
-    point = problem.clip(iterate.z)
-    measure = _measure(*lax.stop_gradient((problem, iterate.z, projections[0], context.tol)))
-    gap, point = measure.gap, with_value(point, measure.point)
+    iterate = method._step(iterate, noted(_onto_convex), noted(_onto_quadric))
+    (on_convex, first), (_, second) = projections
+    return iterate, on_convex, first_failure(first, second)
+
+
+def _advance(method: Splitting, context: _Context, limit: int, state: _State) -> _State:
+    problem, steps = context.problem, state.steps + 1
+    iterate, on_convex, failure = _take_step(method, context, state.iterate)
+    evidence = (problem, iterate.z, on_convex, state.idle_steps > 0, context.tol)
+    measure = stopping.measure(*lax.stop_gradient(evidence))
+    gap, point = measure.gap, with_value(problem.clip(iterate.z), measure.point)
 
     has_progressed = gap < PROGRESS * state.best_gap
     idle_steps = jnp.where(has_progressed, 0, state.idle_steps + 1)
@@ -195,36 +201,6 @@ def _advance(method: Splitting, context: _Context, limit: int, state: _State) ->
     )
     moved = select(failure == 0, moved, state._replace(status=failure))
     return select(state.status == RUNNING, moved, state)
-
-
-class _Measure(NamedTuple):
-    gap: Array  # How far the point on the quadric is outside the convex set.
-    point: Array  # The best candidate for an answer.
-    is_feasible: Array
-    is_near: Array  # Whether only rounding keeps it from that.
-
-
-def _measure(problem: Problem, z: Array, on_convex: Array, tol: Array) -> _Measure:
-    point = problem.clip(z)
-    violations, sizes = (
-        problem.violations(problem.constraints(point).values),
-        problem.terms(point).values,
-    )
-    gap = norm(jnp.concatenate([z - point, violations[problem.blocks.count :]]))
-    is_feasible = verdict.are_met(violations, sizes, tol)
-    is_near = gap <= epsilon(z.dtype) ** 0.7 * largest(z)
-
-    def cleaned() -> tuple[Array, Array]:
-        """A constraint whose terms all vanish is met only by an exact 0, which `z` may never reach."""
-        v = on_convex if problem.has_rows else point
-        tries = jnp.stack([v, problem.clip(jnp.where(jnp.abs(v) <= tol * largest(v), 0, v))])
-        passed = jax.vmap(verdict.is_feasible, (None, 0, None))(problem, tries, tol)
-        return jnp.where(passed[0], tries[0], tries[1]), jnp.any(passed)
-
-    is_wanted = ~is_feasible & (gap <= tol * largest(z))
-    other, is_met = if_any(is_wanted, cleaned, (point, is_feasible))
-    is_met &= is_wanted
-    return _Measure(gap, jnp.where(is_met, other, point), is_feasible | is_met, is_near)
 
 
 def _onto_convex(context: _Context, v: Array) -> tuple[Array, Array]:
