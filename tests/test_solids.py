@@ -70,7 +70,7 @@ def test_blocks_of_either_kind_and_their_derivatives():
 
 
 def test_the_ball_is_not_its_sphere(dtype):
-    solution = solve_in_box([[-1, 0.6]], DISC.B, DISC.b, DISC.c, 0, 1, side=jq.Inside).check()
+    solution = solve_in_box([[-1, 0.6]], np.eye(2), [0, -1], 0, 0, 1, side=jq.Inside).check()
     assert_array_equal(solution.point, np.array([[0, 0.6]], dtype))
     assert solution.certified
 

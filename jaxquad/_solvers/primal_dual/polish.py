@@ -38,6 +38,11 @@ def _step(problem: Problem, tol: Array, state: State) -> State:
     at = kkt.residuals(problem, candidate)
     stationarity = kkt.error(problem, candidate, at)
     is_feasible = verdict.are_met(problem.violations(at.constraints.values), at.terms.values, tol)
+    # On an empty set, huge multipliers cancel, and their rounding drives the point so far off that
+    # the conflict is lost in its terms. A tangency needs only `eps**-0.5`.
+    slope = jnp.maximum(largest(problem.objective.gradient_size(candidate.v)), 1)
+    has_diverged = largest(at.gradient_size) * epsilon(tol.dtype) ** 0.75 > slope
+    is_feasible &= ~has_diverged
     error = jnp.where(is_feasible, stationarity, jnp.inf)
     # The start is seldom as exact as one step makes it.
     is_settled = (stationarity <= tol) & (state.steps > 0)
@@ -45,7 +50,7 @@ def _step(problem: Problem, tol: Array, state: State) -> State:
     best, error = select(
         is_done | (error < state.error), (candidate, error), (state.best, state.error)
     )
-    is_done |= state.is_done | ~jnp.isfinite(stationarity)
+    is_done |= state.is_done | has_diverged | ~jnp.isfinite(stationarity)
     iterate = if_any(
         ~is_done, lambda: _newton_step(problem, state, candidate, at, is_settled), candidate
     )
