@@ -206,9 +206,11 @@ def test_oblique_lines_cut_by_a_bound(dtype, rng):
 def test_the_sphere_in_an_orthant_from_the_opposite_one(dtype, rng):
     x = -rng.uniform(0.01, 1, 3072)
     sphere, order = jq.Quadric.sphere(0 * x, 1.0), np.argsort(-x)
-    for upper, best in ((np.inf, [1, 0, 0]), (0.8, [0.8, 0.6, 0])):
+    for upper, best in ((np.inf, [1, 0]), (0.8, [0.8, 0.6])):
         y = jq.solve(x, sphere & jq.Box(0.0, upper)).check().point
-        assert_allclose(y[order], np.pad(best, (0, 3069)), atol=1e-6)
+        # The order of the two nearest axes changes the distance by less than float32 resolves.
+        assert_allclose(np.sort(y[order[:2]])[::-1], best, atol=1e-6)
+        assert np.all(y[order[2:]] == 0)
 
 
 @pytest.mark.slow

@@ -29,7 +29,7 @@ def test_the_platform_and_the_purpose_are_known():
     x = np.ones(4)
     assert targets_of(lambda f: jax.jit(f).lower(x)) == [Target(True, 1, False)]
     assert targets_of(lambda f: jax.export.export(jax.jit(f))(x)) == [Target(True, 1, True)]
-    for_gpu = targets_of(lambda f: jax.jit(f).trace(x).lower(lowering_platforms=["cuda"]))
+    for_gpu = targets_of(lambda f: jax.jit(f).trace(x).lower(lowering_platforms=("cuda",)))
     assert for_gpu == [Target(False, 1, False)]
 
 

@@ -63,7 +63,7 @@ def _overlap(cone: _Cone, along: Array, dual: Array, size: Array, room: Array) -
     """
     noise = rounding_level(cone.values) * size
     depth = 2 * jnp.abs(along) * divide(room, -dual * -jnp.min(cone.values))
-    is_cut_off = room < cone.gap * sqrt(-(dual + noise) * -jnp.min(cone.values)) * (cone.gap > 0)
+    is_cut_off = room < jnp.maximum(cone.gap, 0) * sqrt((dual + noise) * jnp.min(cone.values))
     is_cut_off |= (cone.gap > 0) & (room <= 0)
     overlap = jnp.where(dual < -noise, jnp.maximum(depth, 0), jnp.inf)
     return jnp.where((dual <= noise) & is_cut_off, 0, overlap)
