@@ -13,12 +13,14 @@ test: $(VENV)/.dev
 	$(PYTEST) -m "not slow" $(ARGS)
 
 test-slow: $(VENV)/.dev
-	$(PYTEST) -m slow $(ARGS)
+	$(PYTEST) --dist load -m slow $(ARGS)
 
-# Some of the tests again: without the compiled kernel, and with all of XLA's optimizations.
+# Some of the tests again without the compiled kernel, a few with all of XLA's optimizations.
+test-more: export JAXQUAD_NATIVE = 0
+test-more: export JAXQUAD_EXPECTED_BACKEND = jax
 test-more: $(VENV)/.dev
-	JAXQUAD_NATIVE=0 JAXQUAD_EXPECTED_BACKEND=jax $(PYTEST) -m both_paths $(ARGS)
-	JAXQUAD_TEST_OPTIMIZED=1 $(PYTEST) -m "optimized and not slow" $(ARGS)
+	$(PYTEST) -m "both_paths and not optimized" $(ARGS)
+	JAXQUAD_TEST_OPTIMIZED=1 $(PYTEST) --dist load -m "optimized and not slow" $(ARGS)
 
 # The kernel's tests under the address and undefined-behaviour sanitizers, on a copy of the tree.
 sanitize: $(VENV)/.dev

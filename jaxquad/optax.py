@@ -8,6 +8,7 @@ import optax
 from jax.flatten_util import ravel_pytree
 
 from jaxquad._api.project import project
+from jaxquad._batching.sharding import shard_like
 from jaxquad._problem.outcome import Method
 from jaxquad._sets.base import Region
 from jaxquad._sets.inputs import Numbers
@@ -80,6 +81,8 @@ def _require_single(region: Any) -> None:
 
 def _project_tree(tree: Any, region: Region, **options: Any) -> Any:
     _require_single(region)
+    # The vector is one problem, which no sharding of single leaves can split.
+    given, tree = tree, jax.tree.map(shard_like, tree)
     vector, unravel = ravel_pytree(tree)
     if region.dim not in (None, len(vector)):
         raise ValueError(
@@ -90,4 +93,4 @@ def _project_tree(tree: Any, region: Region, **options: Any) -> Any:
         vector, unravel = ravel_pytree(jax.tree.map(lambda leaf: leaf * 1.0, tree))
     projected = project(vector, region, **options)
     chex.assert_equal_shape([projected, vector])
-    return unravel(projected.astype(vector.dtype))
+    return jax.tree.map(shard_like, unravel(projected.astype(vector.dtype)), given)

@@ -19,7 +19,7 @@ WGS84 = [6378137, 6378137, 6356752.3142452]
 def run_python(*args):
     """What a fresh interpreter prints; it must succeed."""
     run = subprocess.run(
-        [sys.executable, *args], cwd=ROOT, capture_output=True, text=True, timeout=900
+        [sys.executable, *args], cwd=ROOT, capture_output=True, text=True, timeout=600
     )
     assert run.returncode == 0, run.stderr[-3000:]
     return run.stdout

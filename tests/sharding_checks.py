@@ -53,6 +53,10 @@ def check(operation, mode, x, quadric, expected):
     if mode == "vmap":
         operation = jax.vmap(operation, (0, None))
     x = jax.device_put(x, rows)
+    if sys.argv[1] == "exact":  # Without a derivative, it has a program of its own.
+        forward = jax.jit(operation).lower(x, quadric).compile()
+        np.testing.assert_allclose(forward(x, quadric), expected[0], atol=1e-9)
+        assert "all-gather" not in forward.as_text()
     program = with_gradient(operation).lower(x, quadric).compile()
     y, (dx, _) = found = program(x, quadric)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-9), found, expected)

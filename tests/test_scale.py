@@ -27,6 +27,17 @@ def test_a_sharded_batch_stays_sharded(name):
     run_python("-m", "tests.sharding_checks", name, *SHARDINGS[name].split())
 
 
+@pytest.mark.newer_jax
+def test_constructors_and_trees_on_an_explicit_mesh():
+    run_python("-m", "tests.mesh_checks", "constructors", "mixed_leaves")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["many_factorizations", "polytopes"])
+def test_two_devices(name):
+    run_python("-m", "tests.mesh_checks", name)
+
+
 def test_two_processes():
     reports = re.findall(r"error (\S+), slope (\S+)", run_python("examples/distributed.py"))
     assert len(reports) == 2

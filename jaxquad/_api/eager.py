@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxquad._batching.mapping import batch_shapes
+from jaxquad._sets.inputs import is_local
 
 T = TypeVar("T")
 
@@ -36,7 +37,7 @@ class Program(NamedTuple):
 
 def run(program: Program, *args: Any) -> Any:
     leaves, structure = jax.tree.flatten(args)
-    if not all(map(_is_local, leaves)):
+    if not all(map(is_local, leaves)):
         return program.whole(*args)
     shapes = batch_shapes(leaves, program.core_ranks)
     size = _padded_size(leaves, shapes)
@@ -47,13 +48,6 @@ def run(program: Program, *args: Any) -> Any:
         for index, (a, shape) in enumerate(zip(leaves, shapes))
     ]
     return _first_rows(_in_stages(program, structure, padded), shapes[0][0])
-
-
-def _is_local(leaf: Any) -> bool:
-    """Whether `leaf` is concrete, and on one device at most."""
-    if isinstance(leaf, jax.core.Tracer):
-        return False
-    return not isinstance(leaf, Array) or leaf.sharding.num_devices == 1
 
 
 def _padded_size(leaves: Sequence[Any], shapes: Sequence[tuple[int, ...]]) -> int | None:

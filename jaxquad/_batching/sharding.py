@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 from jax import Array, lax
-from jax.sharding import PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec
 
 T = TypeVar("T")
 
@@ -26,6 +26,22 @@ def vary_alike(tree: T, *others: Any) -> T:
         return lax.pcast(leaf, missing, to="varying") if missing else leaf
 
     return jax.tree.map(cast, tree)
+
+
+def shard_like(leaf: Array, *models: Any) -> Array:
+    """On a mesh with explicit axes, `leaf` sharded as the first of `models` that is sharded.
+
+    If none is, it is replicated. Elsewhere it stays as it is.
+    """
+    candidates = (*models, leaf)
+    sharded = [a for a in candidates if isinstance(a, Array) and any(jax.typeof(a).sharding.spec)]
+    if not sharded:
+        return leaf
+    first: Any = sharded[0]
+    # A concrete array has a mesh of devices, and so needs no mesh to be set.
+    sharding = jax.typeof(first).sharding if isinstance(first, jax.core.Tracer) else first.sharding
+    spec = sharding.spec if any(first is model for model in models) else PartitionSpec()
+    return jax.sharding.reshard(leaf, NamedSharding(sharding.mesh, spec))
 
 
 def keep_sharding(

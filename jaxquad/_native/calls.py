@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxquad._batching.sharding import vary_alike
 from jaxquad._batching.staging import Batch, Schedule, Target
 from jaxquad._native import library
 
@@ -78,7 +79,8 @@ class Native:
             rational_steps=np.int32(self.rational_steps),
             bisections=np.int32(self.bisections),
         )
-        return [jnp.reshape(a, (*sizes, *like.shape)) for a, like in zip(results, batch.outputs)]
+        shaped = [jnp.reshape(a, (*sizes, *like.shape)) for a, like in zip(results, batch.outputs)]
+        return vary_alike(shaped, leaves)
 
     def _suits(self, sizes: Sequence[int]) -> bool:
         entries = math.prod(sizes)

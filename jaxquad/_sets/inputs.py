@@ -52,8 +52,11 @@ def as_floats(**values: Numbers) -> list[Array]:
 
 def fill_vector(value: Array, n: int) -> Array:
     """A scalar as a vector of `n` copies; anything else as it is."""
-    with jax.ensure_compile_time_eval():
+    if value.ndim or not is_local(value) or value.weak_type:
         return value if value.ndim else jnp.full(n, value)
+    # By NumPy: under `shard_map`, JAX cannot compute anything at trace time.
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(np.full(n, value, value.dtype))
 
 
 def require_shape(name: str, value: Any, *core: int | str) -> None:
@@ -80,6 +83,13 @@ def is_concrete(value: Any) -> bool:
     if isinstance(value, jax.core.Tracer):
         return False
     return not isinstance(value, Array) or value.is_fully_addressable
+
+
+def is_local(value: Any) -> bool:
+    """Whether `value` is concrete, and on one device at most."""
+    if isinstance(value, jax.core.Tracer):
+        return False
+    return not isinstance(value, Array) or value.sharding.num_devices == 1
 
 
 def _test(condition: Callable[..., Any], *values: Any) -> Any:

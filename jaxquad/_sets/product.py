@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxquad._batching.mapping import batch_shapes
+from jaxquad._batching.sharding import shard_like
 from jaxquad._sets import inputs
 from jaxquad._sets.intersection import Surface
 from jaxquad._sets.layout import Layout
@@ -101,8 +102,9 @@ def _stack(quadrics: list[Block]) -> Block:
             batch + np.shape(leaves[0])[np.ndim(leaves[0]) - rank :],
             inputs.common_dtype(leaves),
         )
-        # NumPy stacks concrete blocks without compiling anything.
-        xp = np if all(map(inputs.is_concrete, leaves)) else jnp
+        # NumPy stacks concrete blocks without compiling anything, but would gather sharded ones.
+        xp = np if all(map(inputs.is_local, leaves)) else jnp
         parts = [xp.broadcast_to(xp.asarray(leaf, dtype), shape) for leaf in leaves]
+        parts = parts if xp is np else [shard_like(part, *parts) for part in parts]
         stacked += inputs.as_floats(quadrics=xp.stack(parts, len(batch)))
     return jax.tree.unflatten(jax.tree.structure(quadrics[0]), stacked)

@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxquad._batching.control import loop, repeat
 from jaxquad._batching.gathering import where_needed
+from jaxquad._batching.sharding import vary_alike
 from jaxquad._batching.tiling import tiled
 from jaxquad._numerics import divide, epsilon, finite_or, largest
 from jaxquad._problem.problem import Problem
@@ -44,29 +45,28 @@ def _differentiate(
     primals: tuple[Problem, Restriction, Candidate],
     tangents: tuple[Problem, Restriction, Candidate],
 ) -> tuple[Candidate, Candidate]:
-    (problem, restriction, _), candidate = primals, with_derivative(*primals)
+    (given, restriction, _), result = primals, with_derivative(*primals)
+    # Under `shard_map`, all that a linear solve closes over must vary alike.
+    problem, restriction, candidate = vary_alike((given, restriction, result))
     constant, point = lax.stop_gradient((problem, candidate))
-    face = _face_of(singular.restrict(constant, restriction), point)
+    face = vary_alike(_face_of(singular.restrict(constant, restriction), point), point)
 
     def conditions(problem: Problem, unknowns: Candidate) -> tuple[Candidate, Array]:
         return _conditions(singular.restrict(problem, restriction), face, unknowns)
 
-    _, (change, dheld) = jax.jvp(
-        lambda problem: conditions(problem, candidate), (problem,), tangents[:1]
-    )
+    _, (change, dheld) = jax.jvp(lambda p: conditions(p, candidate), (given,), tangents[:1])
     # One array and not a pair: a pair cannot be transposed when only x is differentiated.
     rhs, unravel = ravel_pytree(change)
 
     def multiply(direction: Array) -> Array:
-        return ravel_pytree(
-            jax.jvp(lambda u: conditions(problem, u)[0], (candidate,), (unravel(direction),))[1]
-        )[0]
+        _, image = jax.jvp(lambda u: conditions(problem, u)[0], (candidate,), (unravel(direction),))
+        return ravel_pytree(image)[0]
 
     def solve(_: object, rhs: Array) -> Array:
         return ravel_pytree(_solve_restricted(constant, restriction, point, face, unravel(rhs)))[0]
 
     dv, dm = unravel(lax.custom_linear_solve(multiply, -rhs, solve, symmetric=True))
-    return candidate, Candidate(jnp.where(face.free, dv, dheld), dm)
+    return result, Candidate(jnp.where(face.free, dv, dheld), dm)
 
 
 def _face_of(problem: Problem, candidate: Candidate) -> Face:

@@ -1,0 +1,80 @@
+"""Run by test_scale.py, in a process of its own: the device count is fixed at start-up."""
+
+import os
+import sys
+
+import jax
+import numpy as np
+from jax.sharding import NamedSharding
+from jax.sharding import PartitionSpec as P
+from numpy.testing import assert_allclose
+
+import jaxquad as jq
+
+jax.config.update("jax_num_cpu_devices", 2)
+MESH = jax.make_mesh((2,), ("batch",), (jax.sharding.AxisType.Explicit,))
+RNG = np.random.default_rng(0)
+X = RNG.normal(size=(8, 3)).astype(np.float32)
+UNIT = X / np.linalg.norm(X, axis=1, keepdims=True)
+
+
+def sharded(a):
+    return jax.device_put(a, NamedSharding(MESH, P("batch")))
+
+
+def on_each_device(function):
+    with jax.set_mesh(MESH):
+        return jax.jit(jax.shard_map(function, in_specs=P("batch"), out_specs=P("batch")))(
+            sharded(X)
+        )
+
+
+def constructors():
+    assert_allclose(
+        on_each_device(lambda x: jq.project(x, jq.Quadric(np.eye(3), 0, -1))), UNIT, atol=1e-6
+    )
+
+
+def mixed_leaves():
+    tree = {"sharded": sharded(X[:, 0]), "whole": X[0]}
+    length = np.linalg.norm([*X[:, 0], *X[0]])
+    found = jq.optax.projection_quadric(tree, jq.Quadric.sphere(np.zeros(11), 1))
+    assert_allclose(found["sharded"], X[:, 0] / length, atol=1e-6)
+    assert found["sharded"].sharding == tree["sharded"].sharding
+
+    def project(radius):
+        blocks = [jq.Quadric.sphere(np.zeros(3), r) for r in (radius, 1.0)]
+        return jq.project(np.hstack([X, X]), jq.Product(blocks))
+
+    for function in (project, jax.jit(project)):
+        assert_allclose(
+            function(sharded(np.full(8, 2, np.float32))), np.hstack([2 * UNIT, UNIT]), atol=1e-6
+        )
+
+
+def polytopes():
+    halfspace, sphere = jq.Polytope([[1, 1, 1]], 1), jq.Quadric.sphere([0, 0, 0], 1)
+    expected = X - np.maximum(X.sum(axis=1, keepdims=True) - 1, 0) / 3
+    assert_allclose(on_each_device(lambda x: jq.project(x, halfspace)), expected, atol=1e-6)
+    y = np.asarray(
+        on_each_device(
+            lambda x: jq.project(x, sphere & halfspace, method=jq.AlternatingProjections())
+        )
+    )
+    assert_allclose(np.linalg.norm(y, axis=1), 1, atol=1e-5)
+    assert y.sum(axis=1).max() <= 1 + 1e-5
+
+
+def many_factorizations():
+    """Batches at which jaxlib 0.10 deadlocks, if they reach LAPACK whole."""
+    os.environ["JAXQUAD_NATIVE"] = "0"
+    blocks = [np.eye(n) + 0.1 * RNG.normal(size=(20_000, n, n)) for n in (6, 5)]
+    product, x = jq.Product([jq.Quadric(B, 0, -1) for B in blocks]), RNG.normal(size=(20_000, 11))
+    assert abs(product(jq.project(x, product))).max() < 1e-4
+    y = jq.project(sharded(x[:, :6]), jq.Quadric(sharded(blocks[0]), 0, -1))
+    assert abs(jq.Quadric(blocks[0], 0, -1)(np.asarray(y))).max() < 1e-4
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:]:
+        globals()[name]()
