@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxquad._batching.mapping import map_batch
 from jaxquad._numerics import require_dense_fits
@@ -19,6 +19,9 @@ from jaxquad._sets.inputs import Numbers
 from jaxquad._sets.quadric import Quadric
 
 T = TypeVar("T")
+
+# XLA folds constants at about a microsecond a number for each operation.
+FOLDED_NUMBERS = 2**11
 
 
 def accept_region(x: Numbers, region: Any, name: str = "region", kind: type = Region) -> Any:
@@ -109,7 +112,7 @@ def for_each_problem(
     """Applies `function` to every single problem of the batch, in the working dtype."""
     dtype = inputs.working_dtype(jax.tree.leaves((x, region, weighting)))
     x, weighting = jax.tree.map(lambda a: jnp.asarray(a, dtype), (x, weighting))
-    region = region._astype(dtype)
+    region, weighting = jax.tree.map(_hide_if_large, (region._astype(dtype), weighting))
     shapes = {"x": x.shape[:-1], "region": region.batch_shape}
     if weighting.weights is not None:
         shapes["weights"] = weighting.weights.shape[:-1]
@@ -118,6 +121,12 @@ def for_each_problem(
         shapes["metric"] = weighting.metric.shape[:-2]
     inputs.require_broadcast(shapes)
     return map_batch(function, (x, region, weighting), core_ranks(region, weighting))
+
+
+def _hide_if_large(leaf: Array) -> Array:
+    """Keeps XLA from folding a large constant, as a set that `jit` closes over is: that is slow."""
+    is_large = jax.export.is_symbolic_dim(leaf.size) or leaf.size > FOLDED_NUMBERS
+    return lax.optimization_barrier(leaf) if is_large else leaf
 
 
 def _require_room_for_weights(region: Region, weights: Array) -> None:
