@@ -74,6 +74,25 @@ def test_both_paths_agree_on_hard_points(n, dtype, rng):
 
 
 @needs_kernel
+@pytest.mark.parametrize("n", [3, 40])
+def test_the_single_pass_of_project_agrees_with_solve(n, dtype, rng):
+    axes, turn = np.geomspace(1, 2, n), rotation(rng, n)
+    B, x = turn / axes**2 @ turn.T, rng.normal(size=(50, n)) * rng.uniform(0, 3 / n**0.5, (50, 1))
+    x[0, 0], x[1, -1] = np.nan, np.inf
+    ellipsoid = jq.Quadric.ellipsoid(0.1, axes, turn)
+    for region in (
+        jq.Quadric(B, 0.1, np.array([[-1], [1]])),
+        jq.Inside(ellipsoid) if n == 3 else ellipsoid,
+    ):
+        found, solution = on_path(
+            WIDEST, lambda *args: (jq.project(*args), jq.solve(*args)), x, region
+        )
+        expected = np.where(solution.success[..., None], solution.point, np.nan)
+        assert_allclose(found, expected, atol=50 * np.finfo(dtype).eps)
+        assert solution.success.sum() == 48
+
+
+@needs_kernel
 def test_a_result_depends_on_neither_neighbours_nor_batch_size(dtype, rng):
     x, quadric = hard_points(rng, 3, 2, dtype)
     x, quadric = np.resize(x[1], (9001, 3)), jax.tree.map(lambda a: a[1, 0], quadric).diagonalize()

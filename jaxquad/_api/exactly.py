@@ -76,9 +76,8 @@ def _for_kernel(shared: _Shared) -> tuple[secular.Spectrum, Array]:
     """The spectrum in the user's coordinates, empty after a failure; and whether it needs care."""
     quadric, origin = _only(shared.quadrics), shared.posed.origin
     spectrum, has_failed = quadric.spectrum, (quadric.status != 0) | (shared.posed.status != 0)
-    if origin is not None:
-        spectrum = spectrum._replace(
-            origin=origin if spectrum.origin is None else origin + spectrum.origin
-        )
+    # Few quadrics have an origin of their own. Leaving those out spares the others two passes.
+    is_moved = spectrum.origin is not None and jnp.any(spectrum.origin != 0)
+    spectrum = spectrum._replace(origin=origin)
     is_degenerate = spectrum.traits.is_solid & (spectrum.is_empty | spectrum.is_flat)
-    return spectrum._replace(is_empty=has_failed), quadric.is_delicate | is_degenerate
+    return spectrum._replace(is_empty=has_failed), quadric.is_delicate | is_degenerate | is_moved

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -10,7 +11,7 @@ from jaxquad._batching.staging import staged
 from jaxquad._batching.tiling import Tiles
 from jaxquad._kernels import linearized, secular
 from jaxquad._kernels.secular import Root, Spectrum
-from jaxquad._native.calls import MOST_ROTATED, Native, Operation
+from jaxquad._native.calls import MOST_ROTATED, Native, Operation, Shortcut
 from jaxquad._numerics import matmul
 
 
@@ -48,8 +49,8 @@ def nearest(x: Array, quadric: Spectrum, tol: Array, *, max_steps: int) -> Root:
 
 
 def can_project(quadric: Spectrum) -> bool:
-    """Whether the compiled kernel can do all of `project`'s work on a point."""
-    return not _is_rotated_outside(quadric)
+    """Whether `projecting` applies. A solid's points must not pass through XLA's rotations."""
+    return not (_is_rotated_outside(quadric) and quadric.traits.is_solid)
 
 
 def projecting(function: Callable[..., Array], max_steps: int) -> Callable[..., Array]:
@@ -60,12 +61,23 @@ def projecting(function: Callable[..., Array], max_steps: int) -> Callable[..., 
     """
 
     def call(x: Array, quadric: Spectrum, tol: Array, needs_care: Array, *args: Any) -> Array:
-        limits = secular.step_limits(max_steps, x.dtype)
-        schedule = Native(
-            Tiles(), Operation.NEAREST, 2, len(x), quadric.traits.is_solid, *limits, is_final=True
-        )
-        project = staged(lambda _, x, __, *args: function(x, *args), schedule)
-        return project(_pack(quadric, secular.small_step(tol)), x, needs_care, *args)
+        limits, is_solid = secular.step_limits(max_steps, x.dtype), quadric.traits.is_solid
+        kernel = Native(Tiles(), Operation.NEAREST, 2, len(x), is_solid, *limits, is_final=True)
+        structure = jax.tree.structure((needs_care, x, quadric, tol, args))
+
+        def in_jax(_: Array, x: Array, __: Spectrum, ___: Array, args: Any) -> Array:
+            return function(x, *args)
+
+        def in_one_pass(*leaves: Array) -> list[Array]:
+            _, x, quadric, tol, _ = jax.tree.unflatten(structure, leaves)
+            # `Shortcut` comes here only where the kernel runs, so this needs just the shapes.
+            project = staged(lambda _, x: x, kernel)
+            if not _is_rotated_outside(quadric):
+                return [project(_pack(quadric, secular.small_step(tol)), x)]
+            table = _pack(quadric._replace(vectors=None, origin=None), secular.small_step(tol))
+            return [quadric.unrotate(project(table, quadric.rotate(x)))]
+
+        return staged(in_jax, Shortcut(kernel, in_one_pass))(needs_care, x, quadric, tol, args)
 
     return call
 

@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -43,21 +43,18 @@ class Native:
     is_solid: bool = False
     rational_steps: int = 0
     bisections: int = 0
-    # Whether the third leaf flags quadrics that need `fallback`, and the result is `project`'s.
-    is_final: bool = False
+    is_final: bool = False  # Whether the only result is the point, with NaN for a failure.
 
     def __call__(self, batch: Batch, leaves: Sequence[Array], target: Target) -> Sequence[Array]:
-        is_local = target.is_cpu and target.devices == 1 and not target.is_export
-        isa = library.widest_isa() if is_local and self._suits(batch.sizes(leaves)) else None
-        if isa is None:
-            return self.fallback(batch, leaves, target)
-        if not self.is_final:
-            return self._call(isa, batch, leaves)
-        return lax.cond(
-            jnp.any(leaves[2]),
-            lambda: list(self.fallback(batch, leaves, target)),
-            lambda: self._call(isa, batch, leaves),
+        isa = self.instruction_set(batch, leaves, target)
+        return (
+            self.fallback(batch, leaves, target) if isa is None else self._call(isa, batch, leaves)
         )
+
+    def instruction_set(self, batch: Batch, leaves: Sequence[Array], target: Target) -> int | None:
+        """The one to run on; `None` if the kernel cannot run."""
+        is_local = target.is_cpu and target.devices == 1 and not target.is_export
+        return library.widest_isa() if is_local and self._suits(batch.sizes(leaves)) else None
 
     def _call(self, isa: int, batch: Batch, leaves: Sequence[Array]) -> list[Array]:
         sizes = batch.sizes(leaves)
@@ -89,3 +86,25 @@ class Native:
         if self.operation == Operation.EIGH:
             return self.n <= MOST_DECOMPOSED and entries > 1
         return self.n <= (MOST_FOR_FEW if entries < FEW_ENTRIES else MOST_COORDINATES)
+
+
+@dataclasses.dataclass(frozen=True)
+class Shortcut:
+    """A schedule for `staged`: `function` of the leaves, which calls `kernel`, where that can run.
+
+    Elsewhere, and if the first leaf is true for any entry, it is the kernel's fallback.
+    """
+
+    kernel: Native
+    function: Callable[..., Sequence[Array]]
+
+    def __call__(self, batch: Batch, leaves: Sequence[Array], target: Target) -> Sequence[Array]:
+        def usual() -> list[Array]:
+            return list(self.kernel.fallback(batch, leaves, target))
+
+        def short() -> list[Array]:
+            return list(dataclasses.replace(batch, function=self.function).at_once(leaves))
+
+        if self.kernel.instruction_set(batch, leaves, target) is None:
+            return usual()
+        return lax.cond(jnp.any(leaves[0]), usual, short)
