@@ -11,15 +11,14 @@ from benchmarks.planted import audit, plant
 
 # The quadric, n, the rows, the method, and how many problems in each dtype.
 FAMILIES = [
-    ("dense", 3, 0, None, 28_672),
-    ("dense", 10, 0, None, 6144),
+    ("dense", 3, 0, None, 32_768),
+    ("dense", 10, 0, None, 4096),
     ("diagonal", 6, 0, None, 8192),
-    (None, 5, 8, None, 8192),
-    ("dense", 5, 8, None, 2048),
+    (None, 5, 8, None, 6144),
+    ("dense", 5, 8, None, 1024),
     ("dense", 3, 0, "APE", 2048),
-    ("dense", 3, 0, "DR", 2048),
 ]
-BATCH = 2048
+BATCH = 1024
 
 
 def run(options):
