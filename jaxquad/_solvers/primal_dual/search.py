@@ -110,12 +110,14 @@ def _attempt_on(context: Context, restriction: Restriction, plan: Plan) -> Findi
         extremes = jnp.where(problem.blocks.spread(is_replaced)[None], 0, curvature.extremes)
         finding = attempt(restricted, curvature._replace(extremes=extremes), plan, tol)
 
-    # A singular point must be on the quadric to rounding: the tolerance would move it much further.
+    # A singular point must be on the quadric to rounding, as the tolerance would move it much
+    # further. A flat has no other points to offer.
     v, count = finding.candidate.v, problem.blocks.count
-    is_zero = (
-        jnp.abs(problem.constraints(v).values) <= verdict.rounding(v) * problem.terms(v).values
+    values, sizes = problem.constraints(v).values[:count], problem.terms(v).values[:count]
+    allowed = jnp.where(
+        geometry.is_flat, jnp.maximum(tol - verdict.rounding(v), tol / 2), verdict.rounding(v)
     )
-    is_on = jnp.all(~is_replaced | is_zero[:count])
+    is_on = jnp.all(~is_replaced | (jnp.abs(values) <= allowed * sizes))
     is_whole_set = jnp.all(~is_replaced | (geometry.is_flat & geometry.is_exact))
     least = finding.least + offset * (1 - verdict.rounding(v))
     return finding._replace(
