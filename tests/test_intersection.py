@@ -193,13 +193,20 @@ def test_flats_cut_by_a_bound(store, d, dtype, rng):
     assert np.all(solve_in_box(x, store(d), -d, d.sum() / 4, -1, 0).status == jq.Status.EMPTY)
 
 
-def test_oblique_lines_cut_by_a_bound(dtype, rng):
+@pytest.mark.parametrize("is_exact", [True, False])
+def test_oblique_lines_cut_by_a_bound(is_exact, dtype, rng):
+    """Rounded coefficients fix a line only to the square root of their error."""
     x, direction = 2 * rng.normal(size=(2, 60, 3))
-    direction /= length(direction)[:, None]
-    B, reach = np.eye(3) - direction[:, None] * direction[..., None], 1 / abs(direction).max(1)
-    along = np.clip(np.sum(x * direction, axis=1), -reach, reach)
+    direction = np.ceil(2 * abs(direction)) * np.sign(direction) if is_exact else direction
+    squares, eps = np.sum(direction**2, axis=1), np.finfo(dtype).eps
+    B = squares[:, None, None] * np.eye(3) - direction[:, None] * direction[..., None]
+    reach = 1 / abs(direction).max(1)
+    along = np.clip(np.sum(x * direction, axis=1) / squares, -reach, reach)
     solution = solve_in_box(x, B, 0, 0, -1, 1).check()
-    assert_allclose(solution.point, along[:, None] * direction, atol=300 * np.finfo(dtype).eps)
+    assert_allclose(
+        solution.point, along[:, None] * direction, atol=300 * eps if is_exact else 4 * eps**0.5
+    )
+    assert solution.certified.all() or not is_exact
 
 
 @pytest.mark.slow

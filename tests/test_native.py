@@ -12,7 +12,6 @@ import jaxquad as jq
 from jaxquad._native import library
 from tests.helpers import length, rotation, run_python
 
-pytestmark = pytest.mark.newer_jax
 WIDEST = library.widest_isa()
 needs_kernel = pytest.mark.skipif(WIDEST is None, reason="jaxquad runs without its kernel")
 # Around the lanes of a vector, and above the entries that one thread takes.
@@ -74,6 +73,7 @@ def test_both_paths_agree_on_hard_points(n, dtype, rng):
 
 
 @needs_kernel
+@pytest.mark.newer_jax
 @pytest.mark.parametrize("n", [3, 40])
 def test_the_single_pass_of_project_agrees_with_solve(n, dtype, rng):
     axes, turn = np.geomspace(1, 2, n), rotation(rng, n)
@@ -126,6 +126,7 @@ def test_jacobi_agrees_with_lapack(n, dtype, rng):
     )
 
 
+@pytest.mark.newer_jax
 def test_an_exported_program_has_no_kernel():
     function = jax.jit(lambda x: jq.project(x, jq.Quadric.sphere([0, 0], 1)))
     assert (library.TARGET in function.lower(np.ones((9, 2))).as_text()) == (WIDEST is not None)
@@ -150,6 +151,7 @@ with warnings.catch_warnings(record=True) as caught:
     assert run_python("-c", script).split() == ["jax", "jax", "[0.", "1.]", "1"]
 
 
+@pytest.mark.newer_jax
 def test_the_kernel_is_there_if_it_must_be():
     """CI sets the variable, so that a failed build cannot pass by skipping these tests."""
     assert jq.backend() == os.environ.get("JAXQUAD_EXPECTED_BACKEND", jq.backend())
