@@ -118,8 +118,7 @@ def test_a_hair_off_an_axis_and_nearly_repeated_eigenvalues(dtype):
     assert_allclose(found, expected, rtol=0, atol=16 * np.finfo(dtype).eps)
 
 
-@pytest.mark.optimized
-@pytest.mark.parametrize("n", [2, 3, 4, 10])
+@pytest.mark.parametrize("n", [2, pytest.param(3, marks=pytest.mark.optimized), 4, 10])
 def test_points_where_rounding_decides(n, dtype, rng):
     """On the surface the sign of Psi is noise, and on a rotated axis so is the way off it."""
     turn, axes = rotation(rng, n), np.linspace(1, 2, n)
@@ -234,7 +233,6 @@ def test_a_point_that_rounding_leaves_in_doubt_is_not_certified(dtype, rng):
     assert not solution.certified and solution.lower_bound < solution.distance
 
 
-@pytest.mark.optimized
 def test_axes_of_any_sizes_are_right_or_say_so(rng):
     with jax.enable_x64(False):
         axes, x = np.float32(10 ** rng.uniform(-17, 17, (2, 4096, 2)))

@@ -119,9 +119,6 @@ def test_degenerate_quadrics_in_a_box():
     assert_allclose(solution.point, expected, atol=1e-7)
 
 
-@pytest.mark.parametrize(
-    "dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.optimized)], indirect=True
-)
 def test_awkward_units(dtype):
     (cases,) = cases_by_dimension("awkward_units").values()
     data = [cases[key].astype(dtype) for key in ("x", "weights", *"Bbc", "lower", "upper")]
