@@ -11,8 +11,9 @@ from numpy.testing import assert_allclose
 
 import jaxquad as jq
 
-jax.config.update("jax_num_cpu_devices", 2)
-MESH = jax.make_mesh((2,), ("batch",), (jax.sharding.AxisType.Explicit,))
+jax.config.update("jax_num_cpu_devices", 4)
+EXPLICIT = jax.sharding.AxisType.Explicit
+MESH = jax.make_mesh((2,), ("batch",), (EXPLICIT,), devices=jax.devices()[:2])
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(8, 3)).astype(np.float32)
 UNIT = X / np.linalg.norm(X, axis=1, keepdims=True)
@@ -50,6 +51,19 @@ def mixed_leaves():
         assert_allclose(
             function(sharded(np.full(8, 2, np.float32))), np.hstack([2 * UNIT, UNIT]), atol=1e-6
         )
+
+
+def partly_manual():
+    """A gradient where `shard_map` takes one of two explicit axes."""
+    sphere = jq.Quadric.sphere([0, 0, 0], 1)
+    expected = (1 - UNIT * UNIT.sum(axis=1, keepdims=True)) / np.linalg.norm(X, axis=1)[:, None]
+    with jax.set_mesh(jax.make_mesh((2, 2), ("a", "b"), (EXPLICIT, EXPLICIT))):
+        project = jax.shard_map(
+            lambda x: jq.project(x, sphere), in_specs=P("a"), out_specs=P("a"), axis_names={"a"}
+        )
+        slope = jax.jit(jax.grad(lambda x: project(x).sum()))(jax.device_put(X, P(("a", "b"))))
+    assert slope.sharding.spec[0] == ("a", "b")
+    assert_allclose(slope, expected, atol=1e-5)
 
 
 def polytopes():

@@ -1,6 +1,7 @@
 """Branches and loops that stay cheap under `vmap`, and work under `shard_map`."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import TypeVar
@@ -14,6 +15,9 @@ from jax.typing import ArrayLike
 from jaxquad._batching.sharding import vary_alike
 
 T = TypeVar("T")
+
+# A scan runs to its end once begun, so each level of `scan_while` is at most about this long.
+LONGEST_SCAN = 32
 
 
 @custom_vmap
@@ -74,7 +78,7 @@ def scan_while(keep_going: Callable[[T], Array], step: Callable[[T], T], state: 
     It is a nest of short scans, each skipped once the whole batch is done, so time and memory
     follow the steps taken and only the logarithm of `limit`.
     """
-    depth = max(math.ceil(math.log(limit, 32) - 1e-9), 1)
+    depth = next(depth for depth in itertools.count(1) if LONGEST_SCAN**depth >= limit)
     length = math.ceil(limit ** (1 / depth)) + (depth > 1)
 
     def nest(inner: Callable[[T], T]) -> Callable[[T], T]:

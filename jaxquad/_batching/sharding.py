@@ -1,5 +1,6 @@
 """Keeping a sharded batch sharded."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -65,5 +66,10 @@ def keep_sharding(
             if spec[axis] is None and names not in spec:
                 spec[axis] = names
     with jax.sharding.use_abstract_mesh(mesh):
-        automatic = jax.sharding.auto_axes(function, axes=mesh.explicit_axes)
-        return automatic(*leaves, out_sharding=PartitionSpec(*spec))
+        automatic = functools.partial(
+            jax.sharding.auto_axes(function, axes=mesh.explicit_axes),
+            out_sharding=PartitionSpec(*spec),
+        )
+        # Within a `shard_map`, JAX cannot keep values of `auto_axes` for the backward pass, even
+        # of `jnp.sin`. So there they are computed again.
+        return (jax.checkpoint(automatic) if mesh.manual_axes else automatic)(*leaves)
