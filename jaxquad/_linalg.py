@@ -10,15 +10,15 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import jaxlib
 from jax import Array, lax
 
 from jaxquad._batching.tiling import TILE_NUMBERS, tiled
 from jaxquad._numerics import matmul
+from jaxquad._versions import JAXLIB
 
 T = TypeVar("T")
 
-_CAN_DEADLOCK = tuple(map(int, jaxlib.__version__.split(".")[:2])) < (0, 12)
+_CAN_DEADLOCK = JAXLIB < (0, 12)
 # jaxlib hands on a batch of 200,000 operations, by the counts below. Tiles round up a little.
 _INLINE_OPERATIONS = 170_000
 

@@ -1,4 +1,7 @@
-"""Floating-point helpers shared by every layer."""
+"""Floating-point helpers shared by every layer.
+
+Those that a solver calls many times are jitted, so that each is traced once for a shape.
+"""
 
 from typing import TypeVar
 
@@ -29,6 +32,7 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+@jax.jit
 def largest(a: Array) -> Array:
     """The largest magnitude in `a`, 0 if it is empty."""
     return jnp.max(jnp.abs(a), initial=0)
@@ -39,6 +43,7 @@ def as_bits(a: Array) -> Array:
     return lax.bitcast_convert_type(a, jnp.dtype(f"int{a.dtype.itemsize * 8}"))
 
 
+@jax.jit
 def power_of_two(size: Array) -> Array:
     """A power of two near `size`, with a finite reciprocal: scaling by it rounds nothing."""
     info = jnp.finfo(size.dtype)
@@ -46,21 +51,25 @@ def power_of_two(size: Array) -> Array:
     return lax.bitcast_convert_type(as_bits(size) >> info.nmant << info.nmant, size.dtype)
 
 
+@jax.jit
 def divide(a: Array | float, b: Array) -> Array:
     """`a / b`, and 0 with a zero derivative where `b` is 0."""
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
 
 
+@jax.jit
 def sqrt(a: Array) -> Array:
     """The square root, and 0 with a zero derivative where `a` is not positive."""
     return jnp.where(a > 0, jnp.sqrt(jnp.where(a > 0, a, 1)), 0)
 
 
+@jax.jit
 def unit_of(size: Array) -> Array:
     """`power_of_two`, and 1 for a size of 0."""
     return jnp.where(size > 0, power_of_two(size), 1)
 
 
+@jax.jit
 def norm(v: Array) -> Array:
     """The length of a vector, safe from overflow, and with a finite derivative at 0."""
     unit = unit_of(largest(v))

@@ -1,7 +1,6 @@
 """The quasi-projections and the five splitting methods."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -10,6 +9,7 @@ import jaxquad as jq
 from benchmarks.instances import SPLITTING, paper_instance, stack
 from benchmarks.planted import audit, plant
 from jaxquad import _linalg
+from jaxquad._sets import eigenbasis
 from tests.helpers import assert_derivatives, length, psi
 
 each_method = pytest.mark.parametrize("name", SPLITTING)
@@ -56,18 +56,34 @@ def test_no_eigendecomposition_runs_unless_a_line_misses(direction, monkeypatch)
         return eigh(matrix)
 
     monkeypatch.setattr(_linalg, "eigh", counted)
-    jax.clear_caches()
-    method = jq.AlternatingProjections(direction)
+    method, sphere = jq.AlternatingProjections(direction), jq.Quadric(np.eye(11), 0, -1)
+    # No other test compiles 11 coordinates, so none meets these callbacks.
     for function in (
-        lambda x: jq.quasi_project(x, ELLIPSE, direction),
-        lambda x: jq.project(x, ELLIPSE & jq.Box([-1, -2], [1, 2]), method=method),
+        lambda x: jq.quasi_project(x, sphere, direction),
+        lambda x: jq.project(x, sphere & jq.Box(-1, 1), method=method, max_steps=30),
     ):
-        for x, expected in (([[1.0, 1], [1.5, 0.5]], 0), ([[1.0, 1], [0, 0]], 1)):
+        for sizes, expected in (([0.5, 0.2], 0), ([0.5, 0], 1)):
             calls.clear()
-            assert np.isfinite(jax.vmap(function)(jnp.array(x))).all()
+            assert np.isfinite(jax.vmap(function)(np.outer(sizes, np.ones(11)))).all()
             jax.effects_barrier()
             assert len(calls) == expected
-    jax.clear_caches()
+
+
+@pytest.mark.slow
+def test_only_the_quadrics_whose_line_misses_are_diagonalized(monkeypatch):
+    seen, decompose = [], eigenbasis.decompose
+
+    def noted(matrix):
+        jax.debug.callback(lambda corner: seen.append(float(corner)), matrix[0, 0])
+        return decompose(matrix)
+
+    monkeypatch.setattr(eigenbasis, "decompose", noted)
+    sizes = np.arange(1.0, 8)  # A batch that no other test compiles.
+    x = np.where(np.isin(sizes, [2, 5])[:, None], 0.0, np.ones((7, 2)))
+    y = jq.quasi_project(x, jq.Quadric(sizes[:, None, None] * np.eye(2), 0, -1))
+    assert_allclose(length(y), sizes**-0.5)
+    jax.effects_barrier()
+    assert seen == [2, 5]
 
 
 def test_derivative_of_quasi_projection():

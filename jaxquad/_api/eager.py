@@ -1,7 +1,7 @@
 """Shorter waits outside `jit`, where the arguments are concrete.
 
-Batches of similar sizes share one program, and the search is compiled only once an entry needs it.
-Neither changes a result.
+Batches of similar sizes share one program, and what few problems need, such as the search, is
+compiled only once one does. Neither changes a result by more than rounding.
 """
 
 import functools
@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxquad._api import haste
 from jaxquad._batching.mapping import batch_shapes
 from jaxquad._sets.inputs import is_local
 
@@ -27,18 +28,24 @@ MOST_SEARCHED, SEARCHED_NUMBERS = 64, 2**16
 
 
 class Program(NamedTuple):
-    """A jitted function of `args`. An entry whose first leaf is NaN fails, and costs little."""
+    """A function of `(*options, *args, is_quick)`, for a batch of `args`.
 
-    whole: Callable[..., Any]
-    quick: Callable[..., tuple[Any, Array]] | None  # Its results, and which of them are not final.
+    An entry whose first leaf is NaN fails, and costs little. If `is_quick`, the function leaves
+    out the rare work, and returns which of its results are not final, too.
+    """
+
+    function: Callable[..., Any]
+    options: tuple[Any, ...]
     core_ranks: Sequence[int]  # Of the leaves of `args`.
-    workspace: int  # The numbers that one entry's search works on.
+    has_quick_form: bool
+    # The numbers that one entry's search works on; `None` if the whole batch has one rare work.
+    workspace: int | None
 
 
 def run(program: Program, *args: Any) -> Any:
     leaves, structure = jax.tree.flatten(args)
     if not all(map(is_local, leaves)):
-        return program.whole(*args)
+        return program.function(*program.options, *args)
     shapes = batch_shapes(leaves, program.core_ranks)
     size = _padded_size(leaves, shapes)
     if size is None:
@@ -85,16 +92,19 @@ def _first_rows(tree: T, count: int) -> T:
 
 
 def _in_stages(program: Program, structure: Any, leaves: Sequence[Any]) -> Any:
-    args = jax.tree.unflatten(structure, leaves)
-    if program.quick is None:
-        return program.whole(*args)
-    results, is_open = program.quick(*args)
+    def solve(leaves: Sequence[Any], **how: bool) -> Any:
+        return program.function(*program.options, *jax.tree.unflatten(structure, leaves), **how)
+
+    # To start again costs as much as the first try, which only a small batch does not notice.
+    if not program.has_quick_form or (program.workspace is None and not haste.suits(leaves)):
+        return solve(leaves)
+    results, is_open = solve(leaves, is_quick=True)
     # Concrete arguments may still be within someone's `jit`.
     if isinstance(is_open, jax.core.Tracer):
-        return program.whole(*args)
-    entries = np.flatnonzero(jax.device_get(is_open)).astype(np.int32)
-    if len(entries) and not is_open.shape:
-        return program.whole(*args)
+        return solve(leaves)
+    entries = np.flatnonzero(np.asarray(is_open)).astype(np.int32)
+    if program.workspace is None or not is_open.shape:
+        return solve(leaves) if len(entries) else results
     size = max(min(SEARCHED_NUMBERS // program.workspace, MOST_SEARCHED), 1)
     shapes, total = tuple(batch_shapes(leaves, program.core_ranks)), is_open.size
     for start in range(0, len(entries), size):
@@ -102,9 +112,7 @@ def _in_stages(program: Program, structure: Any, leaves: Sequence[Any]) -> Any:
         group = np.pad(group, (0, size - len(group)), constant_values=total)
         taken = _take(leaves, group, shapes)
         taken = [old if new is None else new for old, new in zip(leaves, taken)]
-        results = _put(
-            results, program.whole(*jax.tree.unflatten(structure, taken)), group, is_open.shape
-        )
+        results = _put(results, solve(taken), group, is_open.shape)
     return results
 
 

@@ -14,7 +14,7 @@ from jax import Array
 from jaxquad._api.pose import Posed
 from jaxquad._batching.tiling import differentiably_tiled
 from jaxquad._kernels import batched, secular
-from jaxquad._problem.outcome import Outcome, join_blockwise
+from jaxquad._problem.outcome import UNSETTLED, Effort, Outcome, join_blockwise
 from jaxquad._problem.whitening import Whitening
 from jaxquad._sets.base import Region
 from jaxquad._solvers import exact
@@ -38,12 +38,18 @@ def solve(
     posed: Posed,
     region: Region,
     tol: Array | None,
-    max_steps: int | None,
+    effort: Effort,
     is_plain: bool,
-) -> T:
-    """What `finish` makes of the outcome. If it `is_plain`, that is the point or NaN."""
+) -> tuple[T, Array]:
+    """What `finish` makes of the outcome, and whether that is unsettled.
+
+    If it `is_plain`, `finish` gives the point or NaN.
+    """
+    max_steps = effort.max_steps
     whitening = Whitening.of(posed.problem, has_bounds=False)
-    quadrics = whitening.problem.blocks.prepare(exact.prepare)
+    quadrics = whitening.problem.blocks.prepare(
+        functools.partial(exact.prepare, is_quick=effort.is_quick)
+    )
 
     def solve_point(x: Array, shared: _Shared) -> Any:
         posed = shared.posed.at(x)
@@ -65,19 +71,22 @@ def solve(
     is_plain &= whitening.forward is None and posed.problem.blocks.count == 1
     is_plain = is_plain and batched.can_project(_only(quadrics).spectrum)
     run = differentiably_tiled(solve_point, in_one_pass if is_plain else None)
-    return run(x, _Shared(posed, whitening, quadrics, region, tol))
+    statuses = jnp.concatenate([quadric.status for quadric in quadrics])
+    return run(x, _Shared(posed, whitening, quadrics, region, tol)), jnp.any(statuses == UNSETTLED)
 
 
 def _only(quadrics: tuple[exact.Prepared, ...]) -> exact.Prepared:
     return jax.tree.map(lambda a: a[0], quadrics[0])
 
 
-def _for_kernel(shared: _Shared) -> tuple[secular.Spectrum, Array]:
+def _for_kernel(shared: _Shared) -> tuple[secular.Spectrum, Array | None]:
     """The spectrum in the user's coordinates, empty after a failure; and whether it needs care."""
     quadric, origin = _only(shared.quadrics), shared.posed.origin
     spectrum, has_failed = quadric.spectrum, (quadric.status != 0) | (shared.posed.status != 0)
+    for_kernel = spectrum._replace(origin=origin, is_empty=has_failed)
+    if quadric.is_delicate is None:
+        return for_kernel, None
     # Few quadrics have an origin of their own. Leaving those out spares the others two passes.
     is_moved = spectrum.origin is not None and jnp.any(spectrum.origin != 0)
-    spectrum = spectrum._replace(origin=origin)
     is_degenerate = spectrum.traits.is_solid & (spectrum.is_empty | spectrum.is_flat)
-    return spectrum._replace(is_empty=has_failed), quadric.is_delicate | is_degenerate | is_moved
+    return for_kernel, quadric.is_delicate | is_degenerate | is_moved

@@ -1,7 +1,6 @@
 """`solve` and `project`."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -9,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxquad._api import arguments, eager, exactly
+from jaxquad._api import arguments, eager, exactly, haste
 from jaxquad._api.pose import Posed, is_product, pose, solution_of
+from jaxquad._batching.mapping import batch_shapes
 from jaxquad._problem.objective import Weighting
 from jaxquad._problem.outcome import UNSETTLED, Effort, Method, Outcome
 from jaxquad._sets.base import Region
@@ -127,6 +127,10 @@ def _is_blockwise(surface: Region, weighting: Weighting) -> bool:
     return weighting.metric is None or not is_product(surface)
 
 
+def _is_exact(method: Method | None, region: Region, weighting: Weighting) -> bool:
+    return method is None and isinstance(region, Surface) and _is_blockwise(region, weighting)
+
+
 def _call(
     report: Callable[[Solution], T],
     x: Array,
@@ -136,25 +140,27 @@ def _call(
     tol: Array | None,
     max_steps: int | None,
 ) -> T:
-    whole = functools.partial(_run, report, method, max_steps, tol)
-    quick = functools.partial(whole, may_search=False)
+    options = report, method, max_steps, tol
     has_fast_path = (
-        method is None and isinstance(region, Intersection) and isinstance(region.convex, Box)
+        method is None
+        and isinstance(region, Intersection)
+        and isinstance(region.convex, Box)
+        and _is_blockwise(region.surface, weighting)
     )
-    has_fast_path = has_fast_path and _is_blockwise(region.surface, weighting)  # type: ignore[attr-defined]
     if x.ndim == 1 and not has_fast_path:
-        return whole(x, region, weighting)
+        return _run(*options, x, region, weighting)
     ranks = arguments.core_ranks(region, weighting)
-    workspace = x.shape[-1] ** (2 if 2 in ranks else 1)
-    return eager.run(
-        eager.Program(whole, quick if has_fast_path else None, ranks, workspace),
-        x,
-        region,
-        weighting,
-    )
+    if _is_exact(method, region, weighting):
+        leaves = jax.tree.leaves((region, weighting))
+        is_shared = not any(batch_shapes(leaves, ranks[1:]))
+        program = eager.Program(_run, options, ranks, is_shared, workspace=None)
+    else:
+        workspace = x.shape[-1] ** (2 if 2 in ranks else 1)
+        program = eager.Program(_run, options, ranks, has_fast_path, workspace)
+    return eager.run(program, x, region, weighting)
 
 
-@functools.partial(jax.jit, static_argnames=("report", "max_steps", "may_search"))
+@haste.jit("report", "max_steps", "is_quick")
 def _run(
     report: Callable[[Solution], T],
     method: Method | None,
@@ -163,24 +169,27 @@ def _run(
     x: Array,
     region: Region,
     weighting: Weighting,
-    may_search: bool = True,
+    is_quick: bool = False,
 ) -> Any:
-    """What `report` makes of the solutions; unless it `may_search`, also which are unsettled."""
+    """What `report` makes of the solutions; if it `is_quick`, also which are unsettled."""
     dtype = arguments.result_dtype(x, region, weighting)
 
     def finish(posed: Posed, outcome: Outcome, region: Region) -> Any:
         solution = solution_of(posed, outcome, region)
-        result = report(dataclasses.replace(solution, point=solution.point.astype(dtype)))
-        return result if may_search else (result, solution.status == UNSETTLED)
+        return report(dataclasses.replace(solution, point=solution.point.astype(dtype)))
 
     def solve_one(x: Array, region: Region, weighting: Weighting) -> Any:
         posed = pose(region, weighting, len(x), x.dtype)
         tolerance = None if tol is None else jnp.asarray(tol, x.dtype)
-        if method is None and isinstance(region, Surface) and _is_blockwise(region, weighting):
+        if _is_exact(method, region, weighting):
             is_plain = report is _point_or_nan and dtype == x.dtype
-            return exactly.solve(finish, x, posed, region, tolerance, max_steps, is_plain)
-        posed = posed.at(x)
-        effort = Effort(max_steps, posed.status == 0, may_search)
-        return finish(posed, route.solve(posed.problem, method, tolerance, effort), region)
+            effort = Effort(max_steps, is_quick=is_quick)
+            result, is_open = exactly.solve(finish, x, posed, region, tolerance, effort, is_plain)
+        else:
+            posed = posed.at(x)
+            effort = Effort(max_steps, posed.status == 0, is_quick)
+            outcome = route.solve(posed.problem, method, tolerance, effort)
+            result, is_open = finish(posed, outcome, region), outcome.status == UNSETTLED
+        return (result, is_open) if is_quick else result
 
     return arguments.for_each_problem(solve_one, x, region, weighting)

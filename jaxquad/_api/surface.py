@@ -2,11 +2,10 @@
 
 from typing import Literal
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxquad._api import arguments
+from jaxquad._api import arguments, haste
 from jaxquad._api.pose import pose
 from jaxquad._api.project import project
 from jaxquad._numerics import divide, largest, norm, with_value
@@ -41,7 +40,7 @@ def signed_distance(
     return _signed_distance(x, quadric, arguments.accept_weighting(x, weights, metric))
 
 
-@jax.jit
+@haste.jit()
 def _signed_distance(x: Array, quadric: Quadric, weighting: Weighting) -> Array:
     distance = arguments.for_each_problem(_signed_distance_of_one, x, quadric, weighting)
     return distance.astype(arguments.result_dtype(x, quadric, weighting))
@@ -84,7 +83,7 @@ def quasi_project(
     """A point of `quadric` near `x`, found along a line and without an eigendecomposition.
 
     Where the line misses, or there is no centre to aim at, the result is the exact projection.
-    The eigendecomposition runs only if some entry of the batch needs that, under `vmap` too.
+    Only the quadrics that need that are diagonalized, under `vmap` too.
 
     Args:
         x: Points, shape `(..., n)`.

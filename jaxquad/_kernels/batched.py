@@ -57,15 +57,18 @@ def projecting(function: Callable[..., Array], max_steps: int) -> Callable[..., 
     """A function of `(x, quadric, tol, needs_care, *args)` that is `function(x, *args)` in tiles.
 
     That must be the projection onto `quadric`, and NaN if that is empty or `x` not finite. The
-    compiled kernel gives the same in a single pass, unless some quadric `needs_care`.
+    compiled kernel gives the same in a single pass, unless some quadric `needs_care`; that may be
+    `None`, for never.
     """
 
-    def call(x: Array, quadric: Spectrum, tol: Array, needs_care: Array, *args: Any) -> Array:
+    def call(
+        x: Array, quadric: Spectrum, tol: Array, needs_care: Array | None, *args: Any
+    ) -> Array:
         limits, is_solid = secular.step_limits(max_steps, x.dtype), quadric.traits.is_solid
         kernel = Native(Tiles(), Operation.NEAREST, 2, len(x), is_solid, *limits, is_final=True)
         structure = jax.tree.structure((needs_care, x, quadric, tol, args))
 
-        def in_jax(_: Array, x: Array, __: Spectrum, ___: Array, args: Any) -> Array:
+        def in_jax(_: Any, x: Array, __: Spectrum, ___: Array, args: Any) -> Array:
             return function(x, *args)
 
         def in_one_pass(*leaves: Array) -> list[Array]:
@@ -77,7 +80,9 @@ def projecting(function: Callable[..., Array], max_steps: int) -> Callable[..., 
             table = _pack(quadric._replace(vectors=None, origin=None), secular.small_step(tol))
             return [quadric.unrotate(project(table, quadric.rotate(x)))]
 
-        return staged(in_jax, Shortcut(kernel, in_one_pass))(needs_care, x, quadric, tol, args)
+        schedule = Shortcut(kernel, in_one_pass, is_guarded=needs_care is not None)
+        project = staged(in_jax, schedule, like=lambda _, x, *rest: x)
+        return project(needs_care, x, quadric, tol, args)
 
     return call
 

@@ -92,11 +92,12 @@ class Native:
 class Shortcut:
     """A schedule for `staged`: `function` of the leaves, which calls `kernel`, where that can run.
 
-    Elsewhere, and if the first leaf is true for any entry, it is the kernel's fallback.
+    Elsewhere, and if it `is_guarded` by a first leaf that holds for any entry, it is the fallback.
     """
 
     kernel: Native
     function: Callable[..., Sequence[Array]]
+    is_guarded: bool
 
     def __call__(self, batch: Batch, leaves: Sequence[Array], target: Target) -> Sequence[Array]:
         def usual() -> list[Array]:
@@ -107,4 +108,4 @@ class Shortcut:
 
         if self.kernel.instruction_set(batch, leaves, target) is None:
             return usual()
-        return lax.cond(jnp.any(leaves[0]), usual, short)
+        return lax.cond(jnp.any(leaves[0]), usual, short) if self.is_guarded else short()

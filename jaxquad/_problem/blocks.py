@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxquad._sets.form import Form
 from jaxquad._sets.layout import Layout
@@ -17,7 +17,8 @@ def over_group(function: Callable[..., Any], *args: Any) -> Any:
     """`vmap` over the blocks of one group. A lone block compiles without the extra axis."""
     if len(jax.tree.leaves(args)[0]) > 1:
         return jax.vmap(function)(*args)
-    return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], args)))
+    results = function(*jax.tree.map(lambda a: lax.squeeze(a, [0]), args))
+    return jax.tree.map(lambda a: lax.expand_dims(a, [0]), results)
 
 
 @jax.tree_util.register_dataclass

@@ -9,7 +9,7 @@ from jaxquad._numerics import norm
 from jaxquad._problem.problem import Problem
 from jaxquad._solution import Status
 
-# The status of an entry that needs the search, where that was left out. No user sees it.
+# The status of an entry that needs rare work, where that was left out. No user sees it.
 UNSETTLED = 99
 
 
@@ -18,7 +18,7 @@ class Effort(NamedTuple):
 
     max_steps: int | None = None
     is_valid: Array | bool = True  # If not, the outcome is ignored.
-    may_search: bool = True
+    is_quick: bool = False  # Whether rare work is left out.
 
 
 class Outcome(NamedTuple):

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -71,7 +72,7 @@ class Problem(NamedTuple):
 
     def clip(self, v: Array) -> Array:
         """The nearest point within the bounds. On a bound it moves with `v`, unlike `jnp.clip`."""
-        return jnp.where(v < self.lower, self.lower, jnp.where(v > self.upper, self.upper, v))
+        return _clip(v, self.lower, self.upper)
 
     def lowest(self) -> Array:
         """The point that objectives are measured from: see `Objective.lowest_within`."""
@@ -100,13 +101,26 @@ class Problem(NamedTuple):
         return self.at(self.x - origin)._replace(lower=lower, upper=upper, rows=rows)
 
 
+@jax.jit
+def _clip(v: Array, lower: Array, upper: Array) -> Array:
+    return jnp.where(v < lower, lower, jnp.where(v > upper, upper, v))
+
+
 def _evaluate(blocks: Blocks, rows: Rows, v: Array, offsets: Array) -> Constraints:
+    values, normals = _values_and_normals(blocks, rows, v, offsets)
+    return Constraints(values, Jacobian(blocks, normals, rows))
+
+
+@jax.jit  # It has many callers, which then share a trace.
+def _values_and_normals(
+    blocks: Blocks, rows: Rows, v: Array, offsets: Array
+) -> tuple[Array, Array]:
     def of_block(form: Form, v: Array) -> tuple[Array, Array]:
         normal = form.normal(v)
         return (jnp.sum(v * (normal + form.half)) + form.constant) / 2, normal
 
     values, normals = blocks.map(of_block, v) if blocks.count else (v[:0], jnp.zeros_like(v))
-    return Constraints(_join(values, rows.apply(v) + offsets), Jacobian(blocks, normals, rows))
+    return _join(values, rows.apply(v) + offsets), normals
 
 
 def _join(for_blocks: Array, for_rows: Array) -> Array:

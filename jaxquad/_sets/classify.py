@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -61,7 +62,7 @@ def canonical(form: Form, basis: Eigenbasis, recenter: bool = True) -> Canonical
     if form.traits.is_ellipsoid or not recenter:
         return plain
     size, center_noise = jnp.abs(form.constant), jnp.sum(blur * center * center)
-    cancels = jnp.abs(level) < size / CANCELLATION
+    cancels = cancels_at_center(level, form.constant)
     is_placed = center_noise < CENTER_ERROR * rounding_level(values) * size
     noise = rounding_level(values[:4]) * size + center_noise
     return if_any(
@@ -69,6 +70,10 @@ def canonical(form: Form, basis: Eigenbasis, recenter: bool = True) -> Canonical
         lambda: select(cancels, _recentered(form, basis, plain, noise, is_placed), plain),
         plain,
     )
+
+
+def cancels_at_center(level: Array, constant: Array) -> Array:
+    return jnp.abs(level) < jnp.abs(constant) / CANCELLATION
 
 
 def _recentered(
@@ -107,17 +112,24 @@ def has_short_coefficients(form: Form) -> Array:
     return matrix & half
 
 
-def name_surface(form: Form) -> str:
-    """The usual name of a concrete quadric."""
+@jax.jit
+def _shape_to_name(form: Form) -> tuple[Canonical, Array]:
+    """The shape without what may be rounding, and the error of its eigenvalues."""
     form = form.normalized()
     basis = form.eigenbasis()
     noise = rounding_level(basis.values) * largest(basis.values)
     values = jnp.where(jnp.abs(basis.values) <= basis.blur(form.grades()), 0, basis.values)
     shape = canonical(form, basis._replace(values=values))
-    shape = shape._replace(level=jnp.where(shape.doubt > 0, 0, shape.level))
+    return shape._replace(level=jnp.where(shape.doubt > 0, 0, shape.level)), noise
+
+
+def name_surface(form: Form) -> str:
+    """The usual name of a concrete quadric."""
+    shape, noise = _shape_to_name(form)
     if shape.is_empty:
         return "empty set"
 
+    values = np.asarray(shape.values)
     n = len(values)
     signs = np.sign(values) * (-1 if shape.level > 0 else 1)
     rank, positive = int(np.sum(signs != 0)), int(np.sum(signs > 0))
@@ -146,6 +158,6 @@ def name_surface(form: Form) -> str:
     if mixed:
         sheets = "two sheets" if positive == 1 else "one sheet"
         return "hyperbola" if n == 2 else f"hyperboloid of {sheets}"
-    if jnp.ptp(values) <= 4 * noise:
+    if np.ptp(values) <= 4 * noise:
         return "circle" if n == 2 else "sphere"
     return "ellipse" if n == 2 else "ellipsoid"

@@ -12,7 +12,8 @@ from jaxquad._kernels import batched, secular
 from jaxquad._kernels.sensitivity import with_derivative
 from jaxquad._numerics import default_tolerance, divide, epsilon, largest, matmul, norm, select
 from jaxquad._problem import verdict
-from jaxquad._problem.outcome import Outcome
+from jaxquad._problem.outcome import UNSETTLED, Outcome
+from jaxquad._sets.classify import cancels_at_center
 from jaxquad._sets.eigenbasis import Eigenbasis, is_graded, rounding_level
 from jaxquad._sets.form import Form
 from jaxquad._solution import Status, first_failure, status_if
@@ -26,11 +27,14 @@ class Prepared(NamedTuple):
     normalizer: Array
     spectrum: secular.Spectrum
     status: Array  # The verdict on the quadric.
-    is_delicate: Array  # Whether its eigenbasis may have lost something, so each point is checked.
+    # Whether its eigenbasis may have lost something, so each point is checked; `None` if quick.
+    is_delicate: Array | None
 
 
-@jax.jit  # Other batch sizes, and derivatives, then reuse the trace.
-def prepare(form: Form) -> Prepared:
+# Other batch sizes, and derivatives, then reuse the trace.
+@functools.partial(jax.jit, static_argnames="is_quick")
+def prepare(form: Form, is_quick: bool = False) -> Prepared:
+    """If it `is_quick`, a quadric that is delicate or far off centre stays `UNSETTLED`."""
     given, normalizer = lax.stop_gradient(form.diagonalized()), form.normalizer()
     basis, has_failed = given.basis or Eigenbasis(given.matrix, None), jnp.zeros((), bool)
     if basis.vectors is not None:
@@ -38,41 +42,47 @@ def prepare(form: Form) -> Prepared:
         stand_in = Eigenbasis(jnp.ones_like(form.half), jnp.zeros_like(form.matrix))
         form = form._replace(basis=select(has_failed, stand_in, basis))
     form = form.times(normalizer)
-    spectrum = secular.spectrum(form)
+    spectrum = secular.spectrum(form, recenter=not is_quick)
     is_delicate, is_lost = _losses(given, basis, form, spectrum)
+    given, form = given._replace(basis=None), form._replace(basis=None)
+    if is_quick:
+        is_far = cancels_at_center(spectrum.level, form.constant)
+        is_open = has_failed | is_delicate | is_far | spectrum.is_empty | spectrum.is_flat
+        # No point takes a step toward an empty set.
+        spectrum, status = spectrum._replace(is_empty=is_open), UNSETTLED * is_open.astype("int32")
+        return Prepared(given, form, normalizer, spectrum, status, None)
+    if not given.is_diagonal:
+        graded = is_graded(given.grades())
+        is_unfaithful = functools.partial(_is_unfaithful, given, basis)
+        is_lost |= graded & if_any(graded & spectrum.is_empty, is_unfaithful, ~graded)
     is_empty = spectrum.is_empty & ((spectrum.level > 0) | (not form.traits.is_solid))
     status = first_failure(
         status_if(has_failed, Status.DECOMPOSITION_FAILED),
         status_if(is_empty & is_lost, Status.ILL_CONDITIONED),
         status_if(is_empty, Status.EMPTY),
     )
-    given, form = given._replace(basis=None), form._replace(basis=None)
     return Prepared(given, form, normalizer, spectrum, status, is_delicate)
 
 
 def _losses(
     given: Form, basis: Eigenbasis, normalized: Form, spectrum: secular.Spectrum
 ) -> tuple[Array, Array]:
-    """Whether the spectrum may have lost something of the quadric, and whether it has."""
+    """Whether the spectrum may have lost something of the quadric, and whether it underflowed."""
     before = jnp.concatenate([basis.values, given.half, given.constant[None]])
     after = jnp.concatenate([spectrum.values, normalized.half, normalized.constant[None]])
     is_lost, sizes = jnp.any((before != 0) & (after == 0)), jnp.abs(spectrum.values)
     # Beside the largest eigenvalue, the fourth powers of much smaller ones underflow.
     least = float(jnp.finfo(sizes.dtype).tiny) ** 0.25 * jnp.max(sizes)
     is_delicate = is_lost | jnp.any((sizes > 0) & (sizes < least))
-    if given.is_diagonal:
-        return is_delicate, is_lost
-    graded = is_graded(given.grades())
-    is_unfaithful = if_any(graded & spectrum.is_empty, lambda: ~_is_faithful(given, basis), ~graded)
-    return is_delicate | graded, is_lost | (graded & is_unfaithful)
+    return is_delicate if given.is_diagonal else is_delicate | is_graded(given.grades()), is_lost
 
 
-def _is_faithful(form: Form, basis: Eigenbasis) -> Array:
-    """Whether `basis` gives back each entry of the matrix to the digits of its own grade."""
+def _is_unfaithful(form: Form, basis: Eigenbasis) -> Array:
+    """Whether `basis` misses some entry of the matrix in the digits of its own grade."""
     grades, (values, vectors) = form.grades(), basis
     assert vectors is not None
     error = jnp.abs(matmul(vectors * values[None], vectors.T) - form.matrix)
-    return jnp.all(
+    return ~jnp.all(
         error <= 16 * rounding_level(values) * largest(form.matrix) * jnp.outer(grades, grades)
     )
 
@@ -104,8 +114,10 @@ def outcome_of(
             is_inside, (start, jnp.zeros_like(tol)), (root.point, root.multiplier)
         )
         root = root._replace(point=point, multiplier=multiplier, is_inside=is_inside)
-    checked = functools.partial(_checked, constant, start, root, tol)
-    found, is_sound = if_any(quadric.is_delicate, checked, (root.point, jnp.ones_like(is_inside)))
+    found, is_sound = root.point, jnp.ones_like(is_inside)
+    if quadric.is_delicate is not None:
+        checked = functools.partial(_checked, constant, start, root, tol)
+        found, is_sound = if_any(quadric.is_delicate, checked, (found, is_sound))
     root = root._replace(point=found, multiplier=penalty_if_flat(spectrum, root.multiplier))
     point, multiplier = with_derivative(x, quadric.form, spectrum, root)
     if spectrum.traits.is_solid:
@@ -130,6 +142,7 @@ def outcome_of(
 
 def _checked(quadric: Prepared, x: Array, root: secular.Root, tol: Array) -> tuple[Array, Array]:
     """The point after a Newton step onto the given quadric, and whether it is then a solution."""
+    assert quadric.is_delicate is not None
     form, y, tol = quadric.given, root.point, jnp.maximum(tol, default_tolerance(x.dtype))
 
     def violation(y: Array) -> Array:

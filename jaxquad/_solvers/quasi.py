@@ -46,13 +46,13 @@ def follow(aim: Aim, v: Array) -> tuple[Array, Array]:
 
 
 def follow_or_fall_back(
-    aim: Aim, prepare_exact: Callable[[], exact.Prepared], v: Array
+    aim: Aim, prepare_exact: Callable[[Array], exact.Prepared], v: Array
 ) -> tuple[Array, Array]:
     """The quasi-projection, or the exact one where the line misses; and a status."""
     point, hits = follow(aim, v)
 
     def fall_back() -> tuple[Array, Array]:
-        outcome = exact.solve(prepare_exact(), v)
+        outcome = exact.solve(prepare_exact(~hits), v)
         return jnp.where(hits, point, outcome.point), jnp.where(hits, 0, outcome.status)
 
     return if_any(~hits, fall_back, (point, jnp.zeros_like(hits, jnp.int32)))
@@ -69,8 +69,9 @@ class QuasiProjection(Method):
 
     def _solve(self, problem: Problem, tol: Array | None, max_steps: int | None) -> Outcome:
         def solve_block(form: Form, x: Array) -> tuple[Array, Array]:
+            aim = prepare(form, self.direction)
             return follow_or_fall_back(
-                prepare(form, self.direction), lambda: exact.prepare(form), x
+                aim, lambda has_missed: exact.prepare(form.diagonalized(has_missed)), x
             )
 
         point, statuses = problem.blocks.map(solve_block, problem.x)

@@ -1,7 +1,6 @@
 """The cheapest schedule, and the nearest feasible one."""
 
 import dataclasses
-import functools
 from typing import Any, Self
 
 import chex
@@ -9,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxquad._api import arguments, eager
+from jaxquad._api import arguments, eager, haste
 from jaxquad._batching.mapping import map_batch
 from jaxquad._numerics import finite_or, matmul, select
 from jaxquad._problem.outcome import UNSETTLED, Effort, Outcome
@@ -145,33 +144,30 @@ def _call(
 ) -> Dispatch:
     tol, max_steps = arguments.accept_tol(tol), arguments.accept_max_steps(max_steps)
     is_hourly = jnp.ndim(scenario.demand) > 0
-    whole = functools.partial(_run, method, max_steps, is_hourly, tol)
     # Without ramps between them, the hours are quadrics in boxes.
     has_fast_path = method is None and not scenario.has_ramps
-    quick = functools.partial(whole, may_search=False) if has_fast_path else None
+    options, ranks = (method, max_steps, is_hourly, tol), scenario.core_ranks(is_hourly)
     workspace = scenario.hours * scenario.system.units**2
-    return eager.run(
-        eager.Program(whole, quick, scenario.core_ranks(is_hourly), workspace), scenario
-    )
+    return eager.run(eager.Program(_run, options, ranks, has_fast_path, workspace), scenario)
 
 
-@functools.partial(jax.jit, static_argnames=("max_steps", "is_hourly", "may_search"))
+@haste.jit("max_steps", "is_hourly", "is_quick")
 def _run(
     method: Splitting | None,
     max_steps: int | None,
     is_hourly: bool,
     tol: Array | None,
     scenario: Scenario,
-    may_search: bool = True,
+    is_quick: bool = False,
 ) -> Any:
-    """The results; unless it `may_search`, also which of them are unsettled."""
+    """The results; if it `is_quick`, also which of them are unsettled."""
     dtype = inputs.working_dtype(jax.tree.leaves(scenario))
 
     def run_one(scenario: Scenario) -> Any:
         problem, status = formulate(scenario)
-        outcome = route.solve(problem, method, tol, Effort(max_steps, status == 0, may_search))
+        outcome = route.solve(problem, method, tol, Effort(max_steps, status == 0, is_quick))
         result = _report(scenario, outcome, first_failure(status, outcome.status))
-        return result if may_search else (result, result.status == UNSETTLED)
+        return (result, result.status == UNSETTLED) if is_quick else result
 
     scenario = jax.tree.map(lambda a: jnp.asarray(a, dtype), scenario)
     return map_batch(run_one, (scenario,), scenario.core_ranks(is_hourly))

@@ -106,7 +106,7 @@ def _settle(problem: Problem, tol: Array, effort: Effort) -> Result:
     else:
         result, chunk = _unsolved(lax.stop_gradient(problem)), CHUNK_NUMBERS // workspace
     result = result._replace(is_settled=result.is_settled | (max_steps == 0))
-    if not effort.may_search:
+    if effort.is_quick:
         return result
     return where_needed(_search, max(chunk, 1))(~result.is_settled, result, problem, tol, max_steps)
 

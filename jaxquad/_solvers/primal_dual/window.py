@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,6 +11,7 @@ from jaxquad._problem.problem import Problem
 from jaxquad._problem.verdict import rounding
 
 
+@jax.jit
 def least_of_parabolas(
     slope: Array, noise: Array, curvature: Array, low: Array, high: Array
 ) -> Array:

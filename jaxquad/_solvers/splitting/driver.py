@@ -220,7 +220,7 @@ def _onto_quadric(context: _Context, v: Array) -> tuple[Array, Array]:
         return point, jnp.where(jnp.all(hits), 0, MISSED).astype(jnp.int32)
 
     def follow_or_fall_back(both: tuple[quasi.Aim, exact.Prepared], v: Array) -> Any:
-        return quasi.follow_or_fall_back(both[0], lambda: both[1], v)
+        return quasi.follow_or_fall_back(both[0], lambda _: both[1], v)
 
     point, status = blocks.map(follow_or_fall_back, v, items=[*zip(context.aims, context.quadrics)])
     return point, joint_status(status)
