@@ -1,6 +1,7 @@
 """Reference cases, and answers that are worked out without jaxquad."""
 
 import dataclasses
+import functools
 import json
 import pathlib
 import subprocess
@@ -119,26 +120,34 @@ def onto_cone(x, slope):
     return np.column_stack([x[:, :-1] * (slope * t / radius)[:, None], t])
 
 
-def assert_derivatives(function, *args, step=1e-6, tol=1e-6):
+@functools.partial(jax.jit, static_argnums=0)
+def linearized(function, args, tangents):
+    """The value, its change along `tangents`, a random cotangent, and its pullback.
+
+    They are one program, since each would compile the solver again.
+    """
+    value, forward = jax.linearize(function, *args)
+    rng = np.random.default_rng(2)
+    cotangent = jax.tree.map(lambda a: rng.normal(size=a.shape), value)
+    return value, forward(*tangents), cotangent, jax.linear_transpose(forward, *args)(cotangent)
+
+
+def assert_derivatives(function, *args, step=1e-6, tol=1e-6, fixed=()):
     """Forward mode against central differences, and reverse mode against forward mode.
 
-    Returns the function's value.
+    The arguments at the places in `fixed` do not move. Returns the function's value.
     """
     rng = np.random.default_rng(1)
-    tangents = jax.tree.map(lambda a: rng.normal(size=np.shape(a)), args)
+    tangents = tuple(
+        jax.tree.map(lambda a, i=i: rng.normal(size=np.shape(a)) * (i not in fixed), arg)
+        for i, arg in enumerate(args)
+    )
 
-    def noise_like(a):
-        return rng.normal(size=a.shape)
-
-    @jax.jit  # One program for all three, since each would compile the solver again.
-    def everything(args):
-        value, forward = jax.linearize(function, *args)
-        cotangent = jax.tree.map(noise_like, value)
-        return value, forward(*tangents), cotangent, jax.linear_transpose(forward, *args)(cotangent)
+    def moved(h):
+        return jax.tree.map(lambda a, da: np.asarray(a) + h * da, args, tangents)
 
     (ahead, *_), (behind, *_), (value, forward, cotangent, reverse) = (
-        everything(jax.tree.map(lambda a, da, h=h: a + h * da, args, tangents))
-        for h in (step, -step, 0)
+        jax.device_get(linearized(function, moved(h), tangents)) for h in (step, -step, 0)
     )
     for change, a, b in zip(*map(jax.tree.leaves, (forward, ahead, behind))):
         assert np.all(np.isfinite(change))

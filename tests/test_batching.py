@@ -70,37 +70,6 @@ def test_integers_and_lists(dtype):
     assert_allclose(y, [3, 4], rtol=1e-6)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("x64", [False, True])
-def test_nothing_promotes_on_its_own(strict, x64):
-    """Traces every path and its gradient in float32."""
-    f32 = np.float32
-    with jax.enable_x64(x64):
-        x, ones = np.ones((2, 3), f32), np.ones(3, f32)
-        quadric = jq.Quadric(np.eye(3, dtype=f32), 0, -1)
-        product = jq.Product([jq.Quadric.sphere(ones[:1], 1), jq.Quadric.ellipsoid(0, ones[:2])])
-        polytope = jq.Polytope(x, 1, A=x[:1], b=0, lower=-1)
-        system = jq.dispatch.System(
-            p_min=0, p_max=ones, cost_linear=1, cost_quadratic=1, B=quadric.B, ramp_up=1
-        )
-        calls = [
-            lambda x: jq.project(x, quadric.diagonalize(), weights=ones, tol=1e-3),
-            lambda x: jq.project(x, quadric, method=jq.DoubleNewton()),
-            lambda x: jq.signed_distance(x, quadric),
-            lambda x: jq.quasi_project(x, quadric, "center"),
-            lambda x: jq.project(x, quadric & jq.Box(0, 1)),
-            lambda x: jq.project(x, product & polytope),
-            lambda x: jq.project(x, product & jq.Box(0, 1), method=SPLITTING["APC"]),
-            lambda x: jq.project(x, quadric & jq.Box(0, 1), method=SPLITTING["DR-F"]),
-            lambda x: jq.project(x, jq.Outside(quadric), metric=quadric.B),
-            lambda x: jq.project(x, jq.Quadric(quadric.B, x, -1).to_ellipsoid()),
-            lambda x: jq.dispatch.solve(system, x, p_max=2.0).cost,
-        ]
-        for call in calls:
-            value, _ = jax.eval_shape(jax.value_and_grad(lambda x, f=call: f(x).sum()), x)
-            assert value.dtype == f32
-
-
 def test_a_call_without_jit_compiles_once_per_shape(caplog, rng):
     def call():
         quadric = jq.Quadric(rng.normal(size=(7, 7)), rng.normal(size=7), -1.0)

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 import jaxquad as jq
 from benchmarks import dispatch_cases
 from examples.five_units import LOSSES, RAMPS, UNITS, daily_demand
-from tests.helpers import assert_derivatives, length, psi
+from tests.helpers import assert_derivatives, length, linearized, psi
 
 STANDARD = dispatch_cases.load_all()
 
@@ -90,8 +90,12 @@ def test_demand_that_cannot_be_met_is_reported(dtype):
 
 
 @pytest.mark.slow
-def test_a_year_of_hours():
-    result = jq.dispatch.solve(make_system(), daily_demand(8760)).check()
+def test_a_year_of_hours_takes_memory_in_proportion():
+    args = make_system(), daily_demand(8760)
+    compiled = jax.jit(jq.dispatch.solve).lower(*args).compile()
+    # A matrix over the hours alone would take 8760 numbers for each.
+    assert compiled.memory_analysis().temp_size_in_bytes < 8760 * 8 * 2000
+    result = compiled(*args).check()
     p = np.asarray(result.schedule)
     assert result.certified and ramp_room(p).min() > -1e-9
     assert_allclose(p.sum(axis=1), daily_demand(8760) + losses(p), rtol=1e-12)
@@ -127,7 +131,6 @@ def test_demand_just_above_the_least(dtype):
     assert_allclose(p.sum(axis=2) - losses(p), demand, rtol=3 * np.finfo(dtype).eps ** 0.83)
 
 
-@pytest.mark.newer_jax
 def test_the_merit_order(dtype):
     linear = [[14, 15, 30, 40, 10]] * 2 + [[0] * 5, [10] * 5]
     quadratic = np.array([[0], [1e-14], [0], [0]]) * np.ones(5)
@@ -149,14 +152,6 @@ def test_a_batch_of_systems_as_long_as_the_horizon_warns():
     assert_allclose(result.cost, [12, 21, 18])
 
 
-@pytest.mark.slow
-def test_previous_output_limits_the_first_hour():
-    previous = np.array([200, 100, 60, 40, 20])
-    result = jq.dispatch.solve(make_system(), [[500.0], [700.0]], p_previous=previous)
-    assert_allclose(result.schedule[0, 0, :2], [220, 120])
-    assert result.status[1] == jq.Status.EMPTY
-
-
 def test_without_losses_marginal_costs_are_equal():
     result = jq.dispatch.solve(jq.dispatch.System(**UNITS), 800).check()
     marginal = UNITS["cost_linear"] + 2 * np.asarray(result.schedule) * UNITS["cost_quadratic"]
@@ -167,24 +162,42 @@ def test_without_losses_marginal_costs_are_equal():
     assert_allclose(marginal[np.asarray(free)], result.marginal_price)
 
 
+def outputs(demand, p_previous, p_max, ramp_up, cost_linear, B):
+    """The next three tests share its program."""
+    system = make_system(ramp_up=ramp_up, cost_linear=cost_linear, B=B / 1000)
+    result = jq.dispatch.solve(system, demand, p_previous=p_previous, p_max=p_max)
+    return result.schedule, result.cost / 1000, result.marginal_price, result.status * 1.0
+
+
+PREVIOUS = np.array([200.0, 100, 60, 40, 20])
+SYSTEM = WINDY, *(np.array(a, float) for a in (RAMPS["ramp_up"], UNITS["cost_linear"]))
+SYSTEM += (1000 * LOSSES["B"],)
+RISING = np.array([500.0, 600, 700, 680])
+
+
+def along_demand(demand, change):
+    args = (demand, PREVIOUS, *SYSTEM)
+    return linearized(outputs, args, (change, *(0 * a for a in args[1:])))[:2]
+
+
+@pytest.mark.slow
+def test_previous_output_limits_the_first_hour():
+    (schedule, *_), _ = along_demand(RISING, np.zeros(4))
+    assert_allclose(schedule[0, :2], [220, 120])
+    (*_, status), _ = along_demand(np.full(4, 700.0), np.zeros(4))
+    assert status == jq.Status.EMPTY
+
+
 @pytest.mark.slow
 def test_the_derivative_of_cost_by_demand_is_the_marginal_price():
-    def total(demand):
-        result = jq.dispatch.solve(make_system(), demand)
-        return result.cost, result.marginal_price
-
-    slope, price = jax.jit(jax.grad(total, has_aux=True))(DEMAND)
-    assert_allclose(slope, price, rtol=1e-9)
+    for hour, change in enumerate(np.eye(4)):
+        (_, _, price, _), (_, slope, _, _) = along_demand(RISING, change)
+        assert_allclose(1000 * slope, price[hour], rtol=1e-9)
 
 
 @pytest.mark.slow
 def test_derivatives_in_the_system():
-    def schedule(ramp_up, cost_linear, B, demand, p_max):
-        system = make_system(ramp_up=ramp_up, cost_linear=cost_linear, B=B / 1000)
-        return jq.dispatch.solve(system, demand, p_max=p_max).schedule
-
-    args = (np.array(RAMPS["ramp_up"], float), np.array(UNITS["cost_linear"]), 1000 * LOSSES["B"])
-    assert_derivatives(schedule, *args, DEMAND, WINDY, step=1e-4, tol=1e-5)
+    assert_derivatives(outputs, RISING, PREVIOUS, *SYSTEM, step=1e-4, tol=1e-5)
 
 
 @pytest.mark.slow
@@ -198,16 +211,6 @@ def test_repair_finds_the_nearest_feasible_schedule():
     p = np.asarray(quick.check().schedule)
     assert_allclose(p.sum(axis=1), DEMAND + losses(p))
     assert ramp_room(p).min() > -1e-8
-
-
-@pytest.mark.slow
-def test_memory_grows_linearly_with_the_horizon():
-    solve, memory = jax.jit(jq.dispatch.solve), []
-    for hours in (24, 240):
-        compiled = solve.lower(make_system(), daily_demand(hours)).compile()
-        assert compiled(make_system(), daily_demand(hours)).check().certified
-        memory.append(compiled.memory_analysis().temp_size_in_bytes)
-    assert memory[1] < 12 * memory[0]
 
 
 @pytest.mark.parametrize(

@@ -80,7 +80,8 @@ def test_one_bad_entry_harms_no_other(method):
         region, options = jq.Quadric.diagonal(d, 0, c), {"weights": weights}
         if method != "exact":
             region, options = region & jq.Box(-5, 5), {**options, "method": method}
-        return jq.solve(x, region, **options), jq.project(x, region, **options)
+        # The search is slow to compile, and `project` is the same for it as for any method.
+        return jq.solve(x, region, **options), method and jq.project(x, region, **options)
 
     good = ([3, 4], [1, 1], -1, [1, 1])
     entries = [
@@ -96,8 +97,10 @@ def test_one_bad_entry_harms_no_other(method):
     columns = [[change.get(i, a) for _, change in entries] for i, a in enumerate(good)]
     solution, y = run(*(np.array(column, float) for column in columns))
     assert solution.status.tolist() == [status for status, _ in entries]
-    assert_allclose(y[0], [0.6, 0.8])
-    assert np.isnan(y[1:]).all() and not solution.certified[1:].any()
+    assert_allclose(solution.point[0], [0.6, 0.8])
+    assert not solution.certified[1:].any()
+    if method:
+        assert_allclose(y, [[0.6, 0.8]] + [[np.nan] * 2] * 7)
     with pytest.raises(jq.SolveError, match=r"NONFINITE_POINT at batch entry 1 .* Mask it"):
         solution.check()
 

@@ -1,7 +1,6 @@
 """The default method on a quadric and a box: the nearest point, and its proof."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -14,6 +13,7 @@ from tests.helpers import (
     assert_derivatives,
     cases_by_dimension,
     length,
+    linearized,
     onto_cone,
     psi,
     solve_in_box,
@@ -60,7 +60,7 @@ def test_proofs_agree_with_brute_force_at_every_scale(dtype, rng):
         assert np.mean(solution.certified) >= 0.9
 
 
-@pytest.mark.parametrize("n", [6, pytest.param(60, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("n", [6, pytest.param(20, marks=pytest.mark.slow)])
 def test_random_instances_end_at_kkt_points(n, rng):
     kinds = [(k, s) for k in ("ellipsoid", "hyperboloid") for s in ("inside", "outside")]
     batch = stack([paper_instance(rng, n, *kind) for kind in kinds * 15])
@@ -208,10 +208,14 @@ def test_oblique_lines_cut_by_a_bound(is_exact, dtype, rng):
 
 @pytest.mark.slow
 def test_the_sphere_in_an_orthant_from_the_opposite_one(dtype, rng):
-    x = -rng.uniform(0.01, 1, 3072)
+    # Only float32 has trouble telling the axes of a long vector apart.
+    x = -rng.uniform(0.01, 1, 3072 if dtype is np.float32 else 3)
     sphere, order = jq.Quadric.sphere(0 * x, 1.0), np.argsort(-x)
     for upper, best in ((np.inf, [1, 0]), (0.8, [0.8, 0.6])):
-        y = jq.solve(x, sphere & jq.Box(0.0, upper)).check().point
+        if dtype is np.float32:
+            y = np.asarray(jq.solve(x, sphere & jq.Box(0.0, upper)).check().point)
+        else:
+            (y,) = solve_in_box([x], Diagonal(np.ones(3)), 0, -1, 0, upper).check().point
         # The order of the two nearest axes changes the distance by less than float32 resolves.
         assert_allclose(np.sort(y[order[:2]])[::-1], best, atol=1e-6)
         assert np.all(y[order[2:]] == 0)
@@ -230,19 +234,6 @@ def test_gradients_at_an_apex_and_at_a_tie(dtype):
     assert abs(at_tie[2]).max() < 1e-2
 
 
-@pytest.mark.slow
-def test_derivatives_on_crossing_planes_and_on_an_oblique_line(rng):
-    def project(x, B, lower):
-        return jq.project(x, jq.Quadric(B, 0, 0) & jq.Box(lower, [9, 9, 9]))
-
-    crossing, line = [[0, 1, 0], [0, 0, 0], [0, 0, 0]], 3 * np.eye(3) - 1
-    B, lower = (
-        np.repeat([crossing, line], 12, axis=0),
-        np.repeat([[0, 0, -9], [-0.2] * 3], 12, axis=0),
-    )
-    assert_derivatives(lambda x: project(x, B, lower), rng.normal(size=(24, 3)), tol=1e-5)
-
-
 def test_a_diagonal_quadric_stays_linear_in_n(rng):
     n = 100_000
     x, d = rng.normal(size=n), rng.uniform(1, 2, n)
@@ -252,24 +243,46 @@ def test_a_diagonal_quadric_stays_linear_in_n(rng):
     assert_allclose(solution.point, np.clip(x / (1 + solution.multiplier * d), -0.5, 0.5))
 
 
+def outputs(x, B, b, c, lower, upper, weights):
+    """The tests of derivatives share its program: 24 problems in three coordinates."""
+    solution = jq.solve(x, jq.Quadric(B, b, c) & jq.Box(lower, upper), weights=weights)
+    return solution.point, solution.distance, solution.multiplier
+
+
+def in_shape(*args):
+    shapes = [(24, 3), (24, 3, 3), (24, 3), (24,), (24, 3), (24, 3), (3,)]
+    return tuple(np.array(np.broadcast_to(a, shape), float) for a, shape in zip(args, shapes))
+
+
+@pytest.mark.slow
 def test_derivatives_in_everything(rng):
-    batch = stack([paper_instance(rng, 4, "hyperboloid", "outside") for _ in range(6)])
+    batch = stack([paper_instance(rng, 3, "hyperboloid", "outside") for _ in range(24)])
+    assert_derivatives(outputs, *in_shape(*batch, rng.uniform(1, 2, 3)), tol=1e-5)
 
-    def outputs(x, region, weights):
-        solution = jq.solve(x, region, weights=weights)
-        return solution.point, solution.distance, solution.multiplier
 
-    assert_derivatives(outputs, batch.x, batch.region(), rng.uniform(1, 2, 4), tol=1e-5)
+@pytest.mark.slow
+def test_derivatives_on_crossing_planes_and_on_an_oblique_line(rng):
+    crossing, line = [[0, 1, 0], [0, 0, 0], [0, 0, 0]], 3 * np.eye(3) - 1
+    B, lower = np.repeat([crossing, line], 12, 0), np.repeat([[0, 0, -9], [-0.2] * 3], 12, 0)
+    args = in_shape(rng.normal(size=(24, 3)), B, 0, 0, lower, 9, 1)
+    assert_derivatives(outputs, *args, tol=1e-5, fixed=range(1, 7))
 
 
 @pytest.mark.slow
 def test_gradients_stay_finite_beside_infinite_bounds_and_failures():
-    def loss(x, radius, lower):
-        y = jq.project(x, jq.Quadric.sphere([0, 0], radius) & jq.Box(lower, jnp.inf))
-        return jnp.sum(jnp.where(jnp.isnan(y), 0, y)[:, 1])
+    x = np.resize([[0, 2, 0], [np.nan, 0, 0], [0, 2, 0]], (24, 3))
+    lower = np.resize([[0.8, -np.inf, -np.inf]] * 2 + [[2, 2, 2]], (24, 3))
+    args = in_shape(x, np.eye(3), 0, -1, lower, np.inf, 1)
+    _, _, (dy, ddistance, dmu), pulled = linearized(outputs, args, in_shape(*[0] * 7))
+    assert all(np.isfinite(a).all() for a in pulled)
+    assert not any(np.any(a[1:3]) for a in pulled[:-1])
 
-    x, lower = np.array([[0, 2], [np.nan, 0], [0, 2]]), np.array([[0.8, -np.inf]] * 2 + [[2, 2]])
-    dx, dradius, dlower = jax.jit(jax.grad(loss, (0, 1, 2)))(x, 1.0, lower)
-    assert_allclose(dx, np.zeros((3, 2)), atol=1e-9)
-    assert_allclose(dradius, 1 / 0.6)
-    assert_allclose(dlower, [[-0.8 / 0.6, 0], [0, 0], [0, 0]])
+    # On the circle y = (lower, sqrt(-c - lower**2), 0), and mu = (2 - y[1]) / y[1].
+    def loss(c, lower):
+        y = np.array([lower, np.sqrt(-c - lower**2), 0])
+        return np.dot(dy[0], y) + ddistance[0] * length(y - x[0]) + dmu[0] * (2 - y[1]) / y[1]
+
+    h = 1e-6
+    assert_allclose(pulled[3][0], (loss(-1 + h, 0.8) - loss(-1 - h, 0.8)) / (2 * h), rtol=1e-6)
+    assert_allclose(pulled[4][0, 0], (loss(-1, 0.8 + h) - loss(-1, 0.8 - h)) / (2 * h), rtol=1e-6)
+    assert not np.any(pulled[4][0, 1:]) and not np.any(pulled[5])

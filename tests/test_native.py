@@ -9,7 +9,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxquad as jq
+from jaxquad._kernels import batched, secular
 from jaxquad._native import library
+from jaxquad._sets.form import Traits
+from jaxquad._solvers import exact
 from tests.helpers import length, rotation, run_python
 
 WIDEST = library.widest_isa()
@@ -53,28 +56,64 @@ def with_pullback(x, quadric):
 
 
 @needs_kernel
-@pytest.mark.parametrize("n", [3, *(pytest.param(n, marks=pytest.mark.slow) for n in (2, 7, 40))])
-def test_both_paths_agree_on_hard_points(n, dtype, rng):
-    x, quadric = hard_points(rng, n, 60, dtype)
+def test_both_paths_agree_on_hard_points(dtype, rng):
+    x, quadric = hard_points(rng, 3, 60, dtype)
     quadric, eps = quadric.diagonalize(), np.finfo(dtype).eps
     expected, slopes, outside = on_path(None, with_pullback, x, quadric)
-    good, size = expected.success, 1 + length(x)
+    found, own_slopes, own_outside = on_path(WIDEST, with_pullback, x, quadric)
+    assert_array_equal(found.status, expected.status)
+    assert np.all((abs(own_outside - outside) <= 150 * eps * (1 + length(x)))[expected.success])
+    assert_agree(x, expected.success, (found.point, own_slopes), (expected.point, slopes))
+
+
+def assert_agree(x, good, found, expected):
+    """For pairs of points and slopes."""
+    (y, own_slopes), (truth, slopes) = found, expected
+    size, eps = 1 + length(x), np.finfo(x.dtype).eps
     assert good.mean() > 0.6  # The others are empty.
-    for isa in range(WIDEST + 1):
-        found, own_slopes, own_outside = on_path(isa, with_pullback, x, quadric)
-        assert_array_equal(found.status, expected.status)
-        for a, b in ((found.distance, expected.distance), (own_outside, outside)):
-            assert np.all((abs(a - b) <= 50 * n * eps * size)[good])
-        # On a rotated axis, rounding picks the side; where nothing is rotated, the tie's rule does.
-        is_plain = good & (np.arange(60) % 2 == 0)[:, None]
-        assert np.all((length(found.point - expected.point) <= eps**0.5 * size)[is_plain])
-        is_smooth = is_plain & (length(slopes) < 100)
-        assert np.mean(length(own_slopes - slopes)[is_smooth] <= eps**0.4) > 0.99
+    assert np.all((abs(length(y - x) - length(truth - x)) <= 50 * x.shape[-1] * eps * size)[good])
+    # On a rotated axis, rounding picks the side; where nothing is rotated, the tie's rule does.
+    is_plain = good & (np.arange(len(x)) % 2 == 0)[:, None]
+    assert np.all((length(y - truth) <= eps**0.5 * size)[is_plain])
+    is_smooth = is_plain & (length(slopes) < 100)
+    assert np.mean(length(own_slopes - slopes)[is_smooth] <= eps**0.4) > 0.99
+
+
+@jax.jit
+@jax.vmap
+def spectra(quadric):
+    """What the kernel reads. Programs that start from it compile in a moment."""
+    return exact.prepare(jax.tree.map(lambda a: a[0], quadric)._form()).spectrum
+
+
+@jax.vmap
+@functools.partial(jax.vmap, in_axes=(0, None))
+def roots_and_slopes(x, spectrum):
+    nearest = functools.partial(batched.nearest, tol=x.dtype.type(0), max_steps=secular.MAX_STEPS)
+    root, solid = nearest(x, spectrum), spectrum._replace(traits=Traits(is_solid=True))
+    stiff = root._replace(multiplier=exact.penalty_if_flat(spectrum, root.multiplier))
+    slopes = batched.solve_linearized(
+        spectrum, stiff, np.append(np.ones(len(x)), 0).astype(x.dtype)
+    )
+    return root, slopes[:-1], nearest(x, solid)
 
 
 @needs_kernel
-@pytest.mark.newer_jax
-@pytest.mark.parametrize("n", [3, 40])
+@pytest.mark.parametrize("n", [3, *(pytest.param(n, marks=pytest.mark.slow) for n in (2, 7, 40))])
+def test_every_instruction_set_agrees_with_jax(n, dtype, rng):
+    x, quadric = hard_points(rng, n, 60, dtype)
+    x[0, 0], spectrum = 0, spectra(quadric)
+    expected, slopes, solid = on_path(None, roots_and_slopes, x, spectrum)
+    good = expected.converged & ~np.asarray(spectrum.is_empty)[:, None]
+    for isa in range(WIDEST + 1):
+        found, own_slopes, own_solid = on_path(isa, roots_and_slopes, x, spectrum)
+        assert_array_equal(found.converged, expected.converged)
+        assert_agree(x, good, (found.point, own_slopes), (expected.point, slopes))
+        assert_agree(x, good, (own_solid.point, own_slopes), (solid.point, slopes))
+
+
+@needs_kernel
+@pytest.mark.parametrize("n", [pytest.param(3, marks=pytest.mark.newer_jax), 40])
 def test_the_single_pass_of_project_agrees_with_solve(n, dtype, rng):
     axes, turn = np.geomspace(1, 2, n), rotation(rng, n)
     B, x = turn / axes**2 @ turn.T, rng.normal(size=(50, n)) * rng.uniform(0, 3 / n**0.5, (50, 1))
@@ -95,16 +134,16 @@ def test_the_single_pass_of_project_agrees_with_solve(n, dtype, rng):
 @needs_kernel
 def test_a_result_depends_on_neither_neighbours_nor_batch_size(dtype, rng):
     x, quadric = hard_points(rng, 3, 2, dtype)
-    x, quadric = np.resize(x[1], (9001, 3)), jax.tree.map(lambda a: a[1, 0], quadric).diagonalize()
-    order = rng.permutation(len(x))
+    x, spectrum = np.resize(x[1], (9001, 3)), jax.tree.map(lambda a: a[1], spectra(quadric))
+    order, project = rng.permutation(len(x)), batched.projecting(None, secular.MAX_STEPS)
 
-    def project_parts(x, quadric):
-        return [
-            jq.project(part, quadric) for part in (x, x[order], *(x[:size] for size in (0, *SIZES)))
-        ]
+    def project_parts(x, spectrum):
+        parts = (x, x[order], *(x[:size] for size in SIZES))
+        return [jax.vmap(lambda x: project(x, spectrum, dtype(0), None))(part) for part in parts]
 
     for isa in range(WIDEST + 1):
-        whole, shuffled, *parts = on_path(isa, project_parts, x, quadric)
+        whole, shuffled, *parts = on_path(isa, project_parts, x, spectrum)
+        assert np.isfinite(whole).all()
         assert_array_equal(shuffled, whole[order])
         for part in parts:
             assert_array_equal(part, whole[: len(part)])
@@ -138,7 +177,10 @@ def test_the_switch_and_a_broken_library(tmp_path):
     script = f"""
 import os, pathlib, warnings
 import jaxquad as jq
+from jaxquad._kernels import batched, secular
 from jaxquad._native import library
+from jaxquad._sets.form import Traits
+from jaxquad._solvers import exact
 os.environ["JAXQUAD_NATIVE"] = "0"
 print(jq.backend())
 library.widest_isa.cache_clear()

@@ -10,6 +10,7 @@ from benchmarks.planted import audit, plant
 from tests.helpers import assert_derivatives, length
 
 
+@pytest.mark.slow
 def test_simplex_matches_the_sorting_algorithm(dtype, rng):
     x = (rng.normal(size=(40, 6)) * 10.0 ** rng.integers(-2, 4, (40, 1))).astype(dtype)
     ordered = -np.sort(-x.astype(float), axis=1)
@@ -20,20 +21,25 @@ def test_simplex_matches_the_sorting_algorithm(dtype, rng):
     assert solution.certified.all()
 
 
-@pytest.mark.slow
-def test_repeated_rows_and_empty_polytopes(dtype):
-    G = [[1, 1], [2, 2], [-1, -1], [1, 0]]
-    h = [[1, 2, 5, np.inf], [1, 2, -1, 0], [1, 2, -1.5, 0], [9, 18, 9, 9]]
-    solution = jq.solve([2.0, 2.0], jq.Polytope(G, h))
-    assert solution.status.tolist() == [0, 0, jq.Status.EMPTY, 0]
-    found = np.asarray(solution.point)[[0, 1, 3]]
-    assert_allclose(found, [[0.5, 0.5], [0, 1], [2, 2]], atol=100 * np.finfo(dtype).eps)
-
-
 def solve_rows(x, G, h):
     """With the shapes of `plant`, to share its program."""
     endless = np.full_like(x, np.inf)
     return jq.solve(x, jq.Polytope(G, h, lower=-endless, upper=endless), weights=np.ones_like(x))
+
+
+def padded(a, shape, fill=0.0):
+    """`a` with further rows and coordinates, and its problems repeated."""
+    widths = [(0, 0), *((0, new - old) for old, new in zip(np.shape(a)[1:], shape[1:]))]
+    return np.resize(np.pad(np.asarray(a, float), widths, constant_values=fill), shape)
+
+
+def test_repeated_rows_and_empty_polytopes(dtype):
+    G = padded([[[1, 1], [2, 2], [-1, -1], [1, 0]]], (256, 8, 5))
+    h = padded([[1, 2, 5, np.inf], [1, 2, -1, 0], [1, 2, -1.5, 0], [9, 18, 9, 9]], (256, 8), np.inf)
+    solution = solve_rows(padded([[2, 2]], (256, 5)), G, h)
+    assert solution.status[:4].tolist() == [0, 0, jq.Status.EMPTY, 0]
+    found = np.asarray(solution.point)[[0, 1, 3], :2]
+    assert_allclose(found, [[0.5, 0.5], [0, 1], [2, 2]], atol=100 * np.finfo(dtype).eps)
 
 
 def test_planted_points_in_any_units_and_weights(dtype, rng):
@@ -66,6 +72,7 @@ def test_empty_polytopes_without_bounds(dtype, rng):
     assert np.all(solve_rows(rng.normal(size=(256, 5)), G, h).status == jq.Status.EMPTY)
 
 
+@pytest.mark.slow
 def test_planted_points_on_a_quadric_in_a_polytope(dtype, rng):
     planted = plant(rng, 40, 5, dtype, "dense", 8)
     assert not [fault for fault, where in audit(planted, planted.solve()).items() if where.any()]
@@ -83,6 +90,7 @@ def local_distance(x, start, B, c, G, h):
     return result.fun**0.5 if result.success else length(start - x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reach", [0.3, 5, 100])
 def test_no_farther_than_slsqp(reach, dtype, rng):
     count, n = 40, 5
@@ -104,9 +112,12 @@ def test_no_farther_than_slsqp(reach, dtype, rng):
 
 @pytest.mark.slow
 def test_a_quadric_that_misses_the_polytope_is_proved_empty(dtype, rng):
-    normal = rng.normal(size=(20, 1, 3))
-    sphere = jq.Quadric.sphere([0, 0, 0], 10.0 ** rng.uniform(-3, -0.1, 20))
-    solution = jq.solve(rng.normal(size=(20, 3)), sphere & jq.Polytope(normal, -length(normal)))
+    normal, radius = rng.normal(size=(40, 1, 5)), 10.0 ** rng.uniform(-3, -0.1, 40)
+    G, h = padded(normal, (40, 8, 5)), padded(-length(normal), (40, 8), np.inf)
+    endless, ones = np.full((40, 5), np.inf), np.ones((40, 5))
+    sphere = jq.Quadric(padded([np.eye(5)], (40, 5, 5)), 0 * ones, -(radius**2))
+    region = sphere & jq.Polytope(G, h, lower=-endless, upper=endless)
+    solution = jq.solve(rng.normal(size=(40, 5)), region, weights=ones)
     assert np.all(solution.status == jq.Status.EMPTY)
 
 
