@@ -5,6 +5,7 @@ import sys
 
 import jax
 import numpy as np
+import optax
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
@@ -42,6 +43,14 @@ def mixed_leaves():
     found = jq.optax.projection_quadric(tree, jq.Quadric.sphere(np.zeros(11), 1))
     assert_allclose(found["sharded"], X[:, 0] / length, atol=1e-6)
     assert found["sharded"].sharding == tree["sharded"].sharding
+
+    optimizer = jq.optax.constrain(
+        optax.sgd(0.0), jq.Inside(jq.Quadric.sphere([0, 0, 0], 0.1)), axis=-1
+    )
+    with jax.set_mesh(MESH):
+        updates, _ = optimizer.update(sharded(X), optimizer.init(X), sharded(X))
+    assert_allclose(X + np.asarray(updates), UNIT / 10, atol=1e-6)
+    assert updates.sharding.spec[0] == "batch"
 
     def project(radius):
         blocks = [jq.Quadric.sphere(np.zeros(3), r) for r in (radius, 1.0)]

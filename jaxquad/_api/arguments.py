@@ -15,7 +15,7 @@ from jaxquad._numerics import require_dense_fits
 from jaxquad._problem.objective import Weighting
 from jaxquad._sets import inputs
 from jaxquad._sets.base import Region
-from jaxquad._sets.inputs import Numbers
+from jaxquad._sets.inputs import ArrayLike
 from jaxquad._sets.quadric import Quadric
 
 T = TypeVar("T")
@@ -24,7 +24,7 @@ T = TypeVar("T")
 FOLDED_NUMBERS = 2**11
 
 
-def accept_region(x: Numbers, region: Any, name: str = "region", kind: type = Region) -> Any:
+def accept_region(x: ArrayLike, region: Any, name: str = "region", kind: type = Region) -> Any:
     """`x` as an array, once it and `region` are seen to fit each other."""
     if not isinstance(region, kind):
         expected = "a Quadric, Inside, Outside, Product, Box, Polytope or intersection"
@@ -34,7 +34,7 @@ def accept_region(x: Numbers, region: Any, name: str = "region", kind: type = Re
     return region._accept(x)  # type: ignore[attr-defined]
 
 
-def accept_weights(weights: Numbers, n: int) -> Any:
+def accept_weights(weights: ArrayLike | None, n: int) -> Any:
     if weights is None:
         return None
     weights = inputs.as_argument("weights", weights)
@@ -46,7 +46,7 @@ def accept_weights(weights: Numbers, n: int) -> Any:
     return weights
 
 
-def accept_weighting(x: Array, weights: Numbers, metric: Numbers) -> Weighting:
+def accept_weighting(x: Array, weights: ArrayLike | None, metric: ArrayLike | None) -> Weighting:
     n = x.shape[-1]
     if metric is not None:
         if weights is not None:
@@ -70,7 +70,7 @@ def accept_weighting(x: Array, weights: Numbers, metric: Numbers) -> Weighting:
     return Weighting(weights)
 
 
-def accept_tol(tol: Numbers) -> Any:
+def accept_tol(tol: ArrayLike | None) -> Any:
     if tol is None:
         return None
     tol = inputs.as_argument("tol", tol)

@@ -10,9 +10,10 @@ from jaxquad._api import arguments, haste
 from jaxquad._api.pose import pose, solution_of
 from jaxquad._api.project import accept
 from jaxquad._problem.objective import Weighting
+from jaxquad._problem.outcome import Method
 from jaxquad._problem.whitening import Whitening
 from jaxquad._sets.base import Region
-from jaxquad._sets.inputs import Numbers
+from jaxquad._sets.inputs import ArrayLike
 from jaxquad._solution import Solution
 from jaxquad._solvers.splitting import driver
 
@@ -38,18 +39,18 @@ class Iterates:
 
 
 def iterates(
-    x: Numbers,
+    x: ArrayLike,
     region: Region,
     *,
-    method: driver.Splitting,
-    weights: Numbers = None,
-    metric: Numbers = None,
-    tol: Numbers = None,
+    method: Method,
+    weights: ArrayLike | None = None,
+    metric: ArrayLike | None = None,
+    tol: ArrayLike | None = None,
     max_steps: int = 200,
 ) -> Iterates:
     """Runs a splitting method as `solve` does, and keeps every step.
 
-    Example:
+    Examples:
         >>> region = jq.Quadric.sphere([0, 0], 1) & jq.Box([0.8, 0], 1)
         >>> path = jq.iterates([0.0, 2.0], region, method=jq.DouglasRachford(), max_steps=50)
         >>> print(path.on_quadric.shape, path.solution.success)

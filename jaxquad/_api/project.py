@@ -15,7 +15,7 @@ from jaxquad._problem.objective import Weighting
 from jaxquad._problem.outcome import UNSETTLED, Effort, Method, Outcome
 from jaxquad._sets.base import Region
 from jaxquad._sets.convex import Box
-from jaxquad._sets.inputs import Numbers
+from jaxquad._sets.inputs import ArrayLike
 from jaxquad._sets.intersection import Intersection, Surface
 from jaxquad._solution import Solution
 from jaxquad._solvers import route
@@ -24,13 +24,13 @@ T = TypeVar("T")
 
 
 def solve(
-    x: Numbers,
+    x: ArrayLike,
     region: Region,
     *,
     method: Method | None = None,
-    weights: Numbers = None,
-    metric: Numbers = None,
-    tol: Numbers = None,
+    weights: ArrayLike | None = None,
+    metric: ArrayLike | None = None,
+    tol: ArrayLike | None = None,
     max_steps: int | None = None,
 ) -> Solution:
     """Minimizes `sum(weights * (y - x)**2)` over `y` in `region`, and reports how that went.
@@ -47,7 +47,7 @@ def solve(
             default follows the dtype.
         max_steps: A limit on the iterations, static under `jit`.
 
-    Example:
+    Examples:
         >>> ellipse = jq.Quadric.ellipsoid([0, 0], [2, 1])
         >>> solution = jq.solve([0.3, 0.0], ellipse).check()
         >>> print(f"{solution.distance:.5f}", solution.certified)
@@ -57,20 +57,20 @@ def solve(
 
 
 def project(
-    x: Numbers,
+    x: ArrayLike,
     region: Region,
     *,
     method: Method | None = None,
-    weights: Numbers = None,
-    metric: Numbers = None,
-    tol: Numbers = None,
+    weights: ArrayLike | None = None,
+    metric: ArrayLike | None = None,
+    tol: ArrayLike | None = None,
     max_steps: int | None = None,
 ) -> Array:
     """The `y` in `region` that minimizes `sum(weights * (y - x)**2)`.
 
     An entry that fails is NaN; `solve`, which takes the same arguments, says why.
 
-    Example:
+    Examples:
         >>> print(jq.project([[3.0, 4.0], [jnp.nan, 0.0]], jq.Quadric.sphere([0, 0], 1)))
         [[0.6 0.8]
          [nan nan]]
@@ -79,12 +79,12 @@ def project(
 
 
 def accept(
-    x: Numbers,
+    x: ArrayLike,
     region: Region,
     method: Any,
-    weights: Numbers,
-    metric: Numbers,
-    tol: Numbers,
+    weights: ArrayLike | None,
+    metric: ArrayLike | None,
+    tol: ArrayLike | None,
     max_steps: Any,
 ) -> tuple[Any, ...]:
     """The checked arguments of `solve`."""

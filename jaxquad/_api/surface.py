@@ -12,8 +12,9 @@ from jaxquad._numerics import divide, largest, norm, with_value
 from jaxquad._problem.objective import Weighting
 from jaxquad._problem.verdict import rounding
 from jaxquad._problem.whitening import Whitening
-from jaxquad._sets.inputs import Numbers
+from jaxquad._sets.inputs import ArrayLike
 from jaxquad._sets.intersection import Surface
+from jaxquad._sets.product import Product
 from jaxquad._sets.quadric import Quadric
 from jaxquad._sets.solid import Outside, Solid
 from jaxquad._solution import first_failure
@@ -21,14 +22,18 @@ from jaxquad._solvers import exact, quasi
 
 
 def signed_distance(
-    x: Numbers, quadric: Quadric | Solid, *, weights: Numbers = None, metric: Numbers = None
+    x: ArrayLike,
+    quadric: Quadric | Solid,
+    *,
+    weights: ArrayLike | None = None,
+    metric: ArrayLike | None = None,
 ) -> Array:
     """The distance from `x` to `quadric`, with the sign of `quadric(x)`; NaN where it fails.
 
     It is smooth across the surface, where its gradient is the unit normal. For `Inside(Q)` or
     `Outside(Q)` it is negative within that solid. `weights` and `metric` are as for `solve`.
 
-    Example:
+    Examples:
         >>> circle = jq.Quadric.sphere([0, 0], 2)
         >>> print(jq.signed_distance([[0.0, 0.5], [3.0, 4.0]], circle))
         [-1.5  3. ]
@@ -78,7 +83,9 @@ def _signed_distance_of_one(x: Array, quadric: Quadric, weighting: Weighting) ->
 
 
 def quasi_project(
-    x: Numbers, quadric: Surface, direction: Literal["gradient", "center"] = "gradient"
+    x: ArrayLike,
+    quadric: Quadric | Solid | Product,
+    direction: Literal["gradient", "center"] = "gradient",
 ) -> Array:
     """A point of `quadric` near `x`, found along a line and without an eigendecomposition.
 
@@ -90,7 +97,7 @@ def quasi_project(
         quadric: A `Quadric`, a solid or a `Product`.
         direction: The line through `x`: along the "gradient" of Psi, or to the "center".
 
-    Example:
+    Examples:
         >>> ellipse = jq.Quadric.ellipsoid([0, 0], [2, 1])
         >>> print(jq.quasi_project([2.0, 1.0], ellipse, direction="center"))
         [1.4142 0.7071]

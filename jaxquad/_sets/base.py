@@ -100,7 +100,7 @@ class Region(Record):
         """The number of coordinates; `None` for a box that fits any."""
         raise NotImplementedError
 
-    def _accept(self, x: inputs.Numbers) -> Any:
+    def _accept(self, x: inputs.ArrayLike) -> Any:
         """`x` as an array of points that fits this set."""
         x = inputs.as_argument("x", x)
         inputs.require_shape("x", x, self.dim or "n")

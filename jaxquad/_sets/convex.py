@@ -1,6 +1,6 @@
 """Boxes and polytopes."""
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxquad._numerics import finite_or, largest, matmul
 from jaxquad._sets import inputs
-from jaxquad._sets.inputs import Numbers
+from jaxquad._sets.inputs import ArrayLike
 from jaxquad._sets.intersection import Convex
 from jaxquad._sets.reading import as_bound
 from jaxquad._solution import Status, status_if
@@ -30,7 +30,7 @@ class Box(Convex):
         lower: Shape `(..., n)`, or a scalar for every coordinate. `None` is no bound.
         upper: Likewise.
 
-    Example:
+    Examples:
         >>> print(jq.project([2.0, -3.0], jq.Box(0, [1, jnp.inf])))
         [1. 0.]
     """
@@ -39,9 +39,10 @@ class Box(Convex):
     lower: Array
     upper: Array
 
-    def __init__(self, lower: Numbers, upper: Numbers):
-        lower, upper = as_bound("lower", lower, -np.inf), as_bound("upper", upper, np.inf)
-        lower, upper = inputs.as_floats(lower=lower, upper=upper)
+    def __init__(self, lower: ArrayLike | None, upper: ArrayLike | None):
+        lower, upper = inputs.as_floats(
+            lower=as_bound("lower", lower, -np.inf), upper=as_bound("upper", upper, np.inf)
+        )
         _require_bounds(lower, upper, _length(lower) or _length(upper))
         self._store(lower=lower, upper=upper)
 
@@ -74,7 +75,7 @@ class Polytope(Convex):
         lower: As for `Box`. Bounds are cheaper and more exact here than as rows of `G`.
         upper: Likewise.
 
-    Example:
+    Examples:
         >>> simplex = jq.Polytope(A=[[1, 1, 1]], b=[1], lower=0)
         >>> print(jq.project([1.0, 0.5, -1.0], simplex))
         [0.75 0.25 0.  ]
@@ -90,16 +91,18 @@ class Polytope(Convex):
 
     def __init__(
         self,
-        G: Numbers = None,
-        h: Numbers = None,
+        G: ArrayLike | None = None,
+        h: ArrayLike | None = None,
         *,
-        A: Numbers = None,
-        b: Numbers = None,
-        lower: Numbers = None,
-        upper: Numbers = None,
+        A: ArrayLike | None = None,
+        b: ArrayLike | None = None,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
     ):
         arguments = dict(G=G, h=h, A=A, b=b, lower=lower, upper=upper)
-        given = {name: value for name, value in arguments.items() if value is not None}
+        given: dict[str, Any] = {
+            name: value for name, value in arguments.items() if value is not None
+        }
         for name, absent in (("lower", -np.inf), ("upper", np.inf)):
             if name in given:
                 given[name] = as_bound(name, given[name], absent)
@@ -160,7 +163,7 @@ class Polytope(Convex):
         return jnp.maximum(largest(excess), largest(x - jnp.clip(x, *self._bounds(x))))
 
 
-def _length(bound: Numbers) -> int | None:
+def _length(bound: Array) -> int | None:
     """The number of coordinates of a bound; `None` if it broadcasts over them."""
     return None if np.shape(bound)[-1:] in ((), (1,)) else np.shape(bound)[-1]
 
@@ -169,7 +172,7 @@ def _are_ordered(lower: Array, upper: Array) -> Array:
     return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
 
 
-def _require_bounds(lower: Numbers, upper: Numbers, n: int | None) -> None:
+def _require_bounds(lower: Array, upper: Array, n: int | None) -> None:
     for name, bound in (("lower", lower), ("upper", upper)):
         if _length(bound) is not None:
             inputs.require_shape(name, bound, n or "n")

@@ -52,7 +52,7 @@ def rounding_level(values: Array) -> float:
 
 
 def grades_of(matrix: Array) -> Array:
-    """Numbers `s` up to 1 with `|matrix[i, j]|` at most about `s[i] s[j]` times the largest."""
+    """ArrayLike `s` up to 1 with `|matrix[i, j]|` at most about `s[i] s[j]` times the largest."""
     entries = jnp.abs(lax.stop_gradient(matrix))
     rows = jnp.max(entries, axis=1)
     return divide(jnp.max(divide(entries, jnp.sqrt(rows)[None]), axis=1), jnp.sqrt(jnp.max(rows)))

@@ -4,7 +4,7 @@ import inspect
 import pathlib
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol, SupportsFloat, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,24 @@ from jax import Array
 
 from jaxquad._sets.reading import as_real
 
-# An array, a number, or nested lists of them.
-Numbers = Any
+
+class _HasArray(Protocol):
+    def __array__(self) -> Any: ...
+
+
+class _Sparse(Protocol):
+    def toarray(self) -> Any: ...
+
+
+# An array of any library, a number, or nested lists of them.
+ArrayLike: TypeAlias = (
+    jax.typing.ArrayLike | SupportsFloat | _HasArray | _Sparse | list[Any] | tuple[Any, ...] | range
+)
 # Up to this size, NumPy checks an array sooner than JAX could compile the check.
 HOST_NUMBERS = 2**16
 
 
-def as_argument(name: str, value: Numbers) -> Any:
+def as_argument(name: str, value: ArrayLike) -> Any:
     """`as_real`, for a jitted function: `jit` would wrap large integers around at 32 bits."""
     value = as_real(name, value)
     is_integer = isinstance(value, np.ndarray) and not jnp.issubdtype(value.dtype, jnp.floating)
@@ -41,7 +52,7 @@ def common_dtype(values: Sequence[Any]) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
 
 
-def as_floats(**values: Numbers) -> list[Array]:
+def as_floats(**values: ArrayLike) -> list[Array]:
     """The arguments of a constructor as arrays of one float type, concrete if they came so."""
     reals = [as_real(name, value) for name, value in values.items()]
     only_python = all(isinstance(a, float) and not isinstance(a, np.floating) for a in reals)
@@ -73,8 +84,8 @@ def require_shape(name: str, value: Any, *core: int | str) -> None:
 def require_broadcast(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
     """The broadcast of the named batch shapes."""
     try:
-        return np.broadcast_shapes(*shapes.values())
-    except ValueError:
+        return jnp.broadcast_shapes(*shapes.values())
+    except (TypeError, ValueError):
         found = ", ".join(f"`{name}` has {shape}" for name, shape in shapes.items() if shape)
         raise ValueError(f"The batch shapes must broadcast, but {found}.") from None
 

@@ -11,7 +11,7 @@ from jaxquad._numerics import largest
 from jaxquad._sets import inputs
 from jaxquad._sets.base import Region
 from jaxquad._sets.form import Form
-from jaxquad._sets.inputs import Numbers
+from jaxquad._sets.inputs import ArrayLike
 from jaxquad._solution import first_failure
 
 
@@ -30,9 +30,10 @@ class Surface(_Operand):
     """A set given by quadratic equations or inequalities: a `Quadric`, a solid or a `Product`."""
 
     def __and__(self, other: "Convex") -> "Intersection":
+        """The points of this set that are within a `Box` or `Polytope`."""
         return Intersection(self, other)
 
-    def __call__(self, x: Numbers) -> Array:
+    def __call__(self, x: ArrayLike) -> Array:
         """The left-hand side `Psi(x)`. A `Product` adds an axis, with one entry per block."""
         return _evaluate(self._accept(x), self)
 
@@ -71,10 +72,14 @@ def _evaluate(x: Array, surface: Surface) -> Array:
 class Convex(_Operand):
     """A set given by linear constraints: a `Box` or a `Polytope`."""
 
+    lower: Array | None
+    upper: Array | None
+
     def __and__(self, other: Surface) -> "Intersection":
+        """The points of this set that are on a `Quadric` or `Product`, or in a solid."""
         return Intersection(other, self)
 
-    def _accept(self, x: Numbers) -> Any:
+    def _accept(self, x: ArrayLike) -> Any:
         x = super()._accept(x)
         self._warn_of_columns(x.shape[-1])
         return x
@@ -121,7 +126,7 @@ class Intersection(Region):
         """The number of coordinates."""
         return self.surface.dim
 
-    def _accept(self, x: Numbers) -> Any:
+    def _accept(self, x: ArrayLike) -> Any:
         x = super()._accept(x)
         self.convex._warn_of_columns(x.shape[-1])
         return x

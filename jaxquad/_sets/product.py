@@ -25,7 +25,7 @@ class Product(Surface):
     Quadrics of one size and constructor are stacked into one of `groups`, with the block as the
     last batch axis. Each group runs as one batch, so compile time does not grow with its length.
 
-    Example:
+    Examples:
         >>> circle, pair = jq.Quadric.sphere([0, 0], 1), jq.Quadric.sphere([0], 2)
         >>> print(jq.project([3.0, 4.0, -1.0], jq.Product([circle, pair])))
         [ 0.6  0.8 -2. ]
@@ -97,7 +97,7 @@ def _stack(quadrics: list[Block]) -> Block:
     """One quadric whose last batch axis runs over the given ones."""
     stacked = []
     for rank, *leaves in zip(quadrics[0]._core_ranks(), *map(jax.tree.leaves, quadrics)):
-        batch = np.broadcast_shapes(*batch_shapes(leaves, [rank] * len(leaves)))
+        batch = jnp.broadcast_shapes(*batch_shapes(leaves, [rank] * len(leaves)))
         shape, dtype = (
             batch + np.shape(leaves[0])[np.ndim(leaves[0]) - rank :],
             inputs.common_dtype(leaves),

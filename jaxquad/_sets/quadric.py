@@ -23,7 +23,7 @@ from jaxquad._sets.axes import Axes, axes_of
 from jaxquad._sets.classify import name_surface
 from jaxquad._sets.eigenbasis import Eigenbasis, decompose, rounding_level
 from jaxquad._sets.form import Form, Traits
-from jaxquad._sets.inputs import Numbers
+from jaxquad._sets.inputs import ArrayLike
 from jaxquad._sets.intersection import Surface
 from jaxquad._solution import Status, first_failure, status_if
 
@@ -31,12 +31,14 @@ from jaxquad._solution import Status, first_failure, status_if
 class Quadric(Surface):
     """The set `{x : x'Bx + b'x + c = 0}`. Only the symmetric part of `B` counts.
 
+    The left-hand side is called Psi, and calling the quadric evaluates it.
+
     Args:
         B: Shape `(..., n, n)`.
         b: Shape `(..., n)`, or a scalar.
         c: Shape `(...)`.
 
-    Example:
+    Examples:
         >>> hyperbola = jq.Quadric([[1, 0], [0, -1]], [0, 0], -1)
         >>> print(hyperbola([2.0, 1.0]), hyperbola.kind())
         2.0 hyperbola
@@ -47,7 +49,7 @@ class Quadric(Surface):
     b: Array
     c: Array
 
-    def __init__(self, B: Numbers, b: Numbers, c: Numbers):
+    def __init__(self, B: ArrayLike, b: ArrayLike, c: ArrayLike):
         B, b, c = inputs.as_floats(B=B, b=b, c=c)
         inputs.require_shape("B", B, "n", "n")
         inputs.require_shape("B", B, B.shape[-1], B.shape[-1])
@@ -68,17 +70,19 @@ class Quadric(Surface):
         inputs.require(is_an_equation, message, quadratic, b, c)
 
     @staticmethod
-    def diagonal(d: Numbers, b: Numbers, c: Numbers) -> "Quadric":
+    def diagonal(d: ArrayLike, b: ArrayLike, c: ArrayLike) -> "DiagonalQuadric":
         """The quadric with `B = diag(d)`, in O(n) time and memory."""
         return DiagonalQuadric(d, b, c)
 
     @staticmethod
-    def sphere(center: Numbers, radius: Numbers) -> "Quadric":
+    def sphere(center: ArrayLike, radius: ArrayLike) -> "Sphere":
         """The set `|x - center|**2 - radius**2 = 0`. A far-off centre costs no digits."""
         return Sphere(center, radius)
 
     @staticmethod
-    def ellipsoid(center: Numbers, semi_axes: Numbers, rotation: Numbers = None) -> "Quadric":
+    def ellipsoid(
+        center: ArrayLike, semi_axes: ArrayLike, rotation: ArrayLike | None = None
+    ) -> "Ellipsoid":
         """The set `|rotation.T @ (x - center) / semi_axes|**2 - 1 = 0`.
 
         The columns of the orthogonal matrix `rotation` are the directions of the semi-axes. A
@@ -116,14 +120,14 @@ class Quadric(Surface):
                 raise ValueError(status.message)
             return name_surface(quadric._form())
 
-    def to_ellipsoid(self) -> "Quadric":
+    def to_ellipsoid(self) -> "Ellipsoid":
         """The same set as `Quadric.ellipsoid` makes it, with `center`, `semi_axes` and `rotation`.
 
         The semi-axes of a dense quadric come longest first. A diagonal one keeps its coordinates'
         order, and has `rotation=None`. Any other surface raises an error that names it; under
         `jit` it gets semi-axes of NaN, and so `Status.INVALID_SET`.
 
-        Example:
+        Examples:
             >>> ellipse = jq.Quadric([[1, 0], [0, 4]], [-2, 0], -3).to_ellipsoid()
             >>> print(ellipse.center, ellipse.semi_axes)
             [1. 0.] [2. 1.]
@@ -215,7 +219,7 @@ class DiagonalQuadric(_ImplicitQuadric):
     _fields: ClassVar = {"d": 1, "b": 1, "c": 0}
     d: Array
 
-    def __init__(self, d: Numbers, b: Numbers, c: Numbers):
+    def __init__(self, d: ArrayLike, b: ArrayLike, c: ArrayLike):
         d, b, c = inputs.as_floats(d=d, b=b, c=c)
         d = inputs.fill_vector(d, b.shape[-1]) if b.ndim else d
         inputs.require_shape("d", d, "n")
@@ -248,14 +252,14 @@ class Sphere(_CenteredQuadric):
     _fields: ClassVar = {"center": 1, "radius": 0}
     radius: Array
 
-    def __init__(self, center: Numbers, radius: Numbers):
+    def __init__(self, center: ArrayLike, radius: ArrayLike):
         center, radius = inputs.as_floats(center=center, radius=radius)
         inputs.require_shape("center", center, "n")
         self._store(center=center, radius=radius)
         inputs.require_finite(center=center, radius=radius)
         inputs.require(lambda r: r >= 0, "`radius` must not be negative", radius)
 
-    def to_ellipsoid(self) -> Quadric:
+    def to_ellipsoid(self) -> "Ellipsoid":
         inputs.require(
             lambda r: r > 0, "The quadric is no ellipsoid; its kind is: point", self.radius
         )
@@ -279,7 +283,7 @@ class Ellipsoid(_CenteredQuadric):
     semi_axes: Array
     rotation: Array | None
 
-    def __init__(self, center: Numbers, semi_axes: Numbers, rotation: Numbers = None):
+    def __init__(self, center: ArrayLike, semi_axes: ArrayLike, rotation: ArrayLike | None = None):
         given = {} if rotation is None else {"rotation": rotation}
         center, semi_axes, *rest = inputs.as_floats(center=center, semi_axes=semi_axes, **given)
         semi_axes = inputs.fill_vector(semi_axes, center.shape[-1]) if center.ndim else semi_axes
@@ -300,7 +304,7 @@ class Ellipsoid(_CenteredQuadric):
             )
         self._store(center=center, semi_axes=semi_axes, rotation=rotation)
 
-    def to_ellipsoid(self) -> Quadric:
+    def to_ellipsoid(self) -> "Ellipsoid":
         return self
 
     def _is_valid(self) -> Array:

@@ -61,7 +61,7 @@ class Inside(Solid):
     Args:
         quadric: A `Quadric`; or a `Product` of them, for that inequality on every block.
 
-    Example:
+    Examples:
         >>> ball = jq.Inside(jq.Quadric.sphere([0, 0], 1))
         >>> print(jq.project([[3.0, 4.0], [0.1, 0.2]], ball))
         [[0.6 0.8]
@@ -77,7 +77,7 @@ class Outside(Solid):
     Args:
         quadric: As for `Inside`.
 
-    Example:
+    Examples:
         >>> clear = jq.Outside(jq.Quadric.sphere([0, 0], 1))
         >>> print(jq.project([[3.0, 4.0], [0.3, 0.4]], clear))
         [[3.  4. ]

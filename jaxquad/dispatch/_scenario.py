@@ -9,7 +9,7 @@ from jax import Array
 from jaxquad._api import arguments
 from jaxquad._batching.mapping import batch_shapes
 from jaxquad._sets import inputs
-from jaxquad._sets.inputs import Numbers
+from jaxquad._sets.inputs import ArrayLike
 from jaxquad._sets.reading import as_bound
 from jaxquad.dispatch._system import System
 
@@ -47,13 +47,13 @@ class Scenario(NamedTuple):
 
 def accept(
     system: System,
-    demand: Numbers,
+    demand: ArrayLike,
     *,
-    p_previous: Numbers,
-    p_min: Numbers,
-    p_max: Numbers,
-    schedule: Numbers = None,
-    weights: Numbers = None,
+    p_previous: ArrayLike | None,
+    p_min: ArrayLike | None,
+    p_max: ArrayLike | None,
+    schedule: Array | None = None,
+    weights: ArrayLike | None = None,
 ) -> Scenario:
     if not isinstance(system, System):
         raise TypeError(f"`system` must be a dispatch.System; got {type(system).__name__}.")
@@ -61,9 +61,9 @@ def accept(
     hours = jnp.shape(demand)[-1:]
     if hours == (0,):
         raise ValueError(f"`demand` must cover at least one hour; got shape {demand.shape}.")
-    if p_previous is not None:
-        p_previous = inputs.as_argument("p_previous", p_previous)
-        inputs.require_shape("p_previous", p_previous, system.units)
+    previous = None if p_previous is None else inputs.as_argument("p_previous", p_previous)
+    if previous is not None:
+        inputs.require_shape("p_previous", previous, system.units)
     if schedule is not None:
         inputs.require_shape("schedule", schedule, *hours, system.units)
     if hours > (1,) and jnp.ndim(demand) == 1 and system.batch_shape == hours:
@@ -77,14 +77,14 @@ def accept(
         for name, a in (("p_min", p_min), ("p_max", p_max))
     )
     weights = arguments.accept_weights(weights, system.units)
-    scenario = Scenario(demand, system, p_previous, schedule, weights, *limits)
+    scenario = Scenario(demand, system, previous, schedule, weights, *limits)
     names = [jax.tree_util.keystr(path[:1])[1:] for path, _ in jax.tree.leaves_with_path(scenario)]
     shapes = batch_shapes(jax.tree.leaves(scenario), scenario.core_ranks(bool(hours)))
     inputs.require_broadcast(dict(zip(names, shapes), system=system.batch_shape))
     return scenario
 
 
-def _accept_limit(name: str, limit: Numbers, core: tuple[int, ...]) -> Array | None:
+def _accept_limit(name: str, limit: ArrayLike | None, core: tuple[int, ...]) -> Array | None:
     """A limit with an axis for each of `core`, which may have length 1."""
     if limit is None:
         return None

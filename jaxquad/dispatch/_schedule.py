@@ -11,9 +11,9 @@ from jax import Array, lax
 from jaxquad._api import arguments, eager, haste
 from jaxquad._batching.mapping import map_batch
 from jaxquad._numerics import finite_or, matmul, select
-from jaxquad._problem.outcome import UNSETTLED, Effort, Outcome
+from jaxquad._problem.outcome import UNSETTLED, Effort, Method, Outcome
 from jaxquad._sets import inputs
-from jaxquad._sets.inputs import Numbers
+from jaxquad._sets.inputs import ArrayLike
 from jaxquad._solution import Status, first_failure, raise_on_failure
 from jaxquad._solvers import route
 from jaxquad._solvers.splitting.driver import Splitting
@@ -70,12 +70,12 @@ class Dispatch:
 
 def solve(
     system: System,
-    demand: Numbers,
+    demand: ArrayLike,
     *,
-    p_previous: Numbers = None,
-    p_min: Numbers = None,
-    p_max: Numbers = None,
-    tol: Numbers = None,
+    p_previous: ArrayLike | None = None,
+    p_min: ArrayLike | None = None,
+    p_max: ArrayLike | None = None,
+    tol: ArrayLike | None = None,
     max_steps: int | None = None,
 ) -> Dispatch:
     """The cheapest schedule with `sum(p) = demand + losses` in every hour, within all limits.
@@ -90,7 +90,7 @@ def solve(
         tol: As for `jaxquad.solve`.
         max_steps: Likewise.
 
-    Example:
+    Examples:
         >>> system = jq.dispatch.System(
         ...     p_min=0, p_max=100, cost_linear=[10, 12], cost_quadratic=0.05
         ... )
@@ -108,15 +108,15 @@ def solve(
 
 def repair(
     system: System,
-    demand: Numbers,
-    schedule: Numbers,
+    demand: ArrayLike,
+    schedule: ArrayLike,
     *,
-    p_previous: Numbers = None,
-    p_min: Numbers = None,
-    p_max: Numbers = None,
-    weights: Numbers = None,
-    method: Splitting | None = None,
-    tol: Numbers = None,
+    p_previous: ArrayLike | None = None,
+    p_min: ArrayLike | None = None,
+    p_max: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    method: Method | None = None,
+    tol: ArrayLike | None = None,
     max_steps: int | None = None,
 ) -> Dispatch:
     """The schedule nearest to `schedule` that meets the demand and every limit.
@@ -140,7 +140,7 @@ def repair(
 
 
 def _call(
-    scenario: Scenario, method: Splitting | None, tol: Numbers, max_steps: int | None
+    scenario: Scenario, method: Splitting | None, tol: ArrayLike | None, max_steps: int | None
 ) -> Dispatch:
     tol, max_steps = arguments.accept_tol(tol), arguments.accept_max_steps(max_steps)
     is_hourly = jnp.ndim(scenario.demand) > 0

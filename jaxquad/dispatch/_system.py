@@ -1,6 +1,6 @@
 """The generating units and the network's losses."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxquad._sets import inputs
 from jaxquad._sets.base import Record
-from jaxquad._sets.inputs import Numbers
+from jaxquad._sets.inputs import ArrayLike
 from jaxquad._sets.reading import as_bound
 
 
@@ -60,17 +60,17 @@ class System(Record):
     def __init__(
         self,
         *,
-        p_min: Numbers,
-        p_max: Numbers,
-        cost_linear: Numbers,
-        cost_quadratic: Numbers = 0.0,
-        cost_constant: Numbers = 0.0,
-        B: Numbers = None,
-        B0: Numbers = 0.0,
-        B00: Numbers = 0.0,
-        base_mva: Numbers = None,
-        ramp_up: Numbers = None,
-        ramp_down: Numbers = None,
+        p_min: ArrayLike,
+        p_max: ArrayLike | None,
+        cost_linear: ArrayLike,
+        cost_quadratic: ArrayLike = 0.0,
+        cost_constant: ArrayLike = 0.0,
+        B: ArrayLike | None = None,
+        B0: ArrayLike = 0.0,
+        B00: ArrayLike = 0.0,
+        base_mva: ArrayLike | None = None,
+        ramp_up: ArrayLike | None = None,
+        ramp_down: ArrayLike | None = None,
     ):
         p_max = as_bound("p_max", p_max, np.inf)
         ramp_up, ramp_down = (
@@ -80,7 +80,9 @@ class System(Record):
         values = (p_min, p_max, cost_linear, cost_quadratic, cost_constant, B, B0, B00)
         named = dict(zip(self._fields, (*values, ramp_up, ramp_down)), base_mva=base_mva)
         optional = ("B", "ramp_up", "ramp_down", "base_mva")
-        given = {name: a for name, a in named.items() if a is not None or name not in optional}
+        given: dict[str, Any] = {
+            name: a for name, a in named.items() if a is not None or name not in optional
+        }
         given = dict(zip(given, inputs.as_floats(**given)))
         base = given.pop("base_mva", None)
 

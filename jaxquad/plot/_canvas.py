@@ -4,8 +4,8 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+from jax import Array
 
-from jaxquad._sets.inputs import Numbers
 from jaxquad._sets.quadric import Quadric
 
 
@@ -42,7 +42,7 @@ def require_single(quadric: Any) -> None:
         )
 
 
-def view_around(*points: Numbers) -> np.ndarray:
+def view_around(*points: np.ndarray | Array) -> np.ndarray:
     """A cube with room around the finite coordinates of `points`, as `(n, 2)` limits."""
     rows = np.concatenate([np.reshape(a, (-1, np.shape(a)[-1])) for a in points]).astype(float)
     finite = np.ma.masked_invalid(rows)

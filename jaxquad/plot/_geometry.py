@@ -12,7 +12,7 @@ from jaxquad._sets import inputs
 from jaxquad._sets.base import Region
 from jaxquad._sets.classify import canonical
 from jaxquad._sets.convex import Box
-from jaxquad._sets.inputs import Numbers
+from jaxquad._sets.inputs import ArrayLike
 from jaxquad._sets.intersection import Intersection
 from jaxquad._sets.quadric import Quadric
 from jaxquad._sets.solid import Solid
@@ -22,7 +22,7 @@ SAMPLES, SLICES = 201, 21
 
 
 def quadric(
-    quadric: Quadric | Solid, ax: Any = None, *, limits: Numbers = None, **style: Any
+    quadric: Quadric | Solid, ax: Any = None, *, limits: ArrayLike | None = None, **style: Any
 ) -> Any:
     """Draws a curve, or a surface as a mesh of its cross-sections. A solid in 2D is shaded.
 
@@ -37,7 +37,11 @@ def quadric(
     n = quadric.dim
     ax = _canvas.axes_for(n, ax)
     landmarks, is_flat = _landmarks(quadric)
-    view = _canvas.view_around(landmarks) if limits is None else np.broadcast_to(limits, (n, 2))
+    view = (
+        _canvas.view_around(landmarks)
+        if limits is None
+        else np.broadcast_to(np.asarray(limits), (n, 2))
+    )
     style = {"color": "C0", **({} if n == 2 else {"linewidth": 0.6, "alpha": 0.5}), **style}
     if isinstance(solid, Solid) and n == 2:
         _shade(ax, solid, view, style["color"])
@@ -72,13 +76,13 @@ def box(box: Box, ax: Any = None, **style: Any) -> Any:
     return ax
 
 
-def projection(x: Numbers, region: Region, ax: Any = None, **options: Any) -> Any:
+def projection(x: ArrayLike, region: Region, ax: Any = None, **options: Any) -> Any:
     """Draws a quadric, a solid or `Q & box`, and joins each point to its projection.
 
     `options` are those of `project`.
     """
     y = np.asarray(project(x, region, **options))
-    starts, ends = (np.reshape(a, (-1, y.shape[-1])) for a in np.broadcast_arrays(x, y))
+    starts, ends = (np.reshape(a, (-1, y.shape[-1])) for a in np.broadcast_arrays(np.asarray(x), y))
     ax = _draw_region(region, ax, starts, ends)
     links = list(np.stack([starts, ends], axis=1))
     _plot_pieces(ax, links, y.shape[-1], color="0.6", linewidth=0.8)

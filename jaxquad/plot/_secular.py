@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from jaxquad._api.project import solve
-from jaxquad._sets.inputs import Numbers
+from jaxquad._sets.inputs import ArrayLike
 from jaxquad._sets.quadric import Quadric
 from jaxquad.plot import _canvas, _geometry
 
 
-def secular(x: Numbers, quadric: Quadric, axes: Any = None) -> Any:
+def secular(x: ArrayLike, quadric: Quadric, axes: Any = None) -> Any:
     """Four panels over `mu`: the curve `x(mu)`, `f = Psi(x(mu))`, `f'`, and the distance.
 
     `x(mu)` solves `(I + mu B) y = x - mu b / 2`. Each root of `f` is a stationary point. The
@@ -25,8 +25,9 @@ def secular(x: Numbers, quadric: Quadric, axes: Any = None) -> Any:
         The four axes; new ones come as a 2-by-2 array.
     """
     _canvas.require_single(quadric)
-    if np.ndim(x) != 1:
-        raise ValueError(f"`x` must be a single point; got shape {np.shape(x)}.")
+    x = np.asarray(x)
+    if x.ndim != 1:
+        raise ValueError(f"`x` must be a single point; got shape {x.shape}.")
     solution = solve(x, quadric).check()
     if axes is None:
         figure = _canvas.pyplot().figure(figsize=(9, 7), layout="constrained")

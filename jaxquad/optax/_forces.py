@@ -1,0 +1,171 @@
+"""Splitting a force at a point of a set into what moves the point and what the constraints bear.
+
+The moves that the set allows from there form its tangent cone. The projection of the force onto
+that cone is 0 exactly at a stationary point, however an optimizer then rescales it.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxquad._api.pose import Posed, pose
+from jaxquad._api.project import project
+from jaxquad._batching.control import repeat
+from jaxquad._batching.mapping import map_batch
+from jaxquad._numerics import as_bits, default_tolerance, divide, largest, unit_of
+from jaxquad._problem.objective import Weighting
+from jaxquad._problem.problem import Problem
+from jaxquad._sets.base import Region
+from jaxquad._sets.convex import Polytope
+from jaxquad._sets.intersection import Intersection
+from jaxquad._sets.solid import Solid
+
+T = TypeVar("T")
+
+# A point that the solver or the parameters' dtype has put on a constraint is within this many of
+# their errors of it.
+CONTACT = 4
+
+
+class Split(NamedTuple):
+    free: Array  # What the optimizer should see. A box's bounds keep their part: they only clip.
+    pressure: Array  # On the other inequalities: the boundary of a solid, and rows.
+
+
+class _Cone(NamedTuple):
+    """The moves within these bounds that no active constraint forbids."""
+
+    normals: Array  # Of the blocks, each of a length near 1; 0 unless it is active.
+    is_row_active: Array
+    lower: Array  # 0 or infinite, like the next.
+    upper: Array
+
+
+def bears_pressure(region: Region) -> bool:
+    """Whether `Split.pressure` can be other than 0."""
+    parts = jax.tree.leaves(region, lambda part: isinstance(part, Solid | Polytope))
+    return any(isinstance(part, Solid | Polytope) for part in parts)
+
+
+@functools.partial(jax.jit, static_argnames="resolution")
+def split(point: Array, force: Array, region: Region, resolution: float) -> Split:
+    """For points that are stored with a relative `resolution`."""
+
+    def split_one(point: Array, force: Array, region: Region) -> Split:
+        posed, unit = pose(region, Weighting(), len(point), point.dtype), unit_of(largest(force))
+        problem, cone = posed.problem, _tangent_cone(posed, point, resolution)
+        is_solid = problem.blocks.spread(jnp.asarray(problem.blocks.is_solid)).astype(bool)
+        if problem.has_rows:
+            pressure = force - _within_rows(problem, cone, force / unit) * unit
+            surfaces = jnp.where(is_solid, 0, cone.normals)
+            along = surfaces * _shares(functools.partial(_total, problem), surfaces, pressure)
+            return Split(force - pressure, pressure - along)
+        if not problem.blocks.count:
+            return Split(force, jnp.zeros_like(force))
+        has_bounds = isinstance(region, Intersection)
+        mu = _multipliers(problem, cone, force / unit, has_bounds)
+        borne = cone.normals * mu * unit
+        return Split(force - borne, jnp.where(is_solid, borne, 0))
+
+    return _for_each_point(split_one, region, point, force)
+
+
+@jax.jit
+def along_pressure(change: Array, pressure: Array, region: Region) -> Array:
+    """The part of `change` that goes the way of `pressure`, block by block if they are apart."""
+
+    def along(change: Array, pressure: Array, region: Region) -> Array:
+        problem = pose(region, Weighting(), len(change), change.dtype).problem
+        total = jnp.sum if problem.has_rows else functools.partial(_total, problem)
+        direction = pressure / unit_of(largest(pressure))
+        return direction * jnp.maximum(_shares(total, direction, change), 0)
+
+    return _for_each_point(along, region, change, pressure)
+
+
+def _for_each_point(function: Callable[..., T], region: Region, *vectors: Array) -> T:
+    args = (*vectors, region._astype(vectors[0].dtype))
+    return map_batch(function, args, [1] * len(vectors) + region._core_ranks())
+
+
+def _total(problem: Problem, v: Array) -> Array:
+    """For each coordinate, the sum over its block."""
+    return problem.blocks.spread(problem.blocks.total(v))
+
+
+def _shares(total: Callable[[Array], Array], direction: Array, v: Array) -> Array:
+    return divide(total(direction * v), total(direction**2))
+
+
+def _tangent_cone(posed: Posed, point: Array, resolution: float) -> _Cone:
+    problem, count = posed.problem, posed.problem.blocks.count
+    v, blur = posed.at(point).problem.x, resolution * jnp.abs(point)
+    (values, jacobian), terms = problem.constraints(v), problem.terms(v)
+    error = default_tolerance(v.dtype) * terms.values + jacobian.map(jnp.abs).apply(blur) / 2
+    is_active = ~problem.is_inequality | (values >= -CONTACT * error)
+    normals = jacobian.normals * problem.blocks.spread(is_active[:count].astype(v.dtype))
+    lower, upper = posed.bounds or (problem.lower, problem.upper)
+    endless = jnp.full_like(v, jnp.inf)
+    return _Cone(
+        normals / unit_of(_total(problem, jnp.abs(lax.stop_gradient(normals)))),
+        is_active[count:],
+        jnp.where(point - blur <= lower, 0, -endless),
+        jnp.where(point + blur >= upper, 0, endless),
+    )
+
+
+class _Bracket(NamedTuple):
+    low: Array  # The bits of a multiplier's size, for each block.
+    high: Array
+
+
+def _multipliers(problem: Problem, cone: _Cone, force: Array, has_bounds: bool) -> Array:
+    """The least `mu` for which `force - mu * normals`, once clipped, is a move of the cone."""
+    blocks = problem.blocks
+
+    def drift(mu: Array) -> Array:
+        """How fast the move leaves each block. It falls as `mu` grows."""
+        move = jnp.clip(force - blocks.spread(mu) * cone.normals, cone.lower, cone.upper)
+        return blocks.total(cone.normals * move)
+
+    start = drift(jnp.zeros(blocks.count, force.dtype))
+    start = jnp.where(blocks.is_solid, jnp.maximum(start, 0), start)
+    if not has_bounds:
+        return blocks.spread(divide(start, blocks.total(cone.normals**2)))
+
+    def multiplier(bits: Array) -> Array:
+        return jnp.sign(start) * lax.bitcast_convert_type(bits, force.dtype)
+
+    def halve(bracket: _Bracket) -> _Bracket:
+        low, high = bracket
+        middle = low + (high - low) // 2
+        is_short = jnp.sign(start) * drift(multiplier(middle)) > 0
+        return _Bracket(jnp.where(is_short, middle, low), jnp.where(is_short, high, middle))
+
+    top = as_bits(jnp.full_like(start, jnp.finfo(force.dtype).max))
+    bracket = repeat(jnp.finfo(force.dtype).bits - 1, halve, _Bracket(jnp.zeros_like(top), top))
+    return blocks.spread(multiplier(bracket.high))
+
+
+def _within_rows(problem: Problem, cone: _Cone, force: Array) -> Array:
+    """The projection onto a cone with rows. It is a polytope, with the normals as further rows."""
+    blocks, is_inequality = problem.blocks, problem.is_inequality
+    rows = problem.rows.dense()  # type: ignore[union-attr]
+    if blocks.count:
+        members = jax.vmap(blocks.spread)(jnp.eye(blocks.count, dtype=force.dtype))
+        rows = jnp.concatenate([members * cone.normals[None], rows])
+    is_active = jnp.concatenate([jnp.ones(blocks.count, bool), cone.is_row_active])
+    limits = jnp.where(is_active, 0, jnp.full((), jnp.inf, force.dtype))
+    polytope = Polytope._of(
+        G=rows[is_inequality],
+        h=limits[is_inequality],
+        A=rows[~is_inequality],
+        b=limits[~is_inequality],
+        lower=cone.lower,
+        upper=cone.upper,
+    )
+    return project(force, polytope)
