@@ -1,6 +1,6 @@
 """Exact, batched, differentiable projection onto quadrics."""
 
-from jaxquad import dispatch, optax, plot
+from jaxquad import _serialization, dispatch, optax, plot
 from jaxquad._api.iterates import Iterates, iterates
 from jaxquad._api.project import project, solve
 from jaxquad._api.surface import quasi_project, signed_distance
@@ -16,7 +16,9 @@ from jaxquad._solvers.double_newton import DoubleNewton
 from jaxquad._solvers.splitting.alternating import AlternatingProjections
 from jaxquad._solvers.splitting.douglas_rachford import DampedDouglasRachford, DouglasRachford
 
-__version__ = "0.1.0"
+_serialization.register()
+
+__version__ = "0.2.0"
 
 __all__ = [
     "AlternatingProjections",

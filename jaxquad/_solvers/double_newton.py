@@ -36,7 +36,7 @@ class DoubleNewton(Method):
     It needs a quadric with one centre that is not on it, and sets `Status.UNSUPPORTED` on any
     other. The default method is faster and takes every quadric; this one is its cross-check.
 
-    Example:
+    Examples:
         >>> ellipse = jq.Quadric.ellipsoid([0, 0], [2, 1])
         >>> print(jq.project([0.3, 0.0], ellipse, method=jq.DoubleNewton()))
         [0.4    0.9798]

@@ -19,7 +19,7 @@ class AlternatingProjections(Splitting):
             quasi-projection along the line to the "center" (APC) or along the "gradient" (APG).
         restart: Whether to reflect and go on when stuck at an infeasible point.
 
-    Example:
+    Examples:
         >>> region = jq.Quadric.sphere([0, 0], 1) & jq.Box([0.8, 0], 1)
         >>> print(jq.project([0.0, 2.0], region, method=jq.AlternatingProjections()))
         [0.8 0.6]

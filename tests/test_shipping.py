@@ -1,0 +1,73 @@
+"""Checkpoints and exported programs."""
+
+import jax
+import numpy as np
+import pytest
+from flax import serialization
+from numpy.testing import assert_allclose
+
+import jaxquad as jq
+from tests.helpers import length, run_python
+
+SPHERE = jq.Quadric.sphere([0, 0, 0], 1)
+
+
+@pytest.mark.slow
+@pytest.mark.newer_jax
+def test_a_round_trip_through_a_fresh_process(tmp_path):
+    for step in ("save", "load"):
+        run_python("-m", "tests.shipping_checks", step, str(tmp_path))
+
+
+def test_flax_restores_the_order_of_blocks_and_refuses_another_kind():
+    circle, pair = jq.Quadric.sphere([0, 0], 1), jq.Quadric.sphere([0], 2)
+    saved = jq.Product([circle, pair, circle])
+    restored = serialization.from_bytes(
+        jq.Product([circle, circle, pair]), serialization.to_bytes(saved)
+    )
+    assert jax.tree.structure(restored) == jax.tree.structure(saved)
+    with pytest.raises(ValueError, match="A Box has the fields"):
+        serialization.from_bytes(jq.Box(0, 1), serialization.to_bytes(circle))
+
+
+def test_neither_flax_nor_flatbuffers_is_required():
+    script = "import sys; sys.modules.update(flax=None, flatbuffers=None); import jaxquad"
+    assert run_python("-c", script) == ""
+
+
+def unit(x):
+    return x / length(x)[:, None]
+
+
+def own_spheres(x):
+    return jq.Product([jq.Quadric(np.eye(3) + 0 * x[:, :, None], 0, -1)])
+
+
+def an_hour(x):
+    system = jq.dispatch.System(p_min=0, p_max=[1, 9], cost_linear=[1, 2], cost_quadratic=0.01)
+    return jq.dispatch.solve(system, 3 + x[:, :1] ** 2 / 9).schedule[:, 0, 1]
+
+
+# A function of any number of points, and what it must give.
+SYMBOLIC = {
+    "project": (lambda x: jq.project(x, SPHERE), unit),
+    "gradient": (jax.grad(lambda x: jq.signed_distance(x, SPHERE).sum()), unit),
+    "a set each": (lambda x: jq.project(x, own_spheres(x), weights=0 * x + 2), unit),
+    "quasi_project": (lambda x: jq.quasi_project(x, own_spheres(x)), unit),
+    "box": (lambda x: jq.project(x, SPHERE & jq.Box(-1, 1 + 0 * x)), unit),
+    "splitting": (
+        lambda x: jq.project(x, SPHERE & jq.Box(-9, 9), method=jq.DouglasRachford(), max_steps=9),
+        unit,
+    ),
+    "dispatch": (an_hour, lambda x: 2 + x[:, 0] ** 2 / 9),
+}
+
+
+@pytest.mark.parametrize(
+    "name", ["project", *(pytest.param(a, marks=pytest.mark.slow) for a in list(SYMBOLIC)[1:])]
+)
+def test_export_with_a_symbolic_batch_size(name, rng):
+    function, expected = SYMBOLIC[name]
+    points = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 3"), np.float64)
+    x = rng.normal(size=(7, 3))
+    assert_allclose(jax.export.export(jax.jit(function))(points).call(x), expected(x), atol=1e-9)
