@@ -1,5 +1,6 @@
 """Section 4 of the paper: the five methods beside IPOPT, and APC beside Gurobi."""
 
+import dataclasses
 import functools
 
 import jax
@@ -15,8 +16,10 @@ from benchmarks.peers import gurobi, ipopt
 from benchmarks.timing import measure
 
 KINDS = ("ellipsoid", "hyperboloid")
-TRIALS = {10: 100, 100: 40, 300: 6, 1000: 2}
-POWER_TRIALS = {5: 10, 10: 10, 20: 10, 50: 5, 100: 3}
+TRIALS = {10: 100, 100: 40, 300: 20, 1000: 24}
+POWER_TRIALS = dict.fromkeys((5, 10, 20, 50, 100), 20)
+# The paper finds a restart in about one of 10,000 trials, so counting them takes many.
+RESTART_TRIALS = {10: 10_000, 100: 500}
 GUROBI_SECONDS = 5
 # How many bytes of matrices go into one batch.
 BATCH_BYTES = 2**26
@@ -31,6 +34,9 @@ def run(options):
     _plot(report.table("paper", sorted(rows, key=lambda row: row["quadric"])))
     work = tqdm([(kind, n) for n in trials(TRIALS) if n <= 100 for kind in KINDS], "shared")
     report.table("paper_shared", [_shared_quadric(*item) for item in work])
+    work = {10: 100} if options.quick else RESTART_TRIALS
+    work = tqdm([(kind, *item) for item in work.items() for kind in KINDS], "restarts")
+    report.table("paper_restarts", [row for item in work for row in _restarts(*item)])
     work = tqdm(trials(POWER_TRIALS).items(), "power systems")
     report.table("paper_power", [row for item in work for row in _power_systems(*item)])
 
@@ -97,6 +103,27 @@ def _shared_quadric(kind, n):
         row[f"{name}, us"] = ours.seconds / len(x) * 1e6
         row[f"{name} over IPOPT"] = float(distance / np.linalg.norm(points - x[:20], axis=1).sum())
     return row
+
+
+def _restarts(kind, n, count):
+    """A run restarts if, without restarts, it stalls sooner: until then the two are the same."""
+    rng = np.random.default_rng(n)
+    batch = stack([paper_instance(rng, n, kind) for _ in range(count)])
+    for name, method in SPLITTING.items():
+        full, plain = (
+            jax.device_get(jq.solve(batch.x, batch.region(), method=variant))
+            for variant in (method, dataclasses.replace(method, restart=False))
+        )
+        has_restarted = (plain.status == jq.Status.STALLED) & (full.steps > plain.steps)
+        yield {
+            "quadric": kind,
+            "n": n,
+            "method": name,
+            "trials": count,
+            "restarted": int(np.sum(has_restarted)),
+            "then feasible": int(np.sum(has_restarted & full.success)),
+            "failed without a restart": int(np.sum(~has_restarted & ~full.success)),
+        }
 
 
 def _power_systems(n, count):
