@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n auto --dist loadfile
 KERNEL := $(wildcard jaxquad/_native/*.h jaxquad/_native/*.cc)
 
-.PHONY: demo test test-more test-slow sanitize lint notebooks bench
+.PHONY: demo test test-more sanitize lint docs notebooks bench
 
 demo: $(VENV)/.core
 	$(BIN)/python examples/demo.py
@@ -12,15 +12,12 @@ demo: $(VENV)/.core
 test: $(VENV)/.dev
 	$(PYTEST) -m "not slow" $(ARGS)
 
-test-slow: $(VENV)/.dev
-	$(PYTEST) --dist load -m slow $(ARGS)
-
-# Some of the tests again without the compiled kernel, a few with all of XLA's optimizations.
-test-more: export JAXQUAD_NATIVE = 0
-test-more: export JAXQUAD_EXPECTED_BACKEND = jax
+# The slow tests; then some again without the compiled kernel, and a few as XLA optimizes for users.
+test-more: WITHOUT_KERNEL := JAXQUAD_NATIVE=0 JAXQUAD_EXPECTED_BACKEND=jax
 test-more: $(VENV)/.dev
-	$(PYTEST) -m "both_paths and not optimized" $(ARGS)
-	JAXQUAD_TEST_OPTIMIZED=1 $(PYTEST) --dist load -m "optimized and not slow" $(ARGS)
+	$(PYTEST) -m slow $(ARGS)
+	$(WITHOUT_KERNEL) $(PYTEST) -m "both_paths and not optimized" $(ARGS)
+	$(WITHOUT_KERNEL) JAXQUAD_TEST_OPTIMIZED=1 $(PYTEST) --dist load -m optimized $(ARGS)
 
 # The kernel's tests under the address and undefined-behaviour sanitizers, on a copy of the tree.
 sanitize: $(VENV)/.dev
@@ -37,6 +34,11 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(KERNEL)
 
+# Builds the manual into build/site.
+docs: export NO_MKDOCS_2_WARNING = 1
+docs: $(VENV)/.docs
+	$(BIN)/python -m mkdocs build --strict $(ARGS)
+
 # Runs the notebooks at a small size. `ARGS=--save` runs them in full and keeps the outputs.
 notebooks: $(VENV)/.notebooks
 	$(BIN)/python notebooks/execute.py $(ARGS)
@@ -49,6 +51,6 @@ $(VENV)/.core: pyproject.toml hatch_build.py $(KERNEL)
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.dev $(VENV)/.notebooks $(VENV)/.bench: $(VENV)/.%: $(VENV)/.core
+$(VENV)/.dev $(VENV)/.docs $(VENV)/.notebooks $(VENV)/.bench: $(VENV)/.%: $(VENV)/.core
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

@@ -1,6 +1,7 @@
 """Runs every notebook: at a small size as a check, or with --save in full, keeping the outputs."""
 
 import argparse
+import importlib.metadata
 import os
 import pathlib
 
@@ -14,7 +15,10 @@ options = parser.parse_args()
 if not options.save:
     os.environ["JAXQUAD_SMALL"] = "1"
     # A check is mostly compilation, which this shortens.
-    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+    flags = "--xla_backend_optimization_level=0"
+    if importlib.metadata.version("jaxlib").startswith("0.10."):
+        flags += " --xla_cpu_use_fusion_emitters=false"
+    os.environ.setdefault("XLA_FLAGS", flags)
 
 folder = pathlib.Path(__file__).parent
 for path in map(pathlib.Path, options.names or sorted(folder.glob("*.ipynb"))):

@@ -132,16 +132,13 @@ def linearized(function, args, tangents):
     return value, forward(*tangents), cotangent, jax.linear_transpose(forward, *args)(cotangent)
 
 
-def assert_derivatives(function, *args, step=1e-6, tol=1e-6, fixed=()):
+def assert_derivatives(function, *args, step=1e-6, tol=1e-6):
     """Forward mode against central differences, and reverse mode against forward mode.
 
-    The arguments at the places in `fixed` do not move. Returns the function's value.
+    Returns the function's value.
     """
     rng = np.random.default_rng(1)
-    tangents = tuple(
-        jax.tree.map(lambda a, i=i: rng.normal(size=np.shape(a)) * (i not in fixed), arg)
-        for i, arg in enumerate(args)
-    )
+    tangents = jax.tree.map(lambda a: rng.normal(size=np.shape(a)), args)
 
     def moved(h):
         return jax.tree.map(lambda a, da: np.asarray(a) + h * da, args, tangents)

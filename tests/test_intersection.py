@@ -265,7 +265,12 @@ def test_derivatives_on_crossing_planes_and_on_an_oblique_line(rng):
     crossing, line = [[0, 1, 0], [0, 0, 0], [0, 0, 0]], 3 * np.eye(3) - 1
     B, lower = np.repeat([crossing, line], 12, 0), np.repeat([[0, 0, -9], [-0.2] * 3], 12, 0)
     args = in_shape(rng.normal(size=(24, 3)), B, 0, 0, lower, 9, 1)
-    assert_derivatives(outputs, *args, tol=1e-5, fixed=range(1, 7))
+    # Only x moves, and only the point counts: there the multiplier is not unique.
+    dx, *still = in_shape(rng.normal(size=(24, 3)), *[0] * 6)
+    (ahead, *_), (behind, *_), (_, (dy, *_), *_) = (
+        linearized(outputs, (args[0] + h * dx, *args[1:]), (dx, *still)) for h in (1e-6, -1e-6, 0)
+    )
+    assert_allclose(dy, (ahead[0] - behind[0]) / 2e-6, atol=1e-5)
 
 
 @pytest.mark.slow

@@ -1,9 +1,12 @@
 """The quasi-projections and the five splitting methods."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import block_diag
 
 import jaxquad as jq
 from benchmarks.instances import SPLITTING, paper_instance, stack
@@ -15,8 +18,6 @@ from tests.helpers import assert_derivatives, length, psi
 each_method = pytest.mark.parametrize("name", SPLITTING)
 ELLIPSE = jq.Quadric(np.diag([0.25, 1]), 0, -1)
 HYPERBOLA = jq.Quadric(np.diag([1.0, -1]), 0, -1)
-# The box meets only the right branch, but the start is nearer to the left one.
-TRAP, BAIT = HYPERBOLA & jq.Box([-0.9, -0.5], [1.05, 0.5]), np.array([-0.8, 0.2])
 
 
 def test_quasi_projections_follow_their_lines(dtype):
@@ -128,11 +129,25 @@ def textbook_step(name, x, lower, upper):
     return x + z - y, z
 
 
+def path_without_restarts(name, x, B, lower, upper):
+    method = dataclasses.replace(SPLITTING[name], restart=False)
+    region = jq.Quadric(B, 0, -1) & jq.Box(np.array(lower, float), np.array(upper, float))
+    return jax.device_get(jq.iterates(x, region, method=method, max_steps=900))
+
+
+def solve_in_the_plane(name, x, B, lower, upper):
+    """With the shapes of `plant`, to share its program: the bounds hold the other axes at 0."""
+    x, lower, upper = (np.tile(np.pad(a, (0, 8)), (40, 1)) for a in (x, lower, upper))
+    B = np.tile(block_diag(B, np.eye(8) / 100), (40, 1, 1))
+    region = jq.Quadric(B, 0 * x, -np.ones(40)) & jq.Box(lower, upper)
+    solution = jq.solve(x, region, method=SPLITTING[name], weights=np.ones_like(x))
+    return jax.tree.map(lambda a: np.asarray(a)[0], solution)
+
+
 @each_method
 def test_iterates_follow_the_pseudo_code_and_then_freeze(name):
     x, box = np.array([0.3, 1.2]), ([0.8, 0], [1, 1])
-    region = jq.Quadric.sphere([0, 0], 1) & jq.Box(*box)
-    path = jq.iterates(x, region, method=SPLITTING[name], max_steps=900)
+    path = path_without_restarts(name, x, np.eye(2), *box)
     steps = int(path.solution.check().steps)
     for z in path.on_quadric[: min(steps, 8)]:
         x, expected = textbook_step(name, x, *box)
@@ -143,14 +158,15 @@ def test_iterates_follow_the_pseudo_code_and_then_freeze(name):
 
 @each_method
 def test_the_restart_gets_out_of_the_trap(name):
-    method = SPLITTING[name]
-    stuck = jq.solve(BAIT, TRAP, method=type(method)(**{**vars(method), "restart": False}))
-    freed = jq.solve(BAIT, TRAP, method=method).check()
-    assert freed.point[0] >= 1 and abs(HYPERBOLA(freed.point)) < 1e-12
+    # The box meets only the right branch, but the start is nearer to the left one.
+    trap = np.array([-0.8, 0.2]), np.diag([1.0, -1]), [-0.9, -0.5]
+    stuck = path_without_restarts(name, *trap, [1.05, 0.5]).solution
+    y = solve_in_the_plane(name, *trap, [1.05, 0.5]).check().point
+    assert y[0] >= 1 and abs(y[0] ** 2 - y[1] ** 2 - 1) < 1e-12
     # Plain Douglas-Rachford drifts out by itself.
     assert stuck.status == (jq.Status.SUCCESS if name == "DR" else jq.Status.STALLED)
 
-    disjoint = jq.solve(BAIT, HYPERBOLA & jq.Box([-0.9, -0.5], [0.9, 0.5]), method=method)
+    disjoint = solve_in_the_plane(name, *trap, [0.9, 0.5])
     assert disjoint.status in (jq.Status.STALLED, jq.Status.MAX_STEPS)
     assert disjoint.deviation > 0.1
 
@@ -159,7 +175,9 @@ def test_the_restart_gets_out_of_the_trap(name):
 @each_method
 def test_derivative_is_that_of_the_iteration(name):
     def project(x, region):
-        return jq.project(x, region, method=SPLITTING[name], max_steps=1000)
+        # One method runs long enough for nested scans, which are slow to differentiate.
+        effort = {"max_steps": 1000} if name == "DR-F" else {"max_steps": 32, "tol": 1e-4}
+        return jq.project(x, region, method=SPLITTING[name], **effort)
 
     region = ELLIPSE & jq.Box([1.2, 0.1], [3.0, 2.0])
     assert_derivatives(project, np.array([[0.3, 1.2], [1.9, 0.9]]), region, tol=1e-5)
