@@ -1,5 +1,6 @@
 """Polytopes and products under the default method."""
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -19,6 +20,17 @@ def test_simplex_matches_the_sorting_algorithm(dtype, rng):
     error = length(solution.point - np.maximum(x - shift, 0))
     assert np.all(error <= 100 * np.finfo(dtype).eps * (1 + length(x)))
     assert solution.certified.all()
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_a_start_on_the_normal_of_a_plane_through_the_origin():
+    """All the terms of the answer are rounding, and a residual may land right on the tolerance."""
+    x = np.float32([0.20621754, 0.061897486, 0.03560232, -0.04763201, -0.00028774035, -0.08828897])
+    A = np.float32([[3.7966352, 1.1395861, 0.6554671, -0.87693954, -0.00529753, -1.625468]])
+    with jax.enable_x64(False):
+        plane = jq.Polytope(A=np.tile(A, (64, 1, 1)), b=np.zeros((64, 1)))
+        assert abs(jq.solve(np.tile(x, (64, 1)), plane).check().point).max() < 1e-6
 
 
 def solve_rows(x, G, h):

@@ -17,6 +17,8 @@ from jaxquad._solvers.primal_dual.cholesky import Hessian
 
 # Two or three steps are usual; the rest are for changes of the active set.
 MAX_STEPS = 12
+# The verdict evaluates the constraints again, and may round them differently: so aim within `tol`.
+AIM = 7 / 8
 
 
 class State(NamedTuple):
@@ -37,7 +39,8 @@ def _step(problem: Problem, tol: Array, state: State) -> State:
     candidate = state.iterate.admissible(problem)
     at = kkt.residuals(problem, candidate)
     stationarity = kkt.error(problem, candidate, at)
-    is_feasible = verdict.are_met(problem.violations(at.constraints.values), at.terms.values, tol)
+    violations = problem.violations(at.constraints.values)
+    is_feasible = verdict.are_met(violations, at.terms.values, AIM * tol)
     # On an empty set, huge multipliers cancel, and their rounding drives the point so far off that
     # the conflict is lost in its terms. A tangency needs only `eps**-0.5`.
     slope = jnp.maximum(largest(problem.objective.gradient_size(candidate.v)), 1)
