@@ -10,11 +10,17 @@ import sys
 import jax
 import mpmath
 import numpy as np
+import pytest
 
 import jaxquad as jq
 
 ROOT = pathlib.Path(__file__).parent.parent
 WGS84 = [6378137, 6378137, 6356752.3142452]
+
+
+def slow_but(quick, values):
+    """Parameters of a test, of which `make test` runs only the `quick` ones."""
+    return [a if a in quick else pytest.param(a, marks=pytest.mark.slow) for a in values]
 
 
 def run_python(*args):

@@ -27,6 +27,7 @@ def test_batches_larger_than_a_tile(shape, rng):
     assert_allclose(jq.project(x, SPHERE), x / length(x)[..., None], atol=1e-14)
 
 
+@pytest.mark.slow
 def test_vmap_over_any_argument(rng):
     args = rng.normal(size=(6, 3)), rng.uniform(1, 2, (6, 3, 3)), rng.uniform(1, 2, (6, 3))
 

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxquad as jq
-from tests.helpers import WGS84, assert_derivatives, cases_by_dimension, length, rotation
+from tests.helpers import WGS84, assert_derivatives, cases_by_dimension, length, rotation, slow_but
 
 X = np.array([0.4, -1.1, 0.8])
 B = np.array([[1.0, 0.5, 0], [0.1, -2, 0.3], [0, 0.3, 0.7]])
@@ -22,7 +22,7 @@ BUILDERS = {
 }
 
 
-@pytest.mark.parametrize("name", BUILDERS)
+@pytest.mark.parametrize("name", slow_but(["plain", "sphere"], BUILDERS))
 def test_first_order_in_everything(name):
     build, *args = BUILDERS[name]
 
@@ -76,7 +76,7 @@ NESTINGS = {
 
 
 @pytest.mark.newer_jax
-@pytest.mark.parametrize("name", NESTINGS)
+@pytest.mark.parametrize("name", slow_but(["vmap of jacrev", "hessian"], NESTINGS))
 def test_nestings_match_the_closed_form(name):
     expected = NESTINGS[name](lambda x: 2 * x / jnp.linalg.norm(x))(X)
     assert_allclose(jax.jit(NESTINGS[name](on_sphere))(X), expected, atol=1e-12)
@@ -92,6 +92,7 @@ def test_signed_distance_has_the_unit_normal_on_and_off_the_surface(dtype, rng):
     assert_allclose(gradient, normal, atol=30 * np.finfo(dtype).eps)
 
 
+@pytest.mark.slow
 def test_signed_distance_in_the_coefficients_and_to_second_order():
     def distance(x, *coefficients):
         return jq.signed_distance(x, jq.Quadric(*coefficients))
@@ -103,6 +104,7 @@ def test_signed_distance_in_the_coefficients_and_to_second_order():
 
 
 @pytest.mark.both_paths
+@pytest.mark.slow
 def test_finite_on_every_reference_case(dtype):
     cases = cases_by_dimension("nearest_point")[3]
     B, b, c, x = (cases[key].astype(dtype) for key in "Bbcx")
@@ -132,6 +134,7 @@ def test_a_flat_has_the_derivative_of_a_linear_projection():
     assert_allclose(jax.jacobian(jq.project)(X, line), np.outer(TURN[:, 2], TURN[:, 2]), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_masked_failures_leave_the_other_gradients_alone():
     def loss(x, B, c):
         y = jq.project(x, jq.Quadric(B, 0, c))
@@ -146,6 +149,7 @@ def test_masked_failures_leave_the_other_gradients_alone():
 
 
 @pytest.mark.both_paths
+@pytest.mark.slow
 def test_a_shared_quadric_needs_no_matrix_per_point(rng):
     count, n = 2000, 60
     x, quadric = rng.normal(size=(count, n)), jq.Quadric(np.eye(n), 0, -1)

@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 
 import jaxquad as jq
-from tests.helpers import ROOT, run_python
+from tests.helpers import ROOT, run_python, slow_but
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -39,8 +39,7 @@ def run_examples(name):
     return types.SimpleNamespace(**namespace)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", [page.name for page in PAGES if examples(page)])
+@pytest.mark.parametrize("name", slow_but(["README.md"], [a.name for a in PAGES if examples(a)]))
 def test_examples_print_what_their_comments_say(name):
     run_examples(name)
 

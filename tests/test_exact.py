@@ -8,7 +8,15 @@ from numpy.testing import assert_allclose
 
 import jaxquad as jq
 from benchmarks.planted import audit, plant
-from tests.helpers import WGS84, cases_by_dimension, length, precise_distance, psi, rotation
+from tests.helpers import (
+    WGS84,
+    cases_by_dimension,
+    length,
+    precise_distance,
+    psi,
+    rotation,
+    slow_but,
+)
 
 CASES = cases_by_dimension("nearest_point")
 
@@ -23,7 +31,7 @@ def assert_passes(cases, y):
     assert np.all(abs(psi(B, b, c, y)) <= allowed)
 
 
-@pytest.mark.parametrize("n", CASES)
+@pytest.mark.parametrize("n", slow_but([2, 3], CASES))
 @pytest.mark.both_paths
 def test_reference_cases(n):
     cases = CASES[n]
@@ -33,7 +41,7 @@ def test_reference_cases(n):
     assert_passes(cases, np.array(alone))
 
 
-@pytest.mark.parametrize("n", CASES)
+@pytest.mark.parametrize("n", slow_but([2, 3], CASES))
 @pytest.mark.both_paths
 def test_reference_cases_in_float32(n):
     cases = CASES[n]
@@ -128,6 +136,7 @@ def test_a_hair_off_an_axis_and_nearly_repeated_eigenvalues(dtype):
 @pytest.mark.parametrize(
     "n", [2, pytest.param(3, marks=[pytest.mark.optimized, pytest.mark.both_paths]), 4, 10]
 )
+@pytest.mark.slow
 def test_points_where_rounding_decides(n, dtype, rng):
     """On the surface the sign of Psi is noise, and on a rotated axis so is the way off it."""
     turn, axes = rotation(rng, n), np.linspace(1, 2, n)
@@ -174,6 +183,7 @@ def test_weights_change_the_norm(rng):
     assert_allclose(weights * (x - y), solution.multiplier * (B @ y + b / 2))
 
 
+@pytest.mark.slow
 def test_all_constructors_agree(rng):
     turn, center, axes = rotation(rng, 3), rng.normal(size=3), np.array([1.0, 2, 3])
     ellipsoid, x = jq.Quadric.ellipsoid(center, axes, turn), rng.normal(size=(20, 3))
@@ -194,6 +204,7 @@ def test_signed_distance(dtype, rng):
     assert_allclose(jq.signed_distance(x, jq.Quadric(-np.eye(3), 0, 2.25)), -expected, atol=tol)
 
 
+@pytest.mark.slow
 def test_product_projects_each_block(rng):
     blocks = [
         jq.Quadric.sphere([0, 0], 1),
@@ -209,7 +220,7 @@ def test_product_projects_each_block(rng):
         assert_allclose(product(solution.point), np.zeros((4, 3)), atol=1e-14)
 
 
-@pytest.mark.parametrize("n", [2, 3, 5])
+@pytest.mark.parametrize("n", slow_but([3], [2, 3, 5]))
 def test_double_newton_agrees_or_refuses(n):
     cases = CASES[n]
     B, b, c, x = (cases[key] for key in "Bbcx")
@@ -222,6 +233,7 @@ def test_double_newton_agrees_or_refuses(n):
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_small_surfaces_far_from_the_origin_are_no_points(dtype):
     """Every coefficient is exact, and the terms of Psi are millions of times its level."""
     B, center = np.array([np.eye(2), [[2, 1], [1, 2]], [[1, 0], [0, -1]]]), np.array([600, -500])
@@ -254,7 +266,7 @@ def test_axes_of_any_sizes_are_right_or_say_so(rng):
     assert success[np.ptp(np.log10([*axes.T, *x.T]), axis=0) < 14].all()
 
 
-@pytest.mark.parametrize("n", [3, 10])
+@pytest.mark.parametrize("n", slow_but([3], [3, 10]))
 def test_planted_points_in_any_units_and_weights(n, dtype, rng):
     planted = plant(rng, 1024, n, dtype)
     planted = planted._replace(lower=-np.inf, upper=np.inf)

@@ -16,6 +16,7 @@ from tests.helpers import (
     linearized,
     onto_cone,
     psi,
+    slow_but,
     solve_in_box,
 )
 
@@ -23,7 +24,7 @@ CIRCLE = jq.Quadric.sphere([0, 0], 1)
 HARD = cases_by_dimension("box_hard")
 
 
-@pytest.mark.parametrize("n", HARD)
+@pytest.mark.parametrize("n", slow_but([2, 3], HARD))
 def test_hard_cases_reach_the_proved_optimum(n, dtype):
     cases = HARD[n]
     solution = solve_in_box(*(cases[key] for key in ("x", *"Bbc", "lower", "upper"))).check()
@@ -60,7 +61,8 @@ def test_proofs_agree_with_brute_force_at_every_scale(dtype, rng):
         assert np.mean(solution.certified) >= 0.9
 
 
-@pytest.mark.parametrize("n", [6, pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("n", [6, 20])
+@pytest.mark.slow
 def test_random_instances_end_at_kkt_points(n, rng):
     kinds = [(k, s) for k in ("ellipsoid", "hyperboloid") for s in ("inside", "outside")]
     batch = stack([paper_instance(rng, n, *kind) for kind in kinds * 15])
@@ -94,6 +96,7 @@ def test_closed_forms_on_a_circle(dtype):
 
 
 @pytest.mark.parametrize("number", [160, 2335])
+@pytest.mark.slow
 def test_a_feasible_sliver_in_a_far_corner_is_found(number):
     rng = np.random.default_rng(4)
     instance = [paper_instance(rng, 4, "hyperboloid") for _ in range(number + 1)][-1]
@@ -130,7 +133,7 @@ def test_awkward_units(dtype):
     assert np.all(error <= eps**0.5 * cases["distance"] + 10 * eps**0.83 * cases["blur"])
 
 
-@pytest.mark.parametrize("n", [3, 6])
+@pytest.mark.parametrize("n", slow_but([3], [3, 6]))
 def test_planted_points_in_any_units_and_weights(n, dtype, rng):
     p = plant(rng, 1024, n, dtype)
     solution = solve_in_box(p.x, p.B, p.b, p.c, p.lower, p.upper, p.weights)

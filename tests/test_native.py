@@ -13,7 +13,7 @@ from jaxquad._kernels import batched, secular
 from jaxquad._native import library
 from jaxquad._sets.form import Traits
 from jaxquad._solvers import exact
-from tests.helpers import length, rotation, run_python
+from tests.helpers import length, rotation, run_python, slow_but
 
 WIDEST = library.widest_isa()
 needs_kernel = pytest.mark.skipif(WIDEST is None, reason="jaxquad runs without its kernel")
@@ -56,6 +56,7 @@ def with_pullback(x, quadric):
 
 
 @needs_kernel
+@pytest.mark.slow
 def test_both_paths_agree_on_hard_points(dtype, rng):
     x, quadric = hard_points(rng, 3, 60, dtype)
     quadric, eps = quadric.diagonalize(), np.finfo(dtype).eps
@@ -99,7 +100,7 @@ def roots_and_slopes(x, spectrum):
 
 
 @needs_kernel
-@pytest.mark.parametrize("n", [3, *(pytest.param(n, marks=pytest.mark.slow) for n in (2, 7, 40))])
+@pytest.mark.parametrize("n", slow_but([3], [2, 3, 7, 40]))
 def test_every_instruction_set_agrees_with_jax(n, dtype, rng):
     x, quadric = hard_points(rng, n, 60, dtype)
     x[0, 0], spectrum = 0, spectra(quadric)
@@ -114,6 +115,7 @@ def test_every_instruction_set_agrees_with_jax(n, dtype, rng):
 
 @needs_kernel
 @pytest.mark.parametrize("n", [pytest.param(3, marks=pytest.mark.newer_jax), 40])
+@pytest.mark.slow
 def test_the_single_pass_of_project_agrees_with_solve(n, dtype, rng):
     axes, turn = np.geomspace(1, 2, n), rotation(rng, n)
     B, x = turn / axes**2 @ turn.T, rng.normal(size=(50, n)) * rng.uniform(0, 3 / n**0.5, (50, 1))

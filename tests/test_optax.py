@@ -10,7 +10,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxquad as jq
-from tests.helpers import length
+from jaxquad.optax import _forces
+from tests.helpers import assert_derivatives, length, slow_but
 
 STEPS = 1500
 SPHERE = jq.Quadric.sphere([0, 0, 0], 1)
@@ -79,13 +80,9 @@ CASES = {
     ),
     "sphere in a halfspace": (SPHERE & jq.Polytope([[1, 1, 0]], 1.08), [(Y, Y + 1 - E2)]),
 }
-QUICK = ("sphere", "ball", "box")
 
 
-@pytest.mark.parametrize(
-    "name",
-    [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in CASES],
-)
+@pytest.mark.parametrize("name", slow_but(["sphere", "ball", "box"], CASES))
 def test_every_optimizer_ends_at_the_optimum(name):
     region, optima = CASES[name]
 
@@ -128,6 +125,7 @@ def test_sgd_in_a_solid_takes_the_steps_of_projected_descent():
 
 
 @pytest.mark.parametrize("axis", [-1, 0])
+@pytest.mark.slow
 def test_each_vector_along_an_axis_stays_on_its_sphere(axis, rng):
     goals = {"words": rng.normal(size=(5, 3)), "more": rng.normal(size=(2, 5, 3))}
     radii = np.arange(1.0, 6)
@@ -230,6 +228,12 @@ def test_the_state_and_further_arguments_are_the_optimizers_own():
     updates, _ = optimizer.update(gradients, optimizer.init(params), params, value=2.0)
     assert updates["frozen"] is None
     assert_allclose(params["v"] + updates["v"], [0.5**0.5, 0.5**0.5, 0])
+
+
+def test_the_free_gradient_in_a_box_has_a_derivative():
+    region = SPHERE & jq.Box([0.48, 0, 0], 1)
+    split = functools.partial(_forces.split, Y, region=region, resolution=1e-16)
+    assert_derivatives(split, 2 * Y - E0 + np.array([0, 0.3, -0.1]))
 
 
 def test_a_derivative_passes_through_a_step():

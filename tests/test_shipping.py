@@ -7,7 +7,7 @@ from flax import serialization
 from numpy.testing import assert_allclose
 
 import jaxquad as jq
-from tests.helpers import length, run_python
+from tests.helpers import length, run_python, slow_but
 
 SPHERE = jq.Quadric.sphere([0, 0, 0], 1)
 
@@ -63,9 +63,7 @@ SYMBOLIC = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", ["project", *(pytest.param(a, marks=pytest.mark.slow) for a in list(SYMBOLIC)[1:])]
-)
+@pytest.mark.parametrize("name", slow_but(["project"], SYMBOLIC))
 def test_export_with_a_symbolic_batch_size(name, rng):
     function, expected = SYMBOLIC[name]
     points = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 3"), np.float64)

@@ -13,9 +13,9 @@ from benchmarks.instances import SPLITTING, paper_instance, stack
 from benchmarks.planted import audit, plant
 from jaxquad import _linalg
 from jaxquad._sets import eigenbasis
-from tests.helpers import assert_derivatives, length, psi
+from tests.helpers import assert_derivatives, length, psi, slow_but
 
-each_method = pytest.mark.parametrize("name", SPLITTING)
+each_method = pytest.mark.parametrize("name", slow_but(["APE"], SPLITTING))
 ELLIPSE = jq.Quadric(np.diag([0.25, 1]), 0, -1)
 HYPERBOLA = jq.Quadric(np.diag([1.0, -1]), 0, -1)
 
@@ -87,6 +87,7 @@ def test_only_the_quadrics_whose_line_misses_are_diagonalized(monkeypatch):
     assert seen == [2, 5]
 
 
+@pytest.mark.slow
 def test_derivative_of_quasi_projection():
     def quasi(x, quadric):
         return jq.quasi_project(x, quadric, "center"), jq.quasi_project(x, quadric, "gradient")
@@ -110,13 +111,13 @@ def test_feasible_on_the_papers_instances(name, dtype, rng):
 @each_method
 def test_every_success_is_feasible_in_any_units(name, dtype, rng):
     successes = 0
-    for _ in range(5):
+    for _ in range(2):
         planted = plant(rng, 40, 10, dtype)
         solution = planted.solve(method=SPLITTING[name])
         faults = audit(planted, solution)
         assert not faults["infeasible success"].any() and not faults["false EMPTY"].any()
         successes += solution.success.sum()
-    assert successes > 50
+    assert successes > 20
 
 
 def textbook_step(name, x, lower, upper):

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxquad._api.pose import Posed, pose
-from jaxquad._api.project import project
+from jaxquad._api.project import solve
 from jaxquad._batching.control import repeat
 from jaxquad._batching.mapping import map_batch
-from jaxquad._numerics import as_bits, default_tolerance, divide, largest, unit_of
+from jaxquad._numerics import as_bits, default_tolerance, divide, largest, unit_of, with_value
 from jaxquad._problem.objective import Weighting
 from jaxquad._problem.problem import Problem
 from jaxquad._sets.base import Region
@@ -118,37 +118,44 @@ def _tangent_cone(posed: Posed, point: Array, resolution: float) -> _Cone:
     )
 
 
-class _Bracket(NamedTuple):
-    low: Array  # The bits of a multiplier's size, for each block.
-    high: Array
-
-
 def _multipliers(problem: Problem, cone: _Cone, force: Array, has_bounds: bool) -> Array:
     """The least `mu` for which `force - mu * normals`, once clipped, is a move of the cone."""
     blocks = problem.blocks
 
     def drift(mu: Array) -> Array:
-        """How fast the move leaves each block. It falls as `mu` grows."""
+        """How fast the move leaves each block. It is piecewise linear, and falls as `mu` grows."""
         move = jnp.clip(force - blocks.spread(mu) * cone.normals, cone.lower, cone.upper)
         return blocks.total(cone.normals * move)
 
-    start = drift(jnp.zeros(blocks.count, force.dtype))
-    start = jnp.where(blocks.is_solid, jnp.maximum(start, 0), start)
-    if not has_bounds:
-        return blocks.spread(divide(start, blocks.total(cone.normals**2)))
+    zeros = jnp.zeros(blocks.count, force.dtype)
+    guess = _root(drift, zeros) if has_bounds else zeros
+    # Newton's step is the answer without bounds, and its derivative with them.
+    value, slope = jax.jvp(drift, (guess,), (jnp.ones_like(guess),))
+    mu = guess - divide(value, slope)
+    mu = with_value(mu, guess) if has_bounds else mu
+    return blocks.spread(jnp.where(blocks.is_solid & (mu <= 0), 0, mu))
 
-    def multiplier(bits: Array) -> Array:
-        return jnp.sign(start) * lax.bitcast_convert_type(bits, force.dtype)
+
+class _Bracket(NamedTuple):
+    low: Array  # The bits of a root's size.
+    high: Array
+
+
+def _root(falling: Callable[[Array], Array], zeros: Array) -> Array:
+    """For each entry, the root nearest to 0. Bisecting its bits needs no scale to start from."""
+    sign, info = jnp.sign(falling(zeros)), jnp.finfo(zeros.dtype)
+
+    def number(bits: Array) -> Array:
+        return sign * lax.bitcast_convert_type(bits, zeros.dtype)
 
     def halve(bracket: _Bracket) -> _Bracket:
         low, high = bracket
         middle = low + (high - low) // 2
-        is_short = jnp.sign(start) * drift(multiplier(middle)) > 0
+        is_short = sign * falling(number(middle)) > 0
         return _Bracket(jnp.where(is_short, middle, low), jnp.where(is_short, high, middle))
 
-    top = as_bits(jnp.full_like(start, jnp.finfo(force.dtype).max))
-    bracket = repeat(jnp.finfo(force.dtype).bits - 1, halve, _Bracket(jnp.zeros_like(top), top))
-    return blocks.spread(multiplier(bracket.high))
+    whole = _Bracket(as_bits(zeros), as_bits(zeros + info.max))
+    return number(repeat(info.bits - 1, halve, whole).high)
 
 
 def _within_rows(problem: Problem, cone: _Cone, force: Array) -> Array:
@@ -168,4 +175,10 @@ def _within_rows(problem: Problem, cone: _Cone, force: Array) -> Array:
         lower=cone.lower,
         upper=cone.upper,
     )
-    return project(force, polytope)
+    move = solve(force, polytope)
+    # Near a stationary point the move is all rounding. It need only be right beside the force.
+    error = jnp.maximum(move.deviation, move.distance - move.lower_bound)
+    is_usable = move.success | (
+        (error <= default_tolerance(force.dtype)) & jnp.isfinite(force).all()
+    )
+    return jnp.where(is_usable, move.point, jnp.nan)
