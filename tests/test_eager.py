@@ -52,6 +52,13 @@ def test_concrete_arguments_within_jit_and_a_pullback_jitted_later():
     assert_allclose(jax.jit(pull_back)(np.ones((2, 2)))[0], [[1 / 2, 0], [0, 1 / 3]], atol=1e-12)
 
 
+@pytest.mark.newer_jax
+def test_debug_nans_finds_none_where_there_are_none():
+    far, x = jq.Quadric(np.eye(2), -2000, 1999999), np.tile([1000.0, 1002], (19, 1))
+    with jax.debug_nans(True):
+        assert_allclose(jq.project(x, far), np.tile([1000, 1001], (19, 1)))
+
+
 def test_a_large_set_that_jit_closes_over_is_not_folded(capfd):
     quadric, x = jq.Quadric(np.eye(300), 0, -1), np.ones((4, 300))
     lowered = jax.jit(lambda x: jq.project(x, quadric)).lower(x)

@@ -44,7 +44,8 @@ class Program(NamedTuple):
 
 def run(program: Program, *args: Any) -> Any:
     leaves, structure = jax.tree.flatten(args)
-    if not all(map(is_local, leaves)):
+    # Padding, and results that are not final, are NaN: `jax.debug_nans` would take them for faults.
+    if jax.debug_nans.value or not all(map(is_local, leaves)):
         return program.function(*program.options, *args)
     shapes = batch_shapes(leaves, program.core_ranks)
     size = _padded_size(leaves, shapes)
@@ -102,7 +103,7 @@ def _in_stages(program: Program, structure: Any, leaves: Sequence[Any]) -> Any:
     # Concrete arguments may still be within someone's `jit`.
     if isinstance(is_open, jax.core.Tracer):
         return solve(leaves)
-    entries = np.flatnonzero(np.asarray(is_open)).astype(np.int32)
+    entries = np.flatnonzero(jax.device_get(is_open)).astype(np.int32)
     if program.workspace is None or not is_open.shape:
         return solve(leaves) if len(entries) else results
     size = max(min(SEARCHED_NUMBERS // program.workspace, MOST_SEARCHED), 1)

@@ -9,7 +9,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from jaxquad._versions import JAXLIB
 
-# Up to this many numbers in the arguments, the last rounds of optimization gain no speed.
+# Up to this many numbers in the arguments, the last rounds of optimization gain little speed.
 MOST_NUMBERS = 2**16
 
 with jax.core.eval_context():
