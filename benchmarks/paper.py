@@ -19,7 +19,7 @@ KINDS = ("ellipsoid", "hyperboloid")
 TRIALS = {10: 100, 100: 40, 300: 20, 1000: 24}
 POWER_TRIALS = dict.fromkeys((5, 10, 20, 50, 100), 20)
 # The paper finds a restart in about one of 10,000 trials, so counting them takes many.
-RESTART_TRIALS = {10: 10_000, 100: 500}
+RESTART_TRIALS = {10: 2500}
 GUROBI_SECONDS = 5
 # How many bytes of matrices go into one batch.
 BATCH_BYTES = 2**26
