@@ -48,9 +48,9 @@ bench: $(VENV)/.bench
 
 $(VENV)/.core: pyproject.toml hatch_build.py $(KERNEL)
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --no-compile --editable .
+	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
 $(VENV)/.dev $(VENV)/.docs $(VENV)/.notebooks $(VENV)/.bench: $(VENV)/.%: $(VENV)/.core
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@
