@@ -2,20 +2,14 @@
 
 import json
 import sys
-import time
 
 import jax
 import numpy as np
 
 import jaxquad as jq
+from benchmarks.timing import timed
 
 RNG = np.random.default_rng(0)
-
-
-def timed(call):
-    start = time.perf_counter()
-    result = jax.block_until_ready(call())
-    return time.perf_counter() - start, result
 
 
 def best_of(call, seconds=2):

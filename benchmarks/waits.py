@@ -61,6 +61,7 @@ def _row(case, release):
 
 
 def _in_fresh_process(case, library):
-    settings = os.environ | {"PYTHONPATH": str(library), "JAX_ENABLE_COMPILATION_CACHE": "0"}
+    path = os.pathsep.join([str(library), str(ROOT)])
+    settings = os.environ | {"PYTHONPATH": path, "JAX_ENABLE_COMPILATION_CACHE": "0"}
     command = [sys.executable, "-P", ROOT / "benchmarks" / "wait_cases.py", case]
     return json.loads(subprocess.check_output(command, env=settings))

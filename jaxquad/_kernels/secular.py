@@ -15,9 +15,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxquad._batching.control import any_in_batch, if_any, loop, repeat
+from jaxquad._batching.control import any_in_batch, if_any, loop
+from jaxquad._kernels.bisection import bisect_bits
 from jaxquad._kernels.reductions import reduce, transform
-from jaxquad._numerics import as_bits, divide, epsilon, largest, power_of_two
+from jaxquad._numerics import divide, epsilon, largest, power_of_two
 from jaxquad._sets.classify import canonical, has_short_coefficients
 from jaxquad._sets.form import Form, Traits
 
@@ -235,11 +236,6 @@ class _Iteration(NamedTuple):
     rounds: int  # Of the whole batch.
 
 
-class _Bisection(NamedTuple):
-    low: Array  # The bits of u.
-    high: Array
-
-
 def _find_root(
     path: _Path, start: Array, wanted: Array, tol: Array, max_steps: int
 ) -> tuple[Array, Array, Array]:
@@ -265,20 +261,12 @@ def _find_root(
         _Iteration(u, jnp.zeros_like(u, jnp.int32), 0),
     )
 
-    # Bisecting the bits of u finds any root that is left, in as many steps as u has bits.
-    def halve(state: _Bisection) -> _Bisection:
-        low, high = state
-        middle = low + (high - low) // 2
-        trial = lax.bitcast_convert_type(middle, u.dtype)
-        is_before = path.psi(path.point(trial))[0] > 0
-        return _Bisection(jnp.where(is_before, middle, low), jnp.where(is_before, high, middle))
-
     is_left = u > 0
 
     def bisect() -> Array:
-        top = as_bits(jnp.full_like(u, float(info.max) / 8))
-        low = repeat(bisections, halve, _Bisection(jnp.zeros_like(top), top)).low
-        return jnp.where(is_left, lax.bitcast_convert_type(low, u.dtype), -u)
+        top = jnp.full_like(u, float(info.max) / 8)
+        low, _ = bisect_bits(lambda trial: path.psi(path.point(trial))[0] > 0, top, bisections)
+        return jnp.where(is_left, low, -u)
 
     if not bisections:
         return jnp.abs(u), steps, ~is_left

@@ -29,6 +29,13 @@ class Jacobian(NamedTuple):
         force = self.blocks.spread(multipliers[:count]) * self.normals
         return force + self.rows.transpose(multipliers[count:]) if len(self.rows.limits) else force
 
+    def dense(self) -> Array:
+        rows, blocks = self.rows.dense(), self.blocks  # type: ignore[union-attr]
+        if not blocks.count:
+            return rows
+        members = jax.vmap(blocks.spread)(jnp.eye(blocks.count, dtype=self.normals.dtype))
+        return jnp.concatenate([members * self.normals[None], rows])
+
     def map(self, function: Callable[[Array], Array]) -> "Jacobian":
         """The Jacobian with `abs` or `square` of every entry."""
         return Jacobian(self.blocks, function(self.normals), self.rows.map(function))

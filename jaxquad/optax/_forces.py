@@ -14,11 +14,11 @@ from jax import Array, lax
 
 from jaxquad._api.pose import Posed, pose
 from jaxquad._api.project import solve
-from jaxquad._batching.control import repeat
 from jaxquad._batching.mapping import map_batch
-from jaxquad._numerics import as_bits, default_tolerance, divide, largest, unit_of, with_value
+from jaxquad._kernels.bisection import bisect_bits
+from jaxquad._numerics import default_tolerance, divide, largest, unit_of, with_value
 from jaxquad._problem.objective import Weighting
-from jaxquad._problem.problem import Problem
+from jaxquad._problem.problem import Jacobian, Problem
 from jaxquad._sets.base import Region
 from jaxquad._sets.convex import Polytope
 from jaxquad._sets.intersection import Intersection
@@ -136,35 +136,19 @@ def _multipliers(problem: Problem, cone: _Cone, force: Array, has_bounds: bool) 
     return blocks.spread(jnp.where(blocks.is_solid & (mu <= 0), 0, mu))
 
 
-class _Bracket(NamedTuple):
-    low: Array  # The bits of a root's size.
-    high: Array
-
-
 def _root(falling: Callable[[Array], Array], zeros: Array) -> Array:
-    """For each entry, the root nearest to 0. Bisecting its bits needs no scale to start from."""
+    """For each entry, the root nearest to 0."""
     sign, info = jnp.sign(falling(zeros)), jnp.finfo(zeros.dtype)
-
-    def number(bits: Array) -> Array:
-        return sign * lax.bitcast_convert_type(bits, zeros.dtype)
-
-    def halve(bracket: _Bracket) -> _Bracket:
-        low, high = bracket
-        middle = low + (high - low) // 2
-        is_short = sign * falling(number(middle)) > 0
-        return _Bracket(jnp.where(is_short, middle, low), jnp.where(is_short, high, middle))
-
-    whole = _Bracket(as_bits(zeros), as_bits(zeros + info.max))
-    return number(repeat(info.bits - 1, halve, whole).high)
+    bracket = bisect_bits(
+        lambda size: sign * falling(sign * size) > 0, zeros + info.max, info.bits - 1
+    )
+    return sign * bracket.high
 
 
 def _within_rows(problem: Problem, cone: _Cone, force: Array) -> Array:
     """The projection onto a cone with rows. It is a polytope, with the normals as further rows."""
     blocks, is_inequality = problem.blocks, problem.is_inequality
-    rows = problem.rows.dense()  # type: ignore[union-attr]
-    if blocks.count:
-        members = jax.vmap(blocks.spread)(jnp.eye(blocks.count, dtype=force.dtype))
-        rows = jnp.concatenate([members * cone.normals[None], rows])
+    rows = Jacobian(blocks, cone.normals, problem.rows).dense()
     is_active = jnp.concatenate([jnp.ones(blocks.count, bool), cone.is_row_active])
     limits = jnp.where(is_active, 0, jnp.full((), jnp.inf, force.dtype))
     polytope = Polytope._of(

@@ -6,7 +6,6 @@ costs several times as much, and takes any W that is regular along the constrain
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -39,7 +38,7 @@ class Pivoted(NamedTuple):
 
 def factorize(problem: Problem, hessian: Hessian, compliance: Array) -> Pivoted:
     n, free = len(problem.x), hessian.free
-    rows = jnp.where(free[None], _dense_jacobian(problem, hessian.normals), 0)
+    rows = jnp.where(free[None], Jacobian(problem.blocks, hessian.normals, problem.rows).dense(), 0)
     penalties, kept = divide(1, compliance), jnp.arange(len(rows), dtype=jnp.int32)
     sizes = kkt.curvature_size(problem, hessian.multipliers) + jnp.abs(hessian.shift)
     scales = jnp.where(free & (sizes > 0), 1 / power_of_two(jnp.sqrt(sizes)), 1)
@@ -56,11 +55,3 @@ def factorize(problem: Problem, hessian: Hessian, compliance: Array) -> Pivoted:
     rows, matrix = rows * roots[:, None] * scales[None], matrix * scales[:, None] * scales[None]
     factors = LU.of(jnp.block([[matrix, rows.T], [rows, corner]]))
     return Pivoted(factors, jnp.concatenate([scales, roots]), kept, penalties)
-
-
-def _dense_jacobian(problem: Problem, normals: Array) -> Array:
-    rows = problem.rows.dense()  # type: ignore[union-attr]
-    if not problem.blocks.count:
-        return rows
-    members = jax.vmap(problem.blocks.spread)(jnp.eye(problem.blocks.count, dtype=normals.dtype))
-    return jnp.concatenate([members * normals[None], rows])
