@@ -15,7 +15,6 @@ from jaxquad._api.pose import Posed
 from jaxquad._batching.tiling import differentiably_tiled
 from jaxquad._kernels import batched, secular
 from jaxquad._problem.outcome import UNSETTLED, Effort, Outcome, join_blockwise
-from jaxquad._problem.whitening import Whitening
 from jaxquad._sets.base import Region
 from jaxquad._solvers import exact
 
@@ -26,7 +25,6 @@ class _Shared(NamedTuple):
     """All that does not depend on the point."""
 
     posed: Posed
-    whitening: Whitening
     quadrics: tuple[exact.Prepared, ...]
     region: Region
     tol: Array | None
@@ -46,21 +44,13 @@ def solve(
     If it `is_plain`, `finish` gives the point or NaN.
     """
     max_steps = effort.max_steps
-    whitening = Whitening.of(posed.problem, has_bounds=False)
-    quadrics = whitening.problem.blocks.prepare(
-        functools.partial(exact.prepare, is_quick=effort.is_quick)
-    )
+    quadrics = exact.prepare_blocks(posed.problem, effort.is_quick)
 
     def solve_point(x: Array, shared: _Shared) -> Any:
         posed = shared.posed.at(x)
-        whitening = shared.whitening.at(posed.problem.x)
         solve_block = functools.partial(exact.solve, tol=shared.tol, max_steps=max_steps)
-        outcomes = whitening.problem.blocks.map(
-            solve_block, whitening.problem.x, items=shared.quadrics
-        )
-        return finish(
-            posed, whitening.restore_outcome(join_blockwise(outcomes), shared.tol), shared.region
-        )
+        outcomes = posed.problem.blocks.map(solve_block, posed.problem.x, items=shared.quadrics)
+        return finish(posed, join_blockwise(outcomes), shared.region)
 
     def in_one_pass(x: Array, shared: _Shared) -> Any:
         tol = jnp.zeros((), x.dtype) if shared.tol is None else shared.tol
@@ -68,11 +58,11 @@ def solve(
         project = batched.projecting(solve_point, max_steps or secular.MAX_STEPS)
         return project(x, spectrum, tol, needs_care, shared)
 
-    is_plain &= whitening.forward is None and posed.problem.blocks.count == 1
+    is_plain &= posed.problem.objective.weights is None and posed.problem.blocks.count == 1
     is_plain = is_plain and batched.can_project(_only(quadrics).spectrum)
     run = differentiably_tiled(solve_point, in_one_pass if is_plain else None)
     statuses = jnp.concatenate([quadric.status for quadric in quadrics])
-    return run(x, _Shared(posed, whitening, quadrics, region, tol)), jnp.any(statuses == UNSETTLED)
+    return run(x, _Shared(posed, quadrics, region, tol)), jnp.any(statuses == UNSETTLED)
 
 
 def _only(quadrics: tuple[exact.Prepared, ...]) -> exact.Prepared:

@@ -90,7 +90,7 @@ def _record(
             on_convex=jax.vmap(restore)(path.iterate.y),
             on_quadric=jax.vmap(restore)(path.iterate.z),
             deviation=jax.vmap(deviation)(path.point),
-            solution=solution_of(posed, whitening.restore_outcome(outcome, tol), region),
+            solution=solution_of(posed, driver.restore(whitening, outcome, tol), region),
         )
 
     return arguments.for_each_problem(record_one, x, region, weighting)

@@ -152,8 +152,9 @@ def _call(
     ranks = arguments.core_ranks(region, weighting)
     if _is_exact(method, region, weighting):
         leaves = jax.tree.leaves((region, weighting))
-        is_shared = not any(batch_shapes(leaves, ranks[1:]))
-        program = eager.Program(_run, options, ranks, is_shared, workspace=None)
+        # Under a metric, every point is checked.
+        has_quick_form = not any(batch_shapes(leaves, ranks[1:])) and weighting.metric is None
+        program = eager.Program(_run, options, ranks, has_quick_form, workspace=None)
     else:
         workspace = x.shape[-1] ** (2 if 2 in ranks else 1)
         program = eager.Program(_run, options, ranks, has_fast_path, workspace)

@@ -10,8 +10,8 @@ from jaxquad._api.pose import pose
 from jaxquad._api.project import project
 from jaxquad._numerics import divide, largest, norm, with_value
 from jaxquad._problem.objective import Weighting
+from jaxquad._problem.outcome import Outcome
 from jaxquad._problem.verdict import rounding
-from jaxquad._problem.whitening import Whitening
 from jaxquad._sets.inputs import ArrayLike
 from jaxquad._sets.intersection import Surface
 from jaxquad._sets.product import Product
@@ -53,33 +53,48 @@ def _signed_distance(x: Array, quadric: Quadric, weighting: Weighting) -> Array:
 
 def _signed_distance_of_one(x: Array, quadric: Quadric, weighting: Weighting) -> Array:
     posed = pose(quadric, weighting, len(x), x.dtype).at(x)
-    whitening = Whitening.of(posed.problem, has_bounds=False)
-    x, prepared = whitening.problem.x, exact.prepare(whitening.problem.blocks.only())
-    form, outcome = prepared.form, exact.solve(prepared, x)
-    y = outcome.point
-    distance, normal = norm(x - y), form.normal(y)
+    objective, given = posed.problem.objective, posed.problem.blocks.only()
+    prepared = exact.prepare(given, objective)
+    outcome, own = exact.solve(prepared, objective.x), prepared.own_shape().spectrum
+    length = objective.length(objective.x - outcome.point)
 
     # `Psi(x)` has the last word on the sign, unless it is rounding or has left the dtype's range.
-    psi = form.value(lax.stop_gradient(x))
-    is_clear = jnp.abs(psi) > rounding(psi) * form.magnitude(lax.stop_gradient(x))
-    side = jnp.where(is_clear | (outcome.multiplier == 0), psi, outcome.multiplier)
-    side = jnp.where(prepared.spectrum.is_flat, jnp.sum(prepared.spectrum.values), side)
-    by_length = jnp.sign(lax.stop_gradient(side)) * distance
-    by_normal = jnp.sum((x - y) * divide(normal, norm(normal)))
+    given, start = lax.stop_gradient((given.normalized(), objective.x))
+    psi, noise = given.value(start), rounding(start) * given.magnitude(start)
+    side = jnp.where((jnp.abs(psi) > noise) | (outcome.multiplier == 0), psi, outcome.multiplier)
+    side = jnp.sign(lax.stop_gradient(jnp.where(own.is_flat, jnp.sum(own.values), side)))
+
     # Both are the signed distance. Near the surface `x - y` has no direction left, near an apex the
     # normal has none: differentiate the one with more digits.
-    normal_terms = largest(prepared.spectrum.values) * largest(y) + largest(form.half)
-    has_normal = (largest(normal) > 0) & ~prepared.spectrum.is_flat
-    normal_digits = divide(largest(normal), normal_terms)
-    use_normal = has_normal & (normal_digits >= divide(distance, largest(x) + largest(y)))
-    signed = with_value(jnp.where(use_normal, by_normal, by_length), by_length) * whitening.unit
-    status = outcome.status
-    if weighting.metric is not None:
-        # Whitening has rounded the quadric, and the corrected point is nearer the truth.
-        outcome = whitening.restore_outcome(outcome, None)
-        length = posed.problem.objective.length(outcome.point - posed.problem.x)
-        signed, status = with_value(signed, jnp.sign(side) * length), outcome.status
-    return jnp.where(first_failure(posed.status, status) == 0, signed, jnp.nan)
+    form, x, y = prepared.form, prepared.whiten(objective.x), prepared.whiten(outcome.point)
+    unit, normal = 1 if prepared.whitener is None else prepared.whitener.unit, form.normal(y)
+    by_normal = unit * jnp.sum((x - y) * divide(normal, norm(normal)))
+    bend = largest(prepared.spectrum.values)
+    normal_digits = divide(largest(normal), bend * largest(y) + largest(form.half))
+    use_normal = (largest(normal) > 0) & ~own.is_flat
+    use_normal &= normal_digits >= divide(length / unit, largest(x) + largest(y))
+    signed = side * length
+    if not form.is_diagonal:
+        signed = _nearer_of(signed, outcome, prepared, start, psi, noise)
+    signed = with_value(jnp.where(use_normal, by_normal, side * length), signed)
+    return jnp.where(first_failure(posed.status, outcome.status) == 0, signed, jnp.nan)
+
+
+def _nearer_of(
+    signed: Array, outcome: Outcome, quadric: exact.Prepared, x: Array, psi: Array, noise: Array
+) -> Array:
+    """`signed`, or the distance to the tangent plane at `x` if that has the smaller error.
+
+    It has near the surface, where the eigenbasis rounds small coordinates by the large ones.
+    """
+    slope, unit = quadric.given.normalized().normal(x), jnp.ones_like(psi)
+    if quadric.whitener is not None:
+        slope, unit = quadric.whitener.gradient(slope), quadric.whitener.unit
+    bend = largest(quadric.spectrum.values) * (quadric.given.normalizer() / quadric.normalizer)
+    linear = divide(psi / 2, norm(slope))
+    error = unit * (noise / 2 + bend * linear**2) / norm(slope)
+    is_better = ~outcome.certified & (error < jnp.abs(signed) - outcome.lower_bound)
+    return jnp.where(is_better, unit * linear, signed)
 
 
 def quasi_project(

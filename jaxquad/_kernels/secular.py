@@ -19,7 +19,7 @@ from jaxquad._batching.control import any_in_batch, if_any, loop
 from jaxquad._kernels.bisection import bisect_bits
 from jaxquad._kernels.reductions import reduce, transform
 from jaxquad._numerics import divide, epsilon, largest, power_of_two
-from jaxquad._sets.classify import canonical, has_short_coefficients
+from jaxquad._sets.classify import canonical
 from jaxquad._sets.form import Form, Traits
 
 # Rational steps before bisection takes over; the slowest of a million random points needs 7.
@@ -60,14 +60,14 @@ class Spectrum(NamedTuple):
         return point if self.origin is None else point + self.origin
 
 
-def spectrum(form: Form, recenter: bool = True) -> Spectrum:
-    """The spectrum of a normalized form."""
+def spectrum(form: Form, is_exact: Array, recenter: bool = True) -> Spectrum:
+    """The spectrum of a normalized form. If it `is_exact`, so is each eigenvalue of 0."""
     basis = form.eigenbasis()
     shape = canonical(form, basis, recenter)
     constant = shape.constant
     signed = jnp.stack([shape.values, -shape.values])
     poles = jnp.maximum(-jnp.min(signed, axis=1), 0)
-    blur = jnp.where(has_short_coefficients(form) & (shape.values == 0), 0, shape.blur)
+    blur = jnp.where(is_exact & (shape.values == 0), 0, shape.blur)
     eps, sizes = epsilon(constant.dtype), jnp.abs(jnp.stack([shape.values, shape.half]))
     # A solid keeps every point that may be within it. A surface, one that no step improves.
     noise = jnp.stack([4 * eps * sizes[0] + blur / 2, 8 * eps * sizes[1]])

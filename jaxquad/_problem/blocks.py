@@ -52,9 +52,10 @@ class Blocks:
         """The form of a product of one."""
         return jax.tree.map(lambda a: a[0], self.forms[0])
 
-    def prepare(self, function: Callable[[Form], Any]) -> tuple[Any, ...]:
-        """`function` of every form, stacked by group."""
-        return tuple(over_group(function, form) for form in self.forms)
+    def prepare(self, function: Callable[..., Any], *vectors: Array) -> tuple[Any, ...]:
+        """`function(form, *blocks_of_vectors)` for every block, stacked by group."""
+        parts = zip(self.forms, *map(self.layout.split, vectors))
+        return tuple(over_group(function, *part) for part in parts)
 
     def map(
         self, function: Callable[..., Any], *vectors: Array, items: Sequence[Any] | None = None
@@ -73,10 +74,7 @@ class Blocks:
 
     def transform(self, function: Callable[..., Form], *vectors: Array) -> "Blocks":
         """The product of `function(form, *blocks_of_vectors)`."""
-        if not self.forms:
-            return self
-        parts = zip(self.forms, *map(self.layout.split, vectors))
-        return Blocks(tuple(over_group(function, *part) for part in parts), self.layout)
+        return Blocks(self.prepare(function, *vectors), self.layout) if self.forms else self
 
     def absolute(self) -> "Blocks":
         return Blocks(tuple(form.absolute() for form in self.forms), self.layout)

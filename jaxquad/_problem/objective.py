@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxquad._linalg import as_inverse_cholesky, cholesky, invert_lower
+from jaxquad._linalg import cholesky, invert_lower
 from jaxquad._numerics import divide, epsilon, finite_or, largest, matmul, norm, sqrt, unit_of
 from jaxquad._solution import Status, status_if
 
@@ -29,7 +29,6 @@ class Objective(NamedTuple):
     metric: Array | None = None
     slope: Array | None = None
     constant: Array | None = None
-    whitener: Array | None = None  # The inverse Cholesky factor of `metric`, until it is scaled.
 
     @staticmethod
     def of_distance(x: Array, weighting: Weighting) -> tuple["Objective", Array]:
@@ -55,6 +54,9 @@ class Objective(NamedTuple):
 
     def diagonal(self) -> Array:
         return self.least_curvature() if self.metric is None else jnp.diagonal(self.metric)
+
+    def dense(self) -> Array:
+        return jnp.diag(self.diagonal()) if self.metric is None else self.metric
 
     def apply(self, t: Array) -> Array:
         """H times `t`."""
@@ -127,7 +129,6 @@ def _of_metric(x: Array, given: Array) -> tuple[Objective, Array]:
         * jnp.max(jnp.diagonal(lax.stop_gradient(metric)) * jnp.diagonal(inverse))
     )
     is_usable = jnp.all(jnp.isfinite(given)) & jnp.all(weights > 0) & (error < 0.5)
-    metric, whitener = (jnp.where(is_usable, a, identity) for a in (metric, whitener))
     weights = jnp.where(is_usable, weights * (1 - error), 1)
-    objective = Objective(x, weights, metric, whitener=as_inverse_cholesky(metric, whitener))
+    objective = Objective(x, weights, jnp.where(is_usable, metric, identity))
     return objective, status_if(~is_usable, Status.INVALID_WEIGHTS)

@@ -61,5 +61,4 @@ class Method:
     _region_in_words: ClassVar[str]
 
     def _solve(self, problem: Problem, tol: Array | None, max_steps: int | None) -> Outcome:
-        """Solves a problem whose objective is the plain distance."""
         raise NotImplementedError

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxquad._problem.blocks import Blocks
 from jaxquad._problem.objective import Objective
-from jaxquad._problem.rows import Rows, scale_bound
+from jaxquad._problem.rows import DenseRows, Rows, scale_bound
 from jaxquad._sets.form import Form
 
 
@@ -56,6 +56,12 @@ class Problem(NamedTuple):
     lower: Array
     upper: Array
     rows: Rows
+
+    @staticmethod
+    def on(form: Form, objective: Objective) -> "Problem":
+        """One quadric, and no other constraint."""
+        endless = jnp.full_like(objective.x, jnp.inf)
+        return Problem(objective, Blocks.of(form), -endless, endless, DenseRows.none(endless))
 
     @property
     def x(self) -> Array:

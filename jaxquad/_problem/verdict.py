@@ -9,8 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxquad._numerics import epsilon
+from jaxquad._batching.control import if_any
+from jaxquad._numerics import divide, epsilon, norm
 from jaxquad._problem.problem import Problem
+from jaxquad._sets.form import Form
 from jaxquad._solution import Status
 
 # The error of an evaluated expression, in units of `eps` times the size of its terms. XLA adds in
@@ -35,6 +37,11 @@ def gap_tolerance(tol: Array) -> Array:
     return jnp.maximum(tol, epsilon(tol.dtype) ** 0.5)
 
 
+def factorization_error(width: int, like: Array) -> float:
+    """How far Cholesky's method can move the eigenvalues of a band with a unit diagonal."""
+    return (16 + width) * epsilon(like.dtype)
+
+
 def are_met(violations: Array, sizes: Array, tol: Array) -> Array:
     """Whether each violation is within `tol` of the terms of its own constraint."""
     allowed = jnp.maximum(tol - rounding(tol), tol / 2) * sizes
@@ -45,6 +52,44 @@ def is_feasible(problem: Problem, v: Array, tol: Array) -> Array:
     violations = problem.violations(problem.constraints(v).values)
     is_within = jnp.all((problem.lower <= v) & (v <= problem.upper) & jnp.isfinite(v))
     return is_within & are_met(violations, problem.terms(v).values, tol)
+
+
+def reach_along(normal: Array, v: Array) -> Array:
+    """How far a relative error of 1 in each coordinate of `v` moves it along `normal`."""
+    return jnp.sum(jnp.abs(divide(normal, norm(normal)) * v))
+
+
+def is_nearest(distance: Array, least: Array, reach: Array, tol: Array) -> Array:
+    """`is_gap_closed`, for a distance and its bound; `reach` is from `reach_along`."""
+    allowed = gap_tolerance(tol) / 2 * distance + POINT_ERROR * tol * reach
+    return (distance - least <= allowed) & (allowed < jnp.inf)
+
+
+def is_placed(problem: Problem, v: Array, tol: Array) -> Array:
+    """Whether each quadric passes as near to `v` as a certificate needs.
+
+    Where the terms of Psi cancel, a point can be feasible to the tolerance and yet far off.
+    """
+    blocks, objective = problem.blocks, problem.objective
+    if all(form.traits.is_ellipsoid and form.is_diagonal for form in blocks.forms):
+        return jnp.ones((), bool)
+    distance = objective.length(v - objective.x)
+
+    def passes(form: Form, v: Array, weights: Array) -> Array:
+        def is_near(psi: Array, normal: Array, error: Array | float) -> Array:
+            slope = norm(divide(normal, jnp.sqrt(weights)))
+            violation = (psi if form.traits.is_solid else jnp.abs(psi)) + error
+            scale = distance * slope
+            return is_nearest(scale, scale - violation / 2, jnp.sum(jnp.abs(v * normal)), tol)
+
+        def with_twice_the_digits() -> Array:
+            moved = form.measured_from(v)
+            return is_near(moved.constant, moved.half, 0.0)
+
+        is_clear = is_near(form.value(v), form.normal(v), rounding(v) * form.magnitude(v))
+        return is_clear | if_any(~is_clear, with_twice_the_digits, is_clear)
+
+    return jnp.all(blocks.map(passes, v, objective.diagonal()))
 
 
 def confirm(
@@ -59,7 +104,11 @@ def confirm(
     is_false = jnp.where(claims.status == 0, is_refuted, has_underflowed)
     status = jnp.where(is_false, Status.ILL_CONDITIONED.value, claims.status).astype(jnp.int32)
     is_sound = ~(is_false | has_underflowed)
-    return Verdict(status, claims.certified & is_sound, jnp.where(is_sound, claims.lower_bound, 0))
+    return Verdict(
+        status,
+        claims.certified & is_sound & is_placed(given, v, tol),
+        jnp.where(is_sound, claims.lower_bound, 0),
+    )
 
 
 def is_gap_closed(problem: Problem, v: Array, least: Array, scale: Array, tol: Array) -> Array:

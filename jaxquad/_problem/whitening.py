@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxquad._linalg import as_inverse_cholesky, cholesky, invert_lower
 from jaxquad._numerics import default_tolerance, divide, largest, matmul, power_of_two, with_value
 from jaxquad._problem import verdict
 from jaxquad._problem.objective import Objective
@@ -15,67 +16,51 @@ from jaxquad._sets.form import Form
 from jaxquad._solution import Status, first_failure, status_if
 
 
-class Whitening(NamedTuple):
-    """`problem` is `original` in the coordinates `v @ forward`, or `v * forward` for a vector."""
+class Whitener(NamedTuple):
+    """The coordinates `v @ forward`, or `v * forward` for a vector."""
 
-    problem: Problem
-    original: Problem
-    forward: Array | None
+    forward: Array
     backward: Array | None  # The inverse of a matrix `forward`.
     unit: Array  # The weighted length of a step of 1.
 
     @staticmethod
-    def of(original: Problem, has_bounds: bool = True) -> "Whitening":
-        """A full metric would mix the blocks of a product, so there only its diagonal counts."""
-        objective = original.objective
-        if objective.weights is None:
-            return Whitening(original, original, None, None, jnp.ones((), original.x.dtype))
-        unit = power_of_two(largest(jnp.sqrt(objective.diagonal())))
-        if objective.whitener is not None and original.blocks.count == 1:
-            forward = matmul(objective.metric, objective.whitener.T) / unit  # type: ignore[arg-type]
-            backward = objective.whitener * unit
-            problem = _sheared(original, backward, has_bounds).at(matmul(original.x, forward))
-            return Whitening(problem, original, forward, backward, unit)
-        stretch = jnp.sqrt(objective.diagonal()) / unit
-        problem = Problem(
-            Objective(original.x * stretch),
-            original.blocks.transform(_stretched, stretch),
-            scale_bound(original.lower, stretch),
-            scale_bound(original.upper, stretch),
-            original.rows.in_coordinates(1 / stretch),
-        )
-        return Whitening(problem, original, stretch, None, unit)
+    def of(objective: Objective, form: Form | None = None) -> "Whitener":
+        """For the objective's metric if `form` is the one quadric; or else for its diagonal."""
+        roots = jnp.sqrt(objective.diagonal())
+        unit = power_of_two(largest(roots))
+        if objective.metric is None or form is None:
+            return Whitener(roots / unit, None, unit)
+        # A triangular factor adds each coordinate to those after it. With the least curved first,
+        # no small curvature is lost in a large one (Davies, Higham and Tisseur).
+        order = jnp.argsort(_stretched(form, lax.stop_gradient(roots / unit)).grades())
+        metric = objective.metric[order[:, None], order[None]]
+        inverse = as_inverse_cholesky(metric, invert_lower(cholesky(metric)))[:, jnp.argsort(order)]
+        return Whitener(matmul(objective.metric, inverse.T) / unit, inverse * unit, unit)
 
-    def at(self, x: Array) -> "Whitening":
-        """The same set, with `x` as the point to project."""
-        whitened = x
-        if self.forward is not None:
-            whitened = x * self.forward if self.backward is None else matmul(x, self.forward)
-        return self._replace(problem=self.problem.at(whitened), original=self.original.at(x))
+    def whiten(self, v: Array) -> Array:
+        return v * self.forward if self.backward is None else matmul(v, self.forward)
 
-    def restore(self, v: Array) -> Array:
-        if self.backward is not None:
-            return matmul(v, self.backward)
-        return v if self.forward is None else v / self.forward
+    def restore(self, z: Array) -> Array:
+        return z / self.forward if self.backward is None else matmul(z, self.backward)
 
-    def restore_outcome(self, outcome: Outcome, tol: Array | None) -> Outcome:
-        if self.forward is None:
-            return outcome
-        point, status = self.restore(outcome.point), outcome.status
+    def inverse_factor(self) -> Array:
+        """The matrix, or its diagonal, that takes a gradient to the whitened coordinates."""
+        return 1 / self.forward if self.backward is None else self.backward
+
+    def gradient(self, g: Array) -> Array:
+        return g / self.forward if self.backward is None else matmul(self.backward, g)
+
+    def is_unmoved(self, z: Array, start: Array) -> Array:
+        """Which of the given coordinates two whitened points share."""
+        return z == start if self.backward is None else jnp.all(z == start)
+
+    def form(self, form: Form) -> Form:
         if self.backward is None:
-            point = keep_unmoved(point, self.original.x, outcome.point == self.problem.x)
-            point = keep_on_bounds(point, self.original, outcome.point, self.problem)
-        else:
-            point = keep_unmoved(point, self.original.x, jnp.all(outcome.point == self.problem.x))
-            corrected, is_met = _corrected(*lax.stop_gradient((self.original, point)), tol)
-            point = with_value(point, corrected)
-            status = first_failure(status, status_if(~is_met, Status.ILL_CONDITIONED))
-        return outcome._replace(
-            point=point,
-            multiplier=outcome.multiplier * self.unit * self.unit,
-            status=status,
-            lower_bound=outcome.lower_bound * self.unit,
-        )
+            return _stretched(form, self.forward)
+        normalizer = form.normalizer()
+        matrix = matmul(matmul(self.backward, form.times(normalizer).dense()), self.backward.T)
+        half, gain = matmul(self.backward, form.half), 1 / normalizer
+        return Form(matrix / 2 + matrix.T / 2, half, form.constant, gain, traits=form.traits)
 
 
 def _stretched(form: Form, stretch: Array) -> Form:
@@ -84,34 +69,72 @@ def _stretched(form: Form, stretch: Array) -> Form:
     return form.times(normalizer).in_coordinates(1 / stretch).times(1 / normalizer)
 
 
-def _sheared(problem: Problem, backward: Array, has_bounds: bool) -> Problem:
-    """One quadric and its rows in coordinates `z` with `v = z @ backward`. Bounds become rows."""
+class Whitening(NamedTuple):
+    """`problem` is `original` in the coordinates of `whitener`."""
 
-    def shear(form: Form) -> Form:
-        normalizer = form.normalizer()
-        matrix = matmul(matmul(backward, form.times(normalizer).dense()), backward.T)
-        sheared = Form(
-            matrix / 2 + matrix.T / 2, matmul(backward, form.half), form.constant, 1 / normalizer
+    problem: Problem
+    original: Problem
+    whitener: Whitener | None
+
+    @staticmethod
+    def of(original: Problem) -> "Whitening":
+        """A full metric would mix the blocks of a product, so there only its diagonal counts."""
+        objective, blocks = original.objective, original.blocks
+        if objective.weights is None:
+            return Whitening(original, original, None)
+        whitener = Whitener.of(objective, blocks.only() if blocks.count == 1 else None)
+        if whitener.backward is not None:
+            return Whitening(_sheared(original, whitener), original, whitener)
+        stretch = whitener.forward
+        problem = Problem(
+            Objective(original.x * stretch),
+            blocks.transform(_stretched, stretch),
+            scale_bound(original.lower, stretch),
+            scale_bound(original.upper, stretch),
+            original.rows.in_coordinates(1 / stretch),
         )
-        return sheared._replace(traits=form.traits)
+        return Whitening(problem, original, whitener)
 
-    rows, endless = problem.rows, jnp.full_like(problem.x, jnp.inf)
-    if has_bounds:
-        matrix, count = matmul(rows.dense(), backward.T), rows.inequalities  # type: ignore[union-attr]
-        G = jnp.concatenate([-backward.T, backward.T, matrix[:count]])
-        h = jnp.concatenate([-problem.lower, problem.upper, rows.limits[:count]])
-        rows = DenseRows.of(G, h, matrix[count:], rows.limits[count:])
-    return Problem(Objective(problem.x), problem.blocks.transform(shear), -endless, endless, rows)
+    def restore(self, z: Array) -> Array:
+        return z if self.whitener is None else self.whitener.restore(z)
+
+    def restore_outcome(self, outcome: Outcome, tol: Array | None) -> Outcome:
+        """For an outcome that claims no more than a feasible point."""
+        if self.whitener is None:
+            return outcome
+        is_unmoved, status = self.whitener.is_unmoved(outcome.point, self.problem.x), outcome.status
+        point = keep_unmoved(self.restore(outcome.point), self.original.x, is_unmoved)
+        if self.whitener.backward is None:
+            point = keep_on_bounds(point, self.original, outcome.point, self.problem)
+            return outcome._replace(point=point)
+        evidence = lax.stop_gradient((self.original, self.whitener.backward, point))
+        corrected, is_met = _corrected(*evidence, tol)
+        # Whitening rounds the set, so it may be empty only in these coordinates.
+        status = jnp.where(status == Status.EMPTY.value, Status.STALLED.value, status)
+        status = first_failure(status, status_if(~is_met, Status.ILL_CONDITIONED))
+        return outcome._replace(point=with_value(point, corrected), status=status)
 
 
-def _corrected(problem: Problem, v: Array, tol: Array | None) -> tuple[Array, Array]:
+def _sheared(problem: Problem, whitener: Whitener) -> Problem:
+    """One quadric and its rows in coordinates that mix the given ones. Bounds become rows."""
+    rows, endless, backward = problem.rows, jnp.full_like(problem.x, jnp.inf), whitener.backward
+    matrix, count = matmul(rows.dense(), backward.T), rows.inequalities  # type: ignore[union-attr]
+    G = jnp.concatenate([-backward.T, backward.T, matrix[:count]])  # type: ignore[union-attr]
+    h = jnp.concatenate([-problem.lower, problem.upper, rows.limits[:count]])
+    rows = DenseRows.of(G, h, matrix[count:], rows.limits[count:])
+    blocks = problem.blocks.transform(whitener.form)
+    return Problem(Objective(whitener.whiten(problem.x)), blocks, -endless, endless, rows)
+
+
+def _corrected(
+    problem: Problem, whitener: Array, v: Array, tol: Array | None
+) -> tuple[Array, Array]:
     """`v` after Newton's steps back onto the quadric, and whether it is then feasible.
 
     Whitening rounds the quadric by the condition number of the metric.
     """
     tol = jnp.maximum(0 if tol is None else tol, jnp.asarray(default_tolerance(v.dtype), v.dtype))
-    form, whitener, v = problem.blocks.only(), problem.objective.whitener, problem.clip(v)
-    assert whitener is not None
+    form, v = problem.blocks.only(), problem.clip(v)
     free = (problem.lower < v) & (v < problem.upper)
     # A solid's point that has moved is on the surface, unless bounds or rows have moved it.
     is_bound = jnp.any(jnp.isfinite(problem.lower) | jnp.isfinite(problem.upper)) | problem.has_rows

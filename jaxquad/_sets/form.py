@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxquad._compensated import dot_plus
-from jaxquad._numerics import divide, largest, matmul, power_of_two, unit_of
-from jaxquad._sets.eigenbasis import Eigenbasis, decompose, decompose_where, grades_of
+from jaxquad._numerics import divide, largest, matmul, power_of_two, unit_of, with_value
+from jaxquad._sets.eigenbasis import Eigenbasis, decompose, decompose_where, grades_of, is_graded
 
 
 @jax.tree_util.register_static
@@ -72,6 +72,13 @@ class Form(NamedTuple):
         roots = jnp.sqrt(jnp.abs(lax.stop_gradient(self.matrix)))
         return divide(roots, jnp.max(roots))
 
+    def balancing_lengths(self) -> Array | None:
+        """Powers of two, as units in which the matrix is not graded; `None` if it needs none."""
+        if self.is_diagonal or self.traits.is_ellipsoid:
+            return None
+        grades = self.grades()
+        return jnp.where(is_graded(grades) & (grades > 0), 1 / power_of_two(grades), 1)
+
     def diagonalized(self, needed: Array | None = None) -> "Form":
         """The form with its `basis`; which is meaningless for an entry that has not `needed` it."""
         if self.is_diagonal or self.basis is not None:
@@ -114,11 +121,16 @@ class Form(NamedTuple):
     def measured_from(self, origin: Array) -> "Form":
         """The function `value(origin + z)`, with coefficients that keep their digits.
 
-        It is meant for an `origin` near the centre. No derivative passes through the shift.
+        No derivative passes through `origin`.
         """
+        origin = lax.stop_gradient(origin)
         rows = self.gain * (self.matrix[:, None] if self.is_diagonal else self.matrix)
         half = dot_plus(rows, origin[:, None] if self.is_diagonal else origin[None], self.half)
         constant = dot_plus(self.half, origin, self.constant) + jnp.sum(origin * half)
+        half, constant = (
+            with_value(self.normal(origin), half),
+            with_value(self.value(origin), constant),
+        )
         return self._replace(half=half, constant=constant)
 
     def normalizer(self) -> Array:

@@ -20,7 +20,6 @@ from jaxquad._numerics import divide, epsilon, largest, norm, power_of_two, sqrt
 from jaxquad._problem.outcome import Method, Outcome, join_blockwise
 from jaxquad._problem.problem import Problem
 from jaxquad._sets.eigenbasis import rounding_level
-from jaxquad._sets.form import Form
 from jaxquad._sets.intersection import Surface
 from jaxquad._solution import Status
 from jaxquad._solvers import exact
@@ -49,18 +48,17 @@ class DoubleNewton(Method):
         nearest = tiled(functools.partial(_nearest, max_steps=max_steps or MAX_STEPS))
         tol = jnp.zeros((), problem.x.dtype) if tol is None else tol
 
-        def solve_block(form: Form, x: Array) -> Outcome:
-            quadric = exact.prepare(form)
-            outcome = exact.outcome_of(
-                quadric, x, nearest(x, quadric.spectrum, tol), tol, Status.MAX_STEPS
-            )
+        def solve_block(quadric: exact.Prepared, x: Array) -> Outcome:
+            root = nearest(quadric.whiten(x), quadric.spectrum, tol)
+            outcome = exact.outcome_of(quadric, x, root, tol, Status.MAX_STEPS)
             refused = ~_is_central(quadric.spectrum) & (quadric.status == 0)
             return outcome._replace(
                 status=jnp.where(refused, Status.UNSUPPORTED.value, outcome.status),
                 lower_bound=jnp.where(refused, 0, outcome.lower_bound),
             )
 
-        return join_blockwise(problem.blocks.map(solve_block, problem.x))
+        quadrics = exact.prepare_blocks(problem)
+        return join_blockwise(problem.blocks.map(solve_block, problem.x, items=quadrics))
 
 
 def _is_central(quadric: Spectrum) -> Array:

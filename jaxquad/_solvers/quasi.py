@@ -52,7 +52,7 @@ def follow_or_fall_back(
     point, hits = follow(aim, v)
 
     def fall_back() -> tuple[Array, Array]:
-        outcome = exact.solve(prepare_exact(~hits), v)
+        outcome = exact.solve(prepare_exact(~hits), v, needs_proof=False)
         return jnp.where(hits, point, outcome.point), jnp.where(hits, 0, outcome.status)
 
     return if_any(~hits, fall_back, (point, jnp.zeros_like(hits, jnp.int32)))

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxquad._numerics import divide, epsilon, largest
+from jaxquad._numerics import divide, largest
 from jaxquad._problem.problem import Problem
 from jaxquad._problem.rows import Ramps
-from jaxquad._problem.verdict import rounding
+from jaxquad._problem.verdict import factorization_error, rounding
 from jaxquad._solvers.primal_dual import cholesky, kkt
 from jaxquad._solvers.primal_dual.window import Window, least_of_parabolas
 
@@ -101,11 +101,10 @@ def _fall_by_factorization(
 
 
 def _factorization_error(problem: Problem) -> float:
-    """How far rounding can move the eigenvalues of a matrix with a unit diagonal."""
-    rows, eps = problem.rows, epsilon(problem.x.dtype)
+    rows = problem.rows
     width = rows.size if isinstance(rows, Ramps) else len(problem.x)
     is_linear_time = problem.is_quadric_in_box and cholesky.is_separable(problem)
-    return (16 + (0 if is_linear_time else width)) * eps
+    return factorization_error(0 if is_linear_time else width, problem.x)
 
 
 def _penalties(

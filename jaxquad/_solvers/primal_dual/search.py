@@ -118,7 +118,8 @@ def _attempt_on(context: Context, restriction: Restriction, plan: Plan) -> Findi
         geometry.is_flat, jnp.maximum(tol - verdict.rounding(v), tol / 2), verdict.rounding(v)
     )
     is_on = jnp.all(~is_replaced | (jnp.abs(values) <= allowed * sizes))
-    is_whole_set = jnp.all(~is_replaced | (geometry.is_flat & geometry.is_exact))
+    is_flat = problem.blocks.spread(is_replaced & geometry.is_flat & geometry.is_exact)
+    is_whole_set = restriction.equals(Restriction.on(is_flat))
     least = finding.least + offset * (1 - verdict.rounding(v))
     return finding._replace(
         is_feasible=finding.is_feasible & is_on,

@@ -11,6 +11,7 @@ from jaxquad._kernels import batched, secular
 from jaxquad._numerics import divide, finite_or, largest
 from jaxquad._problem.problem import Problem
 from jaxquad._problem.whitening import Whitening
+from jaxquad._sets.classify import has_short_coefficients
 from jaxquad._sets.eigenbasis import rounding_level
 from jaxquad._sets.form import Form
 from jaxquad._solvers.primal_dual import kkt
@@ -24,13 +25,13 @@ DOUBLINGS = 8
 
 def on_quadrics_alone(problem: Problem) -> tuple[kkt.Candidate, Array]:
     """The exact projection onto the blocks, and the norm of each block's B relative to H."""
-    whitening = Whitening.of(
-        problem._replace(objective=problem.objective._replace(metric=None, whitener=None))
-    )
+    whitening = Whitening.of(problem._replace(objective=problem.objective._replace(metric=None)))
 
     def project(form: Form, x: Array) -> tuple[Array, Array, Array]:
         normalizer = form.normalizer()
-        spectrum = secular.spectrum(form.times(normalizer), recenter=False)
+        spectrum = secular.spectrum(
+            form.times(normalizer), has_short_coefficients(form), recenter=False
+        )
         root = batched.nearest(
             x, spectrum, jnp.zeros_like(normalizer), max_steps=secular.RATIONAL_STEPS
         )
@@ -45,7 +46,7 @@ def on_quadrics_alone(problem: Problem) -> tuple[kkt.Candidate, Array]:
     v, mu, bends = whitening.problem.blocks.map(project, whitening.problem.x)
     candidate, square = (
         kkt.Candidate.at(problem, finite_or(whitening.restore(v), 0)),
-        whitening.unit**2,
+        whitening.whitener.unit**2,
     )
     multipliers = candidate.multipliers.at[: len(mu)].set(finite_or(mu * square, 0))
     return candidate._replace(multipliers=multipliers), finite_or(bends / square, jnp.inf)

@@ -15,6 +15,7 @@ from jaxquad._numerics import default_tolerance, select, unit_of, with_value
 from jaxquad._problem.blocks import NO_BLOCKS
 from jaxquad._problem.outcome import Effort, Method, Outcome, joint_status
 from jaxquad._problem.problem import Problem
+from jaxquad._problem.whitening import Whitening
 from jaxquad._sets.intersection import Intersection
 from jaxquad._solution import Status, first_failure, status_if
 from jaxquad._solvers import exact, primal_dual, quasi
@@ -81,8 +82,11 @@ class Splitting(Method):
         raise NotImplementedError
 
     def _solve(self, problem: Problem, tol: Array | None, max_steps: int | None) -> Outcome:
-        limit = max_steps or MAX_STEPS
+        whitening = Whitening.of(problem)
+        outcome = self._iterate(whitening.problem, tol, max_steps or MAX_STEPS)
+        return restore(whitening, outcome, tol)
 
+    def _iterate(self, problem: Problem, tol: Array | None, limit: int) -> Outcome:
         @differentiably_tiled
         def run(context: _Context, state: _State) -> _State:
             advance = functools.partial(_advance, self, context, limit)
@@ -100,6 +104,21 @@ class Splitting(Method):
         state = run(context, state)
         state = if_any(state.status == MISSED, lambda: run_exactly(state), state)
         return _outcome(problem, state)
+
+
+def restore(whitening: Whitening, outcome: Outcome, tol: Array | None) -> Outcome:
+    """The outcome in the given coordinates, where alone a quadric can be proved empty."""
+    restored, blocks = whitening.restore_outcome(outcome, tol), whitening.original.blocks
+    if whitening.original.objective.metric is None:
+        return restored
+    seems_empty = outcome.status == Status.EMPTY.value
+
+    def is_empty() -> Array:
+        statuses = lax.stop_gradient(blocks).map(lambda form: exact.prepare(form).status)
+        return seems_empty & jnp.any(statuses == Status.EMPTY.value)
+
+    proof = status_if(if_any(seems_empty, is_empty, seems_empty), Status.EMPTY)
+    return restored._replace(status=first_failure(proof, restored.status))
 
 
 def record(
@@ -213,7 +232,9 @@ def _onto_convex(context: _Context, v: Array) -> tuple[Array, Array]:
 def _onto_quadric(context: _Context, v: Array) -> tuple[Array, Array]:
     blocks = context.problem.blocks
     if context.aims is None:
-        outcome = blocks.map(exact.solve, v, items=context.quadrics)
+        outcome = blocks.map(
+            functools.partial(exact.solve, needs_proof=False), v, items=context.quadrics
+        )
         return outcome.point, joint_status(outcome.status)
     if context.quadrics is None:
         point, hits = blocks.map(quasi.follow, v, items=context.aims)

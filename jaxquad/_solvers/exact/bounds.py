@@ -1,0 +1,146 @@
+"""Lower bounds on the distance to one quadric. docs/method.md derives them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxquad import _linalg
+from jaxquad._kernels import secular
+from jaxquad._numerics import divide, epsilon, largest, matmul, norm, sqrt
+from jaxquad._problem.objective import Objective
+from jaxquad._problem.verdict import factorization_error, rounding
+from jaxquad._sets.eigenbasis import Eigenbasis
+from jaxquad._sets.form import Form
+
+
+class Bound(NamedTuple):
+    proved: Array  # With rounding counted against it.
+    likely: Array  # With rounding counted for it: the bound for some data within rounding.
+
+
+def spectral_error(spectrum: secular.Spectrum, y: Array, is_inside: Array | bool = False) -> Array:
+    """How far from `y`, in the eigenbasis, rounding could put the surface; or the solid."""
+    unit = jnp.maximum(norm(y), spectrum.length + jnp.sqrt(spectrum.doubt))
+    y, half, eps = divide(y, unit), divide(spectrum.half, unit), epsilon(y.dtype)
+    values = jnp.abs(spectrum.values)
+    terms = jnp.sum(jnp.abs(y) * (values * jnp.abs(y) + 2 * jnp.abs(half)))
+    doubt = jnp.sum(spectrum.blur * y * y) + eps * terms
+    doubt += divide(divide(spectrum.doubt, unit), unit)
+    if spectrum.traits.is_solid:
+        psi = jnp.sum(y * (spectrum.values * y + 2 * half))
+        doubt += jnp.where(is_inside, psi + divide(divide(spectrum.constant, unit), unit), 0)
+    slope = norm(spectrum.values * y + half)
+    bend = jnp.where(
+        spectrum.is_flat, jnp.min(jnp.where(values > 0, values, jnp.inf)), jnp.max(values)
+    )
+    error = divide(doubt, slope + jnp.hypot(slope, jnp.sqrt(bend) * jnp.sqrt(jnp.abs(doubt))))
+    if spectrum.vectors is not None:
+        # A rotation rounds each coordinate by the size of all those that it mixes.
+        is_oblique = Eigenbasis(values, spectrum.vectors).is_oblique()
+        error += 2 * eps * jnp.sqrt(jnp.sum(jnp.where(is_oblique, y * y, 0)))
+    return unit * jnp.maximum(error, 0)
+
+
+class _Term(NamedTuple):
+    """A function that vanishes on the set, at a point: its value and slope, with their errors."""
+
+    value: Array
+    value_error: Array
+    slope: Array
+    slope_error: Array
+
+    @staticmethod
+    def of(form: Form, v: Array, mu: Array) -> "_Term":
+        sizes, noise = form.absolute(), rounding(v) * jnp.abs(mu)
+        return _Term(
+            mu * form.value(v) / 2,
+            noise * sizes.value(jnp.abs(v)) / 2,
+            mu * form.normal(v),
+            noise * sizes.normal(jnp.abs(v)),
+        )
+
+
+def _least(objective: Objective, v: Array, term: _Term, factor: Array, slack: Array) -> Bound:
+    """The least of `objective + term`, if its Hessian is above `slack inv(factor'factor)`."""
+    t, sizes = v - objective.x, objective.gradient_size(v)
+    value = jnp.sum(t * objective.apply(t)) / 2 + term.value
+    error = rounding(v) * jnp.sum(jnp.abs(t) * sizes) / 2 + term.value_error
+    slope, slope_error = objective.apply(t) + term.slope, rounding(v) * sizes + term.slope_error
+    if factor.ndim == 1:
+        miss, doubt = norm(factor * slope), norm(factor * slope_error)
+    else:
+        miss = norm(matmul(factor, slope))
+        doubt = jnp.sum(jnp.sqrt(jnp.sum(factor**2, axis=0)) * slope_error)
+    fall = (miss + doubt) ** 2 / slack / 2
+    # `factor` has been rounded too, which may double the fall.
+    return Bound(sqrt(2 * (value - error - 2 * fall)), sqrt(2 * (value + error - fall)))
+
+
+def _pencil(objective: Objective, form: Form, weight: Array, mu: Array, side: int) -> Array:
+    """The factor of `weight W + mu B`, moved by its own rounding to the `side` given; or NaN."""
+    sizes = weight * objective.diagonal() + jnp.abs(mu * form.diagonal())
+    margin = 2 * side * factorization_error(len(sizes), sizes) * sizes
+    return _linalg.cholesky(weight * objective.dense() + mu * form.dense() + jnp.diag(margin))
+
+
+def proved_poles(objective: Objective, form: Form, poles: Array, greatest: Array) -> Array:
+    """Numbers `p` for which `p W + B` and `p W - B` are semidefinite: a little above `poles`.
+
+    `greatest` is the largest eigenvalue of the pencil, in size.
+    """
+    signs, eps = jnp.array([1, -1], poles.dtype), epsilon(poles.dtype)
+    if form.is_diagonal and objective.metric is None:
+        values = signs[:, None] * (form.diagonal() / objective.diagonal())[None]
+        return jnp.maximum(-jnp.min(values, axis=1), 0) * (1 + rounding(poles))
+    # How much room a factorization needs depends on the conditioning, so it gets three tries.
+    shares = jnp.array([eps**0.125, eps**0.33, eps**0.5 / 16], poles.dtype)[:, None]
+    floors = jnp.array([eps**0.5, 64 * eps, jnp.finfo(poles.dtype).tiny ** 0.5], poles.dtype)
+    tries = poles[None] * (1 + shares) + floors[:, None] * greatest
+
+    def or_infinite(pole: Array, sign: Array) -> Array:
+        is_definite = jnp.all(jnp.diagonal(_pencil(objective, form, pole, sign, -1)) > 0)
+        return jnp.where(is_definite, pole, jnp.inf)
+
+    return jnp.min(jax.vmap(jax.vmap(or_infinite), (0, None))(tries, signs), axis=0)
+
+
+def by_poles(
+    objective: Objective, form: Form, v: Array, mu: Array, factor: Array, poles: Array
+) -> Bound:
+    """In O(n^2), from `proved_poles`. `factor'factor` is the inverse of W."""
+    pole, least = secular.by_side(mu, poles), epsilon(v.dtype) ** 0.5 / 16
+    share = jnp.where(mu == 0, 0, jnp.abs(mu) * pole)
+    mu, slack = mu / jnp.maximum(share / (1 - least), 1), jnp.maximum(1 - share, least)
+    return _least(objective, v, _Term.of(form, v, mu), factor, slack)
+
+
+def by_factorization(objective: Objective, form: Form, v: Array, mu: Array) -> Bound:
+    """In O(n^3), and as sharp in any units."""
+    # The dual function is concave, so backing off from a pole costs no more than this share.
+    mu, one = mu * (1 - epsilon(v.dtype) ** 0.5 / 8), jnp.ones_like(mu)
+
+    def bound(side: Array) -> Bound:
+        factor = _linalg.invert_lower(_pencil(objective, form, one, mu, side))
+        return _least(objective, v, _Term.of(form, v, mu), factor, one)
+
+    both = jax.vmap(bound)(jnp.array([-1, 1], v.dtype))
+    return Bound(both.proved[0], both.likely[1])
+
+
+def to_flat(
+    objective: Objective, flat: secular.Spectrum, lengths: Array, v: Array, factor: Array
+) -> Bound:
+    """By a plane through a flat that has this spectrum in the coordinates `v / lengths`."""
+    basis, is_curved = Eigenbasis(flat.values, flat.vectors), flat.values != 0
+    sizes = Eigenbasis(flat.values, None if flat.vectors is None else jnp.abs(flat.vectors))
+    z, pull = basis.rotate(v / lengths), objective.gradient(v) * lengths
+    multipliers = jnp.where(is_curved, -basis.rotate(pull), 0)
+    term = _Term(
+        jnp.sum(multipliers * (z - flat.center)),
+        norm(multipliers) * (spectral_error(flat, z) + rounding(v) * largest(flat.center)),
+        basis.unrotate(multipliers) / lengths,
+        rounding(v) * sizes.unrotate(sizes.rotate(jnp.abs(pull))) / lengths,
+    )
+    return _least(objective, v, term, factor, jnp.ones_like(term.value))

@@ -1,0 +1,168 @@
+"""The work on a quadric and a norm that does not depend on the point."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxquad._batching.control import if_any
+from jaxquad._kernels import secular
+from jaxquad._numerics import divide, largest, matmul, select
+from jaxquad._problem.objective import Objective
+from jaxquad._problem.outcome import UNSETTLED
+from jaxquad._problem.problem import Problem
+from jaxquad._problem.whitening import Whitener
+from jaxquad._sets.classify import cancels_at_center, has_short_coefficients
+from jaxquad._sets.eigenbasis import Eigenbasis, is_graded, rounding_level
+from jaxquad._sets.form import Form
+from jaxquad._solution import Status, first_failure, status_if
+
+
+class Shape(NamedTuple):
+    """What a quadric is, whatever the norm: its spectrum in the coordinates `v / lengths`."""
+
+    spectrum: secular.Spectrum
+    lengths: Array
+
+    def origin(self) -> Array:
+        origin = self.spectrum.origin
+        return jnp.zeros_like(self.lengths) if origin is None else origin * self.lengths
+
+
+class Prepared(NamedTuple):
+    given: Form
+    form: Form  # Whitened, and normalized.
+    normalizer: Array
+    spectrum: secular.Spectrum  # Of `form`.
+    status: Array  # The verdict on the quadric.
+    # Whether its eigenbasis may have lost something, so each point is checked; `None` if quick.
+    is_delicate: Array | None
+    # For a norm other than the plain one. `form` is then measured from the origin of `shape`.
+    objective: Objective | None = None
+    whitener: Whitener | None = None
+    shape: Shape | None = None
+
+    def own_shape(self) -> Shape:
+        return self.shape or Shape(self.spectrum, jnp.ones_like(self.form.half))
+
+    def whiten(self, v: Array) -> Array:
+        """A point in the coordinates of `form`."""
+        if self.whitener is None:
+            return v
+        return self.whitener.whiten(v if self.shape is None else v - self.shape.origin())
+
+    def restore(self, z: Array) -> Array:
+        if self.whitener is None:
+            return z
+        return self.whitener.restore(z) + (0 if self.shape is None else self.shape.origin())
+
+
+def prepare_blocks(problem: Problem, is_quick: bool = False) -> tuple[Prepared, ...]:
+    """For the blocks of a problem whose objective does not couple them."""
+    objective = problem.objective
+    if objective.weights is None or objective.metric is not None:
+        return problem.blocks.prepare(lambda form: prepare(form, objective, is_quick))
+    return problem.blocks.prepare(
+        lambda form, x, weights: prepare(form, Objective(x, weights), is_quick),
+        objective.x,
+        objective.weights,
+    )
+
+
+# Other batch sizes, and derivatives, then reuse the trace.
+@functools.partial(jax.jit, static_argnames="is_quick")
+def prepare(form: Form, objective: Objective | None = None, is_quick: bool = False) -> Prepared:
+    """If it `is_quick`, a quadric that is delicate or far off centre stays `UNSETTLED`."""
+    if objective is None or objective.weights is None:
+        return _in_plain_norm(form, is_quick)
+    given, whitener = lax.stop_gradient(form._replace(basis=None)), Whitener.of(objective, form)
+    if is_quick:
+        whitened = _in_plain_norm(whitener.form(form), is_quick)
+        # Whitening rounds a straight direction, which only the quadric's own shape can restore.
+        is_straight = jnp.abs(whitened.spectrum.values) < whitened.spectrum.blur
+        is_open = (whitened.status != 0) | jnp.any(is_straight)
+        whitened = whitened._replace(status=UNSETTLED * is_open.astype("int32"))
+        return whitened._replace(given=given, objective=objective, whitener=whitener)
+
+    # Whitening rounds the coefficients. So the kind of surface and its centre are found before.
+    lengths = form.balancing_lengths()
+    own = _in_plain_norm(form if lengths is None else form.in_coordinates(lengths), is_quick)
+    shape = Shape(own.spectrum, jnp.ones_like(form.half) if lengths is None else lengths)
+    centered = form if own.spectrum.origin is None else form.measured_from(shape.origin())
+    whitened = _in_plain_norm(whitener.form(centered), is_quick, like=own)
+    is_special = own.spectrum.is_flat | jnp.any(shape.origin() != 0)
+    return whitened._replace(
+        given=given,
+        status=first_failure(own.status, whitened.status),
+        is_delicate=whitened.is_delicate | is_special | (objective.metric is not None),
+        objective=objective,
+        whitener=whitener,
+        shape=shape,
+    )
+
+
+def _in_plain_norm(form: Form, is_quick: bool, like: Prepared | None = None) -> Prepared:
+    """`like` is the same quadric in other coordinates, where it is known better."""
+    given, normalizer = lax.stop_gradient(form.diagonalized()), form.normalizer()
+    basis, has_failed = given.basis or Eigenbasis(given.matrix, None), jnp.zeros((), bool)
+    if basis.vectors is not None:
+        has_failed = ~jnp.isfinite(jnp.sum(basis.vectors + 0 * basis.values[None]))
+        basis = basis if like is None else _with_rank_of(like.spectrum, basis, given)
+        stand_in = Eigenbasis(jnp.ones_like(form.half), jnp.zeros_like(form.matrix))
+        form = form._replace(basis=select(has_failed, stand_in, basis))
+    form = form.times(normalizer)
+    is_exact = has_short_coefficients(form if like is None else like.form)
+    spectrum = secular.spectrum(form, is_exact, recenter=not is_quick and like is None)
+    is_delicate, is_lost = _losses(given, basis, form, spectrum)
+    given, form = given._replace(basis=None), form._replace(basis=None)
+    status = status_if(has_failed, Status.DECOMPOSITION_FAILED)
+    if like is not None:
+        is_delicate |= spectrum.is_empty | spectrum.is_flat
+        spectrum = spectrum._replace(is_flat=like.spectrum.is_flat, is_empty=like.spectrum.is_empty)
+        return Prepared(given, form, normalizer, spectrum, status, is_delicate)
+    if is_quick:
+        is_far = cancels_at_center(spectrum.level, form.constant)
+        is_open = has_failed | is_delicate | is_far | spectrum.is_empty | spectrum.is_flat
+        # No point takes a step toward an empty set.
+        spectrum, status = spectrum._replace(is_empty=is_open), UNSETTLED * is_open.astype("int32")
+        return Prepared(given, form, normalizer, spectrum, status, None)
+    if not given.is_diagonal:
+        graded = is_graded(given.grades())
+        is_unfaithful = functools.partial(_is_unfaithful, given, basis)
+        is_lost |= graded & if_any(graded & spectrum.is_empty, is_unfaithful, ~graded)
+    is_empty = spectrum.is_empty & ((spectrum.level > 0) | (not form.traits.is_solid))
+    status = first_failure(status, status_if(is_empty & ~is_lost, Status.EMPTY))
+    return Prepared(given, form, normalizer, spectrum, status, is_delicate)
+
+
+def _with_rank_of(model: secular.Spectrum, basis: Eigenbasis, form: Form) -> Eigenbasis:
+    """`basis` with as many zero eigenvalues as `model`: a change of coordinates keeps the rank."""
+    blur = basis.blur(form.grades())
+    clarity = jnp.where((blur > 0) | (basis.values == 0), divide(abs(basis.values), blur), jnp.inf)
+    place = jnp.sum(clarity[None] < clarity[:, None], axis=1)
+    return basis._replace(values=jnp.where(place < jnp.sum(model.values == 0), 0, basis.values))
+
+
+def _losses(
+    given: Form, basis: Eigenbasis, normalized: Form, spectrum: secular.Spectrum
+) -> tuple[Array, Array]:
+    """Whether the spectrum may have lost something of the quadric, and whether it underflowed."""
+    before = jnp.concatenate([basis.values, given.half, given.constant[None]])
+    after = jnp.concatenate([spectrum.values, normalized.half, normalized.constant[None]])
+    is_lost, sizes = jnp.any((before != 0) & (after == 0)), jnp.abs(spectrum.values)
+    # Beside the largest eigenvalue, the fourth powers of much smaller ones underflow.
+    least = float(jnp.finfo(sizes.dtype).tiny) ** 0.25 * jnp.max(sizes)
+    is_delicate = is_lost | jnp.any((sizes > 0) & (sizes < least))
+    return is_delicate if given.is_diagonal else is_delicate | is_graded(given.grades()), is_lost
+
+
+def _is_unfaithful(form: Form, basis: Eigenbasis) -> Array:
+    """Whether `basis` misses some entry of the matrix in the digits of its own grade."""
+    grades, (values, vectors) = form.grades(), basis
+    assert vectors is not None
+    error = jnp.abs(matmul(vectors * values[None], vectors.T) - form.matrix)
+    return ~jnp.all(
+        error <= 16 * rounding_level(values) * largest(form.matrix) * jnp.outer(grades, grades)
+    )
