@@ -9,33 +9,45 @@ from benchmarks import report
 from benchmarks.instances import SPLITTING
 from benchmarks.planted import audit, plant
 
-# The quadric, n, the rows, the method, and how many problems in each dtype.
-FAMILIES = [
-    ("dense", 3, 0, None, 32_768),
-    ("dense", 10, 0, None, 4096),
-    ("diagonal", 6, 0, None, 8192),
-    (None, 5, 8, None, 6144),
-    ("dense", 5, 8, None, 1024),
-    ("dense", 3, 0, "APE", 2048),
-]
+# For each family: n, how many problems in each dtype, and the other arguments of `plant`.
+FAMILIES = {
+    "dense quadric and box": (3, 32_768, {}),
+    "the same": (10, 4096, {}),
+    "diagonal quadric and box": (6, 8192, {"quadric": "diagonal"}),
+    "8 rows": (5, 6144, {"quadric": None, "rows": 8}),
+    "dense quadric and 8 rows": (5, 1024, {"rows": 8}),
+    "solid alone, metric": (4, 8192, {"signs": (1,), "has_metric": True, "has_bounds": False}),
+    "integer solid and box, metric": (
+        3,
+        4096,
+        {"signs": (-1,), "has_metric": True, "is_integer": True},
+    ),
+    "integer product, 2 rows and an equality": (
+        6,
+        1024,
+        {"signs": (1, 0, -1), "rows": 2, "equalities": 1, "is_integer": True},
+    ),
+    "APE": (3, 2048, {}),
+}
 BATCH = 1024
 
 
 def run(options):
-    families = FAMILIES[: 1 if options.quick else None]
-    rows = [count(dtype, *family) for dtype in (np.float32, np.float64) for family in families]
-    report.table("claims", rows)
+    names = list(FAMILIES)[: 1 if options.quick else None]
+    report.table(
+        "claims", [count(dtype, name) for dtype in (np.float32, np.float64) for name in names]
+    )
 
 
-def count(dtype, quadric, n, rows, method, problems):
-    rng, totals = np.random.default_rng(n + rows), collections.Counter()
+def count(dtype, name):
+    n, problems, arguments = FAMILIES[name]
+    rng, totals = np.random.default_rng(n), collections.Counter()
     with jax.enable_x64(dtype is np.float64):
         for _ in range(problems // BATCH):
-            planted = plant(rng, BATCH, n, dtype, quadric, rows)
-            solution = planted.solve(method=SPLITTING.get(method))
+            planted = plant(rng, BATCH, n, dtype, **arguments)
+            solution = planted.solve(method=SPLITTING.get(name))
             totals.update(
                 {fault: int(where.sum()) for fault, where in audit(planted, solution).items()}
             )
             totals["certified"] += int(solution.certified.sum())
-    family = {"dtype": dtype.__name__, "quadric": quadric, "n": n, "rows": rows, "method": method}
-    return family | {"problems": problems} | totals
+    return {"dtype": dtype.__name__, "family": name, "n": n, "problems": problems} | totals

@@ -60,10 +60,10 @@ def test_derivatives_in_the_metric_to_second_order():
     assert_derivatives(jax.value_and_grad(loss, (0, 1)), np.array([1.0, 2]), W)
 
 
-def test_a_shared_metric_is_factorized_once():
-    text = jax.jit(jq.project).lower(np.ones((7, 2)), CIRCLE, metric=W).compile().as_text()
-    (call,) = [line for line in text.splitlines() if 'target="lapack_dpotrf' in line]
-    assert "[7," not in call
+def test_a_shared_metric_is_not_factorized_for_each_point():
+    text = jax.jit(jq.project).lower(np.ones((777, 2)), CIRCLE, metric=W).compile().as_text()
+    calls = [line for line in text.splitlines() if 'target="lapack_dpotrf' in line]
+    assert calls and not any("[777," in call for call in calls)
 
 
 def test_symmetric_weights_stay_a_batch_and_warn():

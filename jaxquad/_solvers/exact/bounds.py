@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxquad import _linalg
 from jaxquad._kernels import secular
@@ -78,11 +79,18 @@ def _least(objective: Objective, v: Array, term: _Term, factor: Array, slack: Ar
     return Bound(sqrt(2 * (value - error - 2 * fall)), sqrt(2 * (value + error - fall)))
 
 
-def _pencil(objective: Objective, form: Form, weight: Array, mu: Array, side: int) -> Array:
-    """The factor of `weight W + mu B`, moved by its own rounding to the `side` given; or NaN."""
-    sizes = weight * objective.diagonal() + jnp.abs(mu * form.diagonal())
-    margin = 2 * side * factorization_error(len(sizes), sizes) * sizes
-    return _linalg.cholesky(weight * objective.dense() + mu * form.dense() + jnp.diag(margin))
+def is_separable(objective: Objective, form: Form) -> bool:
+    return form.is_diagonal and objective.metric is None
+
+
+def _pencil(objective: Objective, form: Form, weight: Array, mu: Array, side: ArrayLike) -> Array:
+    """`weight W + mu B`, or its diagonal, moved by its own rounding to the `side` given."""
+    weights, bending = weight * objective.diagonal(), mu * form.diagonal()
+    sizes = side * (weights + jnp.abs(bending))
+    if is_separable(objective, form):
+        return weights + bending + rounding(sizes) * sizes
+    margin = 2 * factorization_error(len(sizes), sizes) * sizes
+    return weight * objective.dense() + mu * form.dense() + jnp.diag(margin)
 
 
 def proved_poles(objective: Objective, form: Form, poles: Array, greatest: Array) -> Array:
@@ -91,17 +99,14 @@ def proved_poles(objective: Objective, form: Form, poles: Array, greatest: Array
     `greatest` is the largest eigenvalue of the pencil, in size.
     """
     signs, eps = jnp.array([1, -1], poles.dtype), epsilon(poles.dtype)
-    if form.is_diagonal and objective.metric is None:
-        values = signs[:, None] * (form.diagonal() / objective.diagonal())[None]
-        return jnp.maximum(-jnp.min(values, axis=1), 0) * (1 + rounding(poles))
     # How much room a factorization needs depends on the conditioning, so it gets three tries.
     shares = jnp.array([eps**0.125, eps**0.33, eps**0.5 / 16], poles.dtype)[:, None]
     floors = jnp.array([eps**0.5, 64 * eps, jnp.finfo(poles.dtype).tiny ** 0.5], poles.dtype)
     tries = poles[None] * (1 + shares) + floors[:, None] * greatest
 
     def or_infinite(pole: Array, sign: Array) -> Array:
-        is_definite = jnp.all(jnp.diagonal(_pencil(objective, form, pole, sign, -1)) > 0)
-        return jnp.where(is_definite, pole, jnp.inf)
+        factor = _linalg.cholesky(_pencil(objective, form, pole, sign, -1))
+        return jnp.where(jnp.all(jnp.diagonal(factor) > 0), pole, jnp.inf)
 
     return jnp.min(jax.vmap(jax.vmap(or_infinite), (0, None))(tries, signs), axis=0)
 
@@ -117,12 +122,17 @@ def by_poles(
 
 
 def by_factorization(objective: Objective, form: Form, v: Array, mu: Array) -> Bound:
-    """In O(n^3), and as sharp in any units."""
+    """As sharp in any units, but O(n^3) unless it `is_separable`."""
     # The dual function is concave, so backing off from a pole costs no more than this share.
     mu, one = mu * (1 - epsilon(v.dtype) ** 0.5 / 8), jnp.ones_like(mu)
 
     def bound(side: Array) -> Bound:
-        factor = _linalg.invert_lower(_pencil(objective, form, one, mu, side))
+        matrix = _pencil(objective, form, one, mu, side)
+        factor = (
+            lax.rsqrt(matrix)
+            if matrix.ndim == 1
+            else _linalg.invert_lower(_linalg.cholesky(matrix))
+        )
         return _least(objective, v, _Term.of(form, v, mu), factor, one)
 
     both = jax.vmap(bound)(jnp.array([-1, 1], v.dtype))
@@ -130,12 +140,20 @@ def by_factorization(objective: Objective, form: Form, v: Array, mu: Array) -> B
 
 
 def to_flat(
-    objective: Objective, flat: secular.Spectrum, lengths: Array, v: Array, factor: Array
+    objective: Objective,
+    flat: secular.Spectrum,
+    lengths: Array,
+    v: Array,
+    pull: Array,
+    factor: Array,
 ) -> Bound:
-    """By a plane through a flat that has this spectrum in the coordinates `v / lengths`."""
+    """For a flat with this spectrum in the coordinates `v / lengths`.
+
+    The bound is that of a plane through it, whose normal is about `pull`.
+    """
     basis, is_curved = Eigenbasis(flat.values, flat.vectors), flat.values != 0
     sizes = Eigenbasis(flat.values, None if flat.vectors is None else jnp.abs(flat.vectors))
-    z, pull = basis.rotate(v / lengths), objective.gradient(v) * lengths
+    z, pull = basis.rotate(v / lengths), pull * lengths
     multipliers = jnp.where(is_curved, -basis.rotate(pull), 0)
     term = _Term(
         jnp.sum(multipliers * (z - flat.center)),

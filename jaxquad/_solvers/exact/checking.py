@@ -69,10 +69,10 @@ class _Found(NamedTuple):
 
 
 def check(quadric: Prepared, x: Array, answer: Answer, tol: Array, needs_proof: bool) -> Answer:
-    root, shape, whitener = answer.root, quadric.own_shape(), quadric.whitener
-    frame, normalizer = _frame(quadric, x, answer.point, tol)
+    root, shape = answer.root, quadric.own_shape()
+    frame = _frame(quadric, x, answer.point, tol)
     objective, form, length = frame.objective, frame.form, frame.length
-    to_mu = quadric.normalizer / normalizer
+    to_mu = quadric.normalizer / quadric.given.normalizer()
     # The shape, in the frame's coordinates.
     flat, lengths = shape.spectrum, shape.lengths / length
     is_flat = flat.is_flat & ~root.is_inside
@@ -80,29 +80,18 @@ def check(quadric: Prepared, x: Array, answer: Answer, tol: Array, needs_proof: 
     v = _centered(quadric, root, answer.point) / length
     v = jnp.where(root.is_inside, objective.x, v)
     mu = jnp.where(is_flat, 0, root.multiplier * to_mu)
-    v = jnp.where(is_flat, _onto_flat(flat, lengths, v), _onto_surface(objective, form, v, mu))
+    on_flat = jnp.where(frame.is_feasible(v), v, _onto_flat(flat, lengths, v))
+    v = jnp.where(is_flat, on_flat, _onto_surface(objective, form, v, mu))
     v, mu = select(_holds_clearly(form, objective.x), (objective.x, jnp.zeros_like(mu)), (v, mu))
 
     is_sound, bound, certified = frame.is_feasible(v), jnp.zeros_like(mu), jnp.zeros_like(is_flat)
     if needs_proof:
-        factor = jnp.ones_like(v) if whitener is None else whitener.inverse_factor()
-        greatest = largest(quadric.spectrum.values) / to_mu
-        poles = bounds.proved_poles(objective, form, quadric.spectrum.poles / to_mu, greatest)
-        least = bounds.by_poles(objective, form, v, mu, factor, poles)
-        on_flat = if_any(
-            is_flat, lambda: bounds.to_flat(objective, flat, lengths, v, factor), least
+        v, mu, (bound, likely) = _proved(
+            quadric, frame, _Found(v, mu, Bound(bound, bound)), is_flat
         )
-        found = _Found(v, mu, select(is_flat, on_flat, least))
-        if not quadric.form.is_diagonal:
-            is_lost = ~(is_sound & frame.is_nearest(v, least.likely)) & ~is_flat
-            is_lost &= quadric.is_delicate & (quadric.status == 0)
-            chunk = max(CHUNK_NUMBERS // len(v) ** 2, 1)
-            found = where_needed(_find_again, chunk)(is_lost, found, frame)
-        v, mu, (bound, likely) = found
-        # Rounding the point moves its distance by this much.
-        slip = (
-            verdict.rounding(v) * norm(jnp.sqrt(objective.diagonal()) * frame.restore(v)) / length
-        )
+        # A point whose error is small beside its largest coordinate is sound, if not certified.
+        size = norm(jnp.sqrt(objective.diagonal()) * frame.restore(v)) / length
+        slip = verdict.POINT_ERROR * tol * size
         is_sound = frame.is_feasible(v) & frame.is_nearest(v, likely, slip)
         certified = frame.is_nearest(v, bound) & verdict.is_placed(
             frame.given, frame.restore(v), tol
@@ -114,21 +103,53 @@ def check(quadric: Prepared, x: Array, answer: Answer, tol: Array, needs_proof: 
     return Answer(frame.restore(v), root, is_sound, bound, certified)
 
 
-def _frame(quadric: Prepared, x: Array, y: Array, tol: Array) -> tuple[_Frame, Array]:
-    """The frame for `x` and a point `y` near its answer, and the factor on the quadric."""
+def _proved(quadric: Prepared, frame: _Frame, found: _Found, is_flat: Array) -> _Found:
+    """`found` with a bound on its distance; or a nearer point, if there is one."""
+    (v, mu, _), objective, form, shape = found, frame.objective, frame.form, quadric.own_shape()
+    factor = jnp.ones_like(v) if quadric.whitener is None else quadric.whitener.inverse_factor()
+    if bounds.is_separable(objective, form):
+        found = found._replace(bound=bounds.by_factorization(objective, form, v, mu))
+    else:
+        scale = quadric.given.normalizer() / quadric.normalizer
+        estimates = quadric.spectrum.poles * scale, largest(quadric.spectrum.values) * scale
+        poles = bounds.proved_poles(objective, form, *estimates)
+        found = found._replace(bound=bounds.by_poles(objective, form, v, mu, factor, poles))
+        is_lost = ~(frame.is_feasible(v) & frame.is_nearest(v, found.bound.likely)) & ~is_flat
+        is_lost &= (quadric.status == 0) & jnp.asarray(quadric.is_delicate)
+        chunk = max(CHUNK_NUMBERS // len(v) ** 2, 1)
+        found = where_needed(_find_again, chunk)(is_lost, found, frame)
+
+    def to_flat() -> Bound:
+        # The part of the move that is across the flat in this norm.
+        basis, whitener = (
+            Eigenbasis(quadric.spectrum.values, quadric.spectrum.vectors),
+            quadric.whitener,
+        )
+        move = basis.rotate(
+            v - objective.x if whitener is None else whitener.whiten(v - objective.x)
+        )
+        move = basis.unrotate(jnp.where(basis.values != 0, move, 0))
+        pull = objective.apply(move if whitener is None else whitener.restore(move))
+        lengths = shape.lengths / frame.length
+        return bounds.to_flat(objective, shape.spectrum, lengths, v, pull, factor)
+
+    return found._replace(bound=select(is_flat, if_any(is_flat, to_flat, found.bound), found.bound))
+
+
+def _frame(quadric: Prepared, x: Array, y: Array, tol: Array) -> _Frame:
+    """The frame for `x` and a point `y` near its answer."""
     shape, objective, form = quadric.own_shape(), Objective(x), quadric.given
     if quadric.objective is not None and quadric.whitener is not None:
         factor = 1 / quadric.whitener.unit**2
         objective = quadric.objective.scaled(jnp.ones_like(factor), factor)._replace(x=x)
-    given, origin, normalizer = Problem.on(form, objective), shape.origin(), form.normalizer()
-    form = form.times(normalizer)
+    given, origin, form = Problem.on(form, objective), shape.origin(), form.normalized()
     form = form if shape.spectrum.origin is None else form.measured_from(origin)
     size = largest(jnp.stack([x - origin, finite_or(y - origin, 0)]))
     # In this unit no square overflows, and no coefficient either.
-    least = float(jnp.finfo(x.dtype).tiny) ** 0.25 * jnp.sqrt(form.size())
-    length = unit_of(jnp.where(size > 0, jnp.maximum(size, least), 0))
+    own = jnp.maximum(largest(form.half), jnp.sqrt(jnp.abs(form.constant)))
+    length = unit_of(jnp.maximum(size, float(jnp.finfo(x.dtype).tiny) ** 0.25 * own))
     objective = objective._replace(x=(x - origin) / length)
-    return _Frame(objective, form.in_units_of(length), given, origin, length, tol), normalizer
+    return _Frame(objective, form.in_units_of(length), given, origin, length, tol)
 
 
 def _centered(quadric: Prepared, root: secular.Root, point: Array) -> Array:

@@ -1,0 +1,125 @@
+"""No claim is false, whichever set, norm and units are crossed."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxquad as jq
+from benchmarks.planted import audit, plant
+from tests.helpers import precise_distance, rotation, slow_but, solve_in_box
+
+
+def solve_in_metric(x, B, b, c, metric, side=lambda quadric: quadric):
+    """Problems in three coordinates, as batches of one shape, so that tests share a program."""
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    x, B, b, c, metric = (
+        np.resize(np.asarray(a, dtype), (1024, *[3] * rank))
+        for a, rank in zip((x, B, b, c, metric), (1, 2, 1, 0, 2))
+    )
+    return jax.device_get(jq.solve(x, side(jq.Quadric(B, b, c)), metric=metric))
+
+
+def precise_in_metric(x, B, c, metric):
+    roots = np.sqrt(np.diag(metric))
+    factor = roots[:, None] * np.linalg.cholesky(metric / np.outer(roots, roots))
+    inverse = np.linalg.inv(factor)
+    return precise_distance(inverse @ B @ inverse.T, np.zeros(3), c, x @ factor)
+
+
+def test_metrics_in_mixed_units(dtype):
+    """Whitened, the first looks empty, and the others have their nearest points elsewhere."""
+    x = np.array([[3, 0, 0], [3, -3, 0], [-1, -1, 0]])
+    B, c = np.array([np.diag(d) for d in ([1, 1, -1], [-1, -1, 1], [1, 1, 1])]), [1, 1, -1]
+    metric = np.array(
+        [
+            [[0.03, 0.01, 10], [0.01, 0.03, 0], [10, 0, 30000]],
+            [[3e6, -1, 0], [-1, 3e-6, 1], [0, 1, 3e6]],
+            [[0.03, 10, 1], [10, 3e4, 0], [1, 0, 300]],
+        ]
+    )
+    solution = solve_in_metric(x, B, 0, c, metric)
+    expected = list(map(precise_in_metric, x, B, c, metric))
+    assert_allclose(expected[1:], [3240.4, 0.16342], rtol=3e-5)
+    assert_allclose(solution.distance[:3], expected, rtol=np.finfo(dtype).eps ** 0.5)
+    # The reference is whitened in float64.
+    assert np.all(solution.lower_bound[:3] <= np.multiply(expected, 1 + 1e-12))
+    assert solution.certified.all()
+
+
+def test_an_empty_quadric_is_empty_in_any_metric(dtype, rng):
+    planted = plant(rng, 1024, 3, dtype, has_metric=True, has_bounds=False)
+    B = np.tile([np.eye(3), 3 * np.eye(3) - 1], (512, 1, 1))
+    assert np.all(solve_in_metric(planted.x, B, 0, 1, planted.weights).status == jq.Status.EMPTY)
+
+
+def test_the_rounding_of_a_metric_counts_against_the_claim(rng):
+    turns = np.array([rotation(rng, 3) for _ in range(24)])
+    metric = np.float32(turns * [1, 1e3, 1e6] @ turns.mT)
+    metric, x = np.float64(np.triu(metric) + np.triu(metric, 1).mT), np.float32(turns[..., 0] * 3)
+    with jax.enable_x64(False):
+        solution = jax.tree.map(lambda a: a[:24], solve_in_metric(x, np.eye(3), 0, -1, metric))
+    best = np.array([precise_in_metric(p, np.eye(3), -1, W) for p, W in zip(x, metric)])
+    move = np.float64(solution.point) - x
+    found = np.sqrt(np.einsum("ki,kij,kj->k", move, metric, move))
+    assert np.all(solution.lower_bound <= best) and solution.success.any()
+    assert np.all((found <= best * (1 + 4e-4))[solution.certified])
+
+
+@pytest.mark.parametrize("sign", slow_but([0], [0, 1, -1]))
+@pytest.mark.parametrize("is_integer", [False, True])
+def test_planted_points_in_a_metric(sign, is_integer, dtype, rng):
+    options = {"has_metric": True, "has_bounds": False, "is_integer": is_integer}
+    planted = plant(rng, 1024, 3, dtype, signs=(sign,), spread=0.6, **options)
+    assert not [fault for fault, where in audit(planted, planted.solve()).items() if where.any()]
+
+
+def test_answers_where_the_terms_vanish(dtype):
+    B = [[[0, 1, 0], [1, 0, 0], [0, 0, 0]], [[0, 1 / 32, 0], [1 / 32, -256, 0], [0, 0, 0]]]
+    x, metric = [[-2, 0, 0], [-80, 1 / 64, 0]], [[[41, 20, 0], [20, 11, 0], [0, 0, 1]], np.eye(3)]
+    solution = solve_in_metric(x, B, 0, 0, metric)
+    assert_allclose(solution.point[:2], [[-2, 0, 0], [-80, 0, 0]], rtol=1e-6)
+    assert solution.certified.all()
+    assert_allclose(jq.project(x[1][:2], jq.Quadric(np.array(B)[1, :2, :2], 0, 0)), [-80, 0], 1e-6)
+
+
+@pytest.mark.slow
+def test_small_coordinates_beside_large_ones():
+    with jax.enable_x64(False):
+        x, quadric = [0.61, 0.8, 0, 8e5, -6e5, 0], jq.Quadric(np.eye(6, k=3), 0, 0)
+        solution = jq.solve(x, quadric).check()
+        assert solution.lower_bound <= 0.008
+        assert not solution.certified or abs(solution.distance - 0.008) < 1e-5
+        assert_allclose(jq.signed_distance(x, quadric), 0.008, rtol=1e-4)
+
+        # A cylinder of radius 204.12 around (1, 1, 1), seen from far along its axis.
+        x, B = 1e6 + np.array([400, -200, -200]), 1.5 * np.eye(3) - 0.5
+        metric, gap = np.linalg.inv(7e4 / 1.3 * (np.eye(3) + 0.75)), 24e4**0.5 - 250 / 1.5**0.5
+        solution = solve_in_metric(x, B, 0, -(250**2), metric, jq.Inside)
+        assert_allclose(solution.distance, gap / (7e4 / 1.3) ** 0.5, rtol=2e-3)
+        solution = solve_in_box([x], B, 0, -(250**2), -np.inf, np.inf, side=jq.Inside)
+        assert not solution.certified or abs(solution.distance - gap) < 1
+
+
+def test_weights_do_not_round_a_small_circle_far_away(dtype):
+    x, weights = np.array([1000.0, 1002]), [3, 0.7]
+    solution = jq.solve(x, jq.Quadric(np.eye(2), -2000, 1999999), weights=weights)
+    assert_allclose(solution.point, [1000, 1001], rtol=2 * np.finfo(dtype).eps)
+    assert solution.certified and solution.lower_bound <= 0.7**0.5
+
+
+@pytest.mark.slow
+def test_a_flat_block_at_a_corner_does_not_empty_a_product(rng):
+    options = {"signs": (1, 0, -1), "rows": 2, "equalities": 1, "is_integer": True}
+    with jax.enable_x64(False):
+        p = plant(rng, 128, 6, np.float32, spread=0.3, **options)
+        p.B[0], p.b[0], p.c[0] = np.diag([-1, 1, 0, 1, 0, -2]), [0, -1, 0, 0, 0, 0], [0, -1, 0]
+        p.B[0, [0, 1, 2, 3], [1, 0, 3, 2]] = [1, 1, -2, -2]
+        p.G[0] = [[2, -2, 1, -1, 0, 1], [-1, 0, 1, 1, 2, 1], [1, -2, 1, -1, 2, -1]]
+        p.h[0], p.lower[0] = [-1, -3, -3], [-2, -1, -1, -2, -2, -1]
+        p.upper[0], p.weights[0] = [1, 1, np.inf, 0, 2, 3], 1
+        p.x[0], p.point[0] = [-0.5, 2, -2, -0.5, 0, -0.5], [0, 1, 0, -1, -1, 0]
+        p.blur[0] = 4
+        assert p.infeasibility(p.point)[0] == 0
+        faults = audit(p, p.solve())
+    assert not any(faults[kind].any() for kind in faults if kind.startswith(("false", "infeas")))
