@@ -34,7 +34,8 @@ def compile_kernel(output, extra_flags=()):
     variants = {"baseline": "", **(X86_FLAGS if machine.startswith(b"x86_64") else {})}
     units = [["-O1", "-isystem", headers, SOURCES / "handler.cc"]]
     units += [
-        [f"-DJAXQUAD_ISA={isa}", *flags.split(), SOURCES / "kernels.cc"]
+        [f"-DJAXQUAD_ISA={isa}", *flags.split(), SOURCES / source]
+        for source in ("kernels.cc", "dense.cc")
         for isa, flags in variants.items()
     ]
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(os.cpu_count()) as pool:

@@ -10,6 +10,7 @@ from jaxquad._sets.base import Region
 from jaxquad._sets.convex import Box, Polytope
 from jaxquad._sets.product import Product
 from jaxquad._sets.quadric import Quadric
+from jaxquad._sets.several import All
 from jaxquad._sets.solid import Inside, Outside
 from jaxquad._solution import Solution, SolveError, Status
 from jaxquad._solvers.double_newton import DoubleNewton
@@ -21,6 +22,7 @@ _serialization.register()
 __version__ = "0.2.0"
 
 __all__ = [
+    "All",
     "AlternatingProjections",
     "Box",
     "DampedDouglasRachford",

@@ -23,11 +23,19 @@ _CAN_DEADLOCK = JAXLIB < (0, 12)
 _INLINE_OPERATIONS = 170_000
 
 
+def workspace_in_one_piece(side: int) -> int:
+    """The `workspace` of tiles so small that matrices of this side need no further pieces."""
+    return _workspace(side**3)
+
+
+def _workspace(operations: float) -> int:
+    return -(-TILE_NUMBERS // max(int(_INLINE_OPERATIONS / max(operations, 1)), 1))
+
+
 def _in_pieces(function: Callable[..., T], operations: float, *args: Array) -> T:
     if not _CAN_DEADLOCK:
         return function(*lax.stop_gradient(args))
-    matrices = max(int(_INLINE_OPERATIONS / max(operations, 1)), 1)
-    return tiled(function, workspace=-(-TILE_NUMBERS // matrices))(*args)
+    return tiled(function, _workspace(operations))(*args)
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
@@ -37,6 +45,15 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
         return tuple(jnp.linalg.eigh(matrix, symmetrize_input=False))
 
     return _in_pieces(decompose, 10 * len(matrix) ** 3, matrix)
+
+
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """The thin singular value decomposition, with the right vectors as rows."""
+
+    def decompose(matrix: Array) -> tuple[Array, Array, Array]:
+        return tuple(jnp.linalg.svd(matrix, full_matrices=False))
+
+    return _in_pieces(decompose, 10 * matrix.size * min(matrix.shape), matrix)
 
 
 def cholesky(matrix: Array) -> Array:

@@ -12,6 +12,7 @@ from jaxquad._sets.base import Record
 from jaxquad._sets.convex import Box, Polytope
 from jaxquad._sets.intersection import Intersection
 from jaxquad._sets.product import Product
+from jaxquad._sets.several import All, Conjunction
 from jaxquad._sets.solid import Inside, Outside
 from jaxquad._solution import Solution
 from jaxquad._solvers.double_newton import DoubleNewton
@@ -26,12 +27,15 @@ SETS = (
     quadric.Sphere,
     quadric.Ellipsoid,
     quadric.DiagonalizedQuadric,
+    quadric.NormQuadric,
     Inside,
     Outside,
     Product,
     Box,
     Polytope,
     Intersection,
+    Conjunction,
+    All,
     System,
 )
 RESULTS = (Solution, Iterates, Dispatch)

@@ -32,9 +32,10 @@ def run_python(*args):
     return run.stdout
 
 
-def cases_by_dimension(name):
+def cases_by_dimension(name, family=None):
     """The numeric fields of a file in tests/data, stacked into one batch per dimension."""
     cases = json.loads((ROOT / "tests" / "data" / f"{name}.json").read_text())
+    cases = [case for case in cases if family in (None, case.get("family"))]
     groups = {len(case["x"]): [] for case in cases}
     for case in cases:
         groups[len(case["x"])].append(case)

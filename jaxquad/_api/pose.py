@@ -6,18 +6,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxquad._api.parts import has_multiplier_axis, parts_of
 from jaxquad._numerics import epsilon, finite_or, norm, select
-from jaxquad._problem.blocks import NO_BLOCKS, Blocks, over_group
+from jaxquad._problem.blocks import NO_BLOCKS, Blocks
 from jaxquad._problem.objective import Objective, Weighting
 from jaxquad._problem.outcome import Outcome
 from jaxquad._problem.problem import Problem
 from jaxquad._problem.rows import DenseRows
 from jaxquad._problem.whitening import keep_on_bounds, keep_unmoved
 from jaxquad._sets.base import Region
-from jaxquad._sets.convex import Box, Polytope
-from jaxquad._sets.intersection import Intersection, Surface
-from jaxquad._sets.product import Product
-from jaxquad._sets.solid import Solid
+from jaxquad._sets.intersection import Convex, Intersection
 from jaxquad._solution import Solution, Status, first_failure, status_if
 
 
@@ -55,47 +53,31 @@ class Posed(NamedTuple):
 
 def pose(region: Region, weighting: Weighting, n: int, dtype: DTypeLike) -> Posed:
     """Poses a single problem, at x = 0. Bad input is replaced, and gets a status."""
-    surface, convex = region, region
-    if isinstance(region, Intersection):
-        surface, convex = region.surface, region.convex
     x = jnp.zeros(n, dtype)
     objective, status = Objective.of_distance(x, weighting)
-    blocks, origin = _blocks_of(surface)
-    bounds = convex._bounds(x) if isinstance(convex, Box | Polytope) else None
+    parts = parts_of(region, x)
+    blocks, origin = _from_one_origin(Blocks.overlay(parts.blocks) if parts.blocks else NO_BLOCKS)
+    bounds, status = parts.tightest_bounds(), first_failure(region._status(), status)
+    if bounds is not None and not isinstance(region, Convex | Intersection):
+        is_ordered = bounds[0] <= bounds[1]
+        status = first_failure(status, status_if(~jnp.all(is_ordered), Status.EMPTY))
+        bounds = jnp.where(is_ordered, bounds[0], 0), jnp.where(is_ordered, bounds[1], 0)
     rows = (
-        DenseRows.of(*convex._rows(x.dtype)) if isinstance(convex, Polytope) else DenseRows.none(x)
+        DenseRows.of(*map(jnp.concatenate, zip(*parts.rows))) if parts.rows else DenseRows.none(x)
     )
     problem = Problem(objective, blocks, *(bounds or (x - jnp.inf, x + jnp.inf)), rows)
     problem = problem if origin is None else problem.measured_from(origin)
-    return Posed(problem, first_failure(region._status(), status), origin, bounds, x)
+    return Posed(problem, status, origin, bounds, x)
 
 
-def is_product(region: Region) -> bool:
-    return isinstance(_distributed(region), Product)
-
-
-def _distributed(surface: Region) -> Region:
-    """A solid of a product as a product of solids; anything else as it is."""
-    if not (isinstance(surface, Solid) and isinstance(surface.quadric, Product)):
-        return surface
-    groups = tuple(surface._of(quadric=group) for group in surface.quadric.groups)
-    return Product._of(groups=groups, group_of_block=surface.quadric.group_of_block)
-
-
-def _blocks_of(region: Region) -> tuple[Blocks, Array | None]:
-    surface = _distributed(region)
-    if not isinstance(surface, Surface):
-        return NO_BLOCKS, None
-    if not isinstance(surface, Product):
-        return Blocks.of(surface._form()), surface._origin()
-
-    def origin_of(block: Surface) -> Array:
-        origin = block._origin()
-        return jnp.zeros_like(block._form().half) if origin is None else origin
-
-    layout = surface._layout()
-    forms = tuple(over_group(lambda quadric: quadric._form(), group) for group in surface.groups)
-    return Blocks(forms, layout), layout.join([over_group(origin_of, g) for g in surface.groups])
+def _from_one_origin(blocks: Blocks) -> tuple[Blocks, Array | None]:
+    """Blocks that do not overlap are measured from their centres, which then cost no digits."""
+    if blocks.are_overlaid or all(form.center is None for form in blocks.forms):
+        return blocks, None
+    origin = blocks.map(
+        lambda form: jnp.zeros_like(form.half) if form.center is None else form.center
+    )
+    return blocks.transform(lambda form: form._replace(center=None)), origin
 
 
 def solution_of(posed: Posed, outcome: Outcome, region: Region) -> Solution:
@@ -106,7 +88,7 @@ def solution_of(posed: Posed, outcome: Outcome, region: Region) -> Solution:
     success, multiplier = status == 0, outcome.multiplier
     if posed.problem.blocks.is_negated.any():
         multiplier = jnp.where(posed.problem.blocks.is_negated, 0 - multiplier, multiplier)
-    if not is_product(getattr(region, "surface", region)):
+    if not has_multiplier_axis(region):
         multiplier = jnp.sum(multiplier)
     # A failed entry adds nothing to a gradient, whether or not the user masks it.
     results = (point, objective.length(outcome.point - objective.x), multiplier)

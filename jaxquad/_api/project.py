@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxquad._api import arguments, eager, exactly, haste
-from jaxquad._api.pose import Posed, is_product, pose, solution_of
+from jaxquad._api.parts import is_convex, is_product
+from jaxquad._api.pose import Posed, pose, solution_of
 from jaxquad._batching.mapping import batch_shapes
+from jaxquad._native.library import backend
 from jaxquad._problem.objective import Weighting
 from jaxquad._problem.outcome import UNSETTLED, Effort, Method, Outcome
 from jaxquad._sets.base import Region
@@ -38,7 +40,7 @@ def solve(
     Args:
         x: Points, shape `(..., n)`. The batch axes broadcast with those of `region`.
         region: A `Quadric`, `Inside`, `Outside`, `Product`, `Box` or `Polytope`, or an
-            intersection `Q & box`.
+            intersection of any of them, by `&` or `All`.
         method: `None` seeks the globally nearest point; docs/methods.md compares the others.
         weights: Positive, shape `(..., n)`.
         metric: In place of `weights`: a positive definite W, shape `(..., n, n)`, to minimize
@@ -141,11 +143,11 @@ def _call(
     max_steps: int | None,
 ) -> T:
     options = report, method, max_steps, tol
+    is_in_box = isinstance(region, Intersection) and isinstance(region.convex, Box)
     has_fast_path = (
         method is None
-        and isinstance(region, Intersection)
-        and isinstance(region.convex, Box)
-        and _is_blockwise(region.surface, weighting)
+        and not (_is_exact(method, region, weighting) or is_convex(region))
+        and (backend() == "native" or (is_in_box and _is_blockwise(region.surface, weighting)))  # type: ignore[attr-defined]
     )
     if x.ndim == 1 and not has_fast_path:
         return _run(*options, x, region, weighting)
@@ -188,7 +190,7 @@ def _run(
             result, is_open = exactly.solve(finish, x, posed, region, tolerance, effort, is_plain)
         else:
             posed = posed.at(x)
-            effort = Effort(max_steps, posed.status == 0, is_quick)
+            effort = Effort(max_steps, posed.status == 0, is_quick, report is _whole)
             outcome = route.solve(posed.problem, method, tolerance, effort)
             result, is_open = finish(posed, outcome, region), outcome.status == UNSETTLED
         return (result, is_open) if is_quick else result

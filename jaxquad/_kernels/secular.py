@@ -75,7 +75,7 @@ def spectrum(form: Form, is_exact: Array, recenter: bool = True) -> Spectrum:
         noise = jnp.stack([jnp.zeros_like(blur), eps / 4 * sizes[1]])
     return Spectrum(
         basis.vectors,
-        shape.origin if recenter and not form.traits.is_ellipsoid else None,
+        shape.origin if recenter and not form.traits.is_ellipsoid and form.factor is None else None,
         shape.values,
         shape.half,
         constant,

@@ -32,7 +32,7 @@ def _differentiate(
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     (_, form, quadric, root), (dx, dform, _, _) = primals, tangents
     y, mu = with_derivative(*primals)
-    dnormal = dform._replace(gain=form.gain).normal(y)
+    dnormal = dform._replace(gain=form.gain, factor=None).normal(y)
     dvalue = jnp.sum(y * (dnormal + dform.half)) + dform.constant
 
     def multiply(v: Array) -> Array:

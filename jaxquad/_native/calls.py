@@ -20,6 +20,8 @@ MOST_ROTATED = 16
 MOST_DECOMPOSED = 12
 # The kernel gives each entry a lane. A long vector in a short batch would leave most lanes idle.
 MOST_FOR_FEW, FEW_ENTRIES, MOST_COORDINATES = 128, 8, 4096
+# The dual method changes one constraint at a time. Beyond this, LAPACK's factorizations win.
+MOST_DENSE = 1000
 MOST_AXES = 16  # As in kernels.h.
 
 
@@ -27,6 +29,8 @@ class Operation(enum.IntEnum):
     NEAREST = 0
     SENSITIVITY = 1
     EIGH = 2
+    DUAL = 3
+    FACE = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +48,7 @@ class Native:
     rational_steps: int = 0
     bisections: int = 0
     is_final: bool = False  # Whether the only result is the point, with NaN for a failure.
+    layout: tuple[int, ...] = (0,)  # Of a problem with bounds and rows: see problem.h.
 
     def __call__(self, batch: Batch, leaves: Sequence[Array], target: Target) -> Sequence[Array]:
         isa = self.instruction_set(batch, leaves, target)
@@ -61,7 +66,8 @@ class Native:
 
         def as_rows(index: int) -> Array:
             axes = [size if level.owners[index] else 1 for size, level in zip(sizes, batch.levels)]
-            return leaves[index].reshape(*axes, -1)
+            owned = sum(level.owners[index] for level in batch.levels)
+            return leaves[index].reshape(*axes, math.prod(leaves[index].shape[owned:]))
 
         shapes = [
             jax.ShapeDtypeStruct((*sizes, math.prod(a.shape)), a.dtype) for a in batch.outputs
@@ -75,6 +81,7 @@ class Native:
             is_final=np.bool_(self.is_final),
             rational_steps=np.int32(self.rational_steps),
             bisections=np.int32(self.bisections),
+            layout=np.array(self.layout, np.int64),
         )
         shaped = [jnp.reshape(a, (*sizes, *like.shape)) for a, like in zip(results, batch.outputs)]
         return vary_alike(shaped, leaves)
@@ -85,6 +92,8 @@ class Native:
             return False
         if self.operation == Operation.EIGH:
             return self.n <= MOST_DECOMPOSED and entries > 1
+        if self.operation in (Operation.DUAL, Operation.FACE):
+            return self.n <= MOST_DENSE
         return self.n <= (MOST_FOR_FEW if entries < FEW_ENTRIES else MOST_COORDINATES)
 
 

@@ -3,6 +3,7 @@
 #include <atomic>
 #include <memory>
 #include <new>
+#include <vector>
 
 #include "kernels.h"
 #include "xla/ffi/api/ffi.h"
@@ -31,12 +32,16 @@ namespace ffi = xla::ffi;
 constexpr int64_t kNumbersAtATime = 4096;
 constexpr int64_t kMostLanes = 192;  // A multiple of every instruction set's number of lanes.
 
-const Kernels& kernels_for([[maybe_unused]] int isa) {
+// A problem with bounds and rows takes microseconds, and their number varies.
+constexpr int64_t kMostProblemsAtATime = 32, kLeastShares = 16;
+
 #if defined(__x86_64__)
-  if (isa > 0) return isa > 1 ? avx512 : avx2;
+constexpr const Kernels* kKernels[] = {&baseline, &avx2, &avx512};
+constexpr const DenseKernels* kDenseKernels[] = {&dense::baseline, &dense::avx2, &dense::avx512};
+#else
+constexpr const Kernels* kKernels[] = {&baseline};
+constexpr const DenseKernels* kDenseKernels[] = {&dense::baseline};
 #endif
-  return baseline;
-}
 
 // Every buffer has the batch's axes, some of length 1, and then one more.
 Operand describe(const ffi::AnyBuffer& buffer, ffi::AnyBuffer::Dimensions batch) {
@@ -57,14 +62,33 @@ Operand describe(const ffi::AnyBuffer& buffer, ffi::AnyBuffer::Dimensions batch)
 struct Job {
   Call call;
   Kernel kernel;
-  int64_t entries, at_a_time, scratch_vectors;
+  std::vector<Operand> operands;
+  std::vector<int64_t> layout;
+  int64_t entries = 1, at_a_time = 1;
   std::atomic<int64_t> next{0};
+
+  void plan_in_lanes(const Kernels& kernels, int operation, bool is_float) {
+    const int64_t n = call.n;
+    const Operand& table = operands[0];
+    const int64_t copies = operation == kEigh ? 2 : table.layout == Operand::kShared ? 0 : 1;
+    kernel = (is_float ? kernels.floats : kernels.doubles)[operation];
+    call.scratch_bytes = (kScratchColumns * (n + 1) + copies * table.width) * kWidestVector;
+    at_a_time = (kNumbersAtATime / (operation == kEigh ? n * n : n) / kMostLanes + 1) * kMostLanes;
+  }
+
+  void plan_one_by_one(const DenseKernels& kernels, int operation, bool is_float) {
+    kernel = (is_float ? kernels.floats : kernels.doubles)[operation];
+    call.scratch_bytes = kernels.scratch_bytes[operation](call);
+    const int64_t least = kNumbersAtATime / (4 * call.n * call.n) + 1;
+    at_a_time = std::min(std::max(entries / kLeastShares, least), kMostProblemsAtATime);
+  }
 
   ffi::Error work() {
     struct alignas(kAlignment) Vector {
       char bytes[kWidestVector];
     };
-    const std::unique_ptr<Vector[]> scratch(new (std::nothrow) Vector[scratch_vectors]);
+    const int64_t vectors = call.scratch_bytes / kWidestVector + 1;
+    const std::unique_ptr<Vector[]> scratch(new (std::nothrow) Vector[vectors]);
     if (!scratch) return ffi::Error(ffi::ErrorCode::kResourceExhausted, "jaxquad: out of memory");
     for (int64_t begin; (begin = next.fetch_add(at_a_time)) < entries;) {
       kernel(call, begin, std::min(begin + at_a_time, entries), scratch.get());
@@ -75,26 +99,26 @@ struct Job {
 
 ffi::Future handle(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingRets results,
                    int32_t operation, int32_t isa, int64_t n, bool is_solid, bool is_final,
-                   int32_t rational_steps, int32_t bisections) {
+                   int32_t rational_steps, int32_t bisections, ffi::Span<const int64_t> layout) {
   const auto job = std::make_shared<Job>();
   const ffi::AnyBuffer first = **results.get<ffi::AnyBuffer>(0);
   const auto batch = first.dimensions();
-  job->call = Call{{}, n, is_solid, is_final, rational_steps, bisections};
-  Operand* operand = job->call.operands;
-  for (size_t i = 0; i < args.size(); ++i)
-    *operand++ = describe(*args.get<ffi::AnyBuffer>(i), batch);
-  for (size_t i = 0; i < results.size(); ++i) {
-    *operand++ = describe(**results.get<ffi::AnyBuffer>(i), batch);
+  for (size_t i = 0; i < args.size(); ++i) {
+    job->operands.push_back(describe(*args.get<ffi::AnyBuffer>(i), batch));
   }
-  const Kernels& kernels = kernels_for(std::min(isa, jaxquad_widest_isa()));
-  job->kernel = (first.element_type() == ffi::F32 ? kernels.floats : kernels.doubles)[operation];
-  job->entries = 1;
+  for (size_t i = 0; i < results.size(); ++i) {
+    job->operands.push_back(describe(**results.get<ffi::AnyBuffer>(i), batch));
+  }
+  job->layout.assign(layout.begin(), layout.end());
+  job->call = {job->operands.data(), job->layout.data(), n, 0, is_solid, is_final, rational_steps, bisections};
   for (size_t axis = 0; axis + 1 < batch.size(); ++axis) job->entries *= batch[axis];
-  const Operand& table = job->call.operands[0];
-  const int64_t copies = operation == kEigh ? 2 : table.layout == Operand::kShared ? 0 : 1;
-  job->scratch_vectors = kScratchColumns * (n + 1) + copies * table.width;
-  job->at_a_time =
-      (kNumbersAtATime / (operation == kEigh ? n * n : n) / kMostLanes + 1) * kMostLanes;
+  isa = std::min(isa, jaxquad_widest_isa());
+  const bool is_float = first.element_type() == ffi::F32;
+  if (operation < kOperations) {
+    job->plan_in_lanes(*kKernels[isa], operation, is_float);
+  } else {
+    job->plan_one_by_one(*kDenseKernels[isa], operation - kOperations, is_float);
+  }
 
   // This thread works too, and never waits: the pool's threads may all be callers like it.
   const int64_t shares = job->entries / job->at_a_time;
@@ -123,6 +147,7 @@ JAXQUAD_EXPORT XLA_FFI_Error* jaxquad_handler(XLA_FFI_CallFrame* frame) {
                                    .Attr<bool>("is_final")
                                    .Attr<int32_t>("rational_steps")
                                    .Attr<int32_t>("bisections")
+                                   .Attr<xla::ffi::Span<const int64_t>>("layout")
                                    .To(jaxquad::handle)
                                    .release();
   return handler->Call(frame);

@@ -21,9 +21,9 @@ struct Operand {
 };
 
 struct Call {
-  static constexpr int kMostOperands = 9;
-  Operand operands[kMostOperands];  // The arguments, then the results.
-  int64_t n;
+  const Operand* operands;  // The arguments, then the results.
+  const int64_t* layout;    // Of a problem with bounds and rows: see problem.h.
+  int64_t n, scratch_bytes;
   bool is_solid;
   bool is_final;  // Whether the only result is the point, with NaN for a failure.
   int rational_steps;
@@ -41,6 +41,19 @@ struct Kernels {
 };
 
 extern const Kernels baseline, avx2, avx512;
+
+// The operations on a problem with bounds and rows. Their numbers follow the others'.
+enum DenseOperation { kDual, kFace, kDenseOperations };
+
+struct DenseKernels {
+  Kernel floats[kDenseOperations];
+  Kernel doubles[kDenseOperations];
+  int64_t (*scratch_bytes[kDenseOperations])(const Call& call);
+};
+
+namespace dense {
+extern const DenseKernels baseline, avx2, avx512;
+}
 
 // The row that describes a quadric: `Spectrum` in secular.py, as `_pack` in batched.py lays it out.
 // First come the scalars, then n numbers for each column, then the eigenvectors if there are any.

@@ -24,7 +24,10 @@ def over_group(function: Callable[..., Any], *args: Any) -> Any:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Blocks:
-    """A product of quadrics; a single quadric is a product of one, a polytope alone of none."""
+    """A product of quadrics; a single quadric is a product of one, a polytope alone of none.
+
+    Quadrics on the same coordinates are a product over copies of them: see `Layout`.
+    """
 
     forms: tuple[Form, ...]  # One per group, stacked along a first axis.
     layout: Layout
@@ -32,6 +35,17 @@ class Blocks:
     @staticmethod
     def of(form: Form) -> "Blocks":
         return Blocks((jax.tree.map(lambda a: a[None], form),), Layout((0,), (len(form.half),)))
+
+    @staticmethod
+    def overlay(parts: Sequence["Blocks"]) -> "Blocks":
+        """The intersection of several on the same coordinates."""
+        forms = [form for part in parts for form in part.forms]
+        layout = Layout.overlay([part.layout for part in parts])
+        return Blocks(tuple(forms), layout)
+
+    @property
+    def are_overlaid(self) -> bool:
+        return self.layout.copies > 1
 
     @property
     def count(self) -> int:

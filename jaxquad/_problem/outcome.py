@@ -11,6 +11,8 @@ from jaxquad._solution import Status
 
 # The status of an entry that needs rare work, where that was left out. No user sees it.
 UNSETTLED = 99
+# The default for a problem with bounds or rows.
+MAX_STEPS = 2500
 
 
 class Effort(NamedTuple):
@@ -19,6 +21,10 @@ class Effort(NamedTuple):
     max_steps: int | None = None
     is_valid: Array | bool = True  # If not, the outcome is ignored.
     is_quick: bool = False  # Whether rare work is left out.
+    needs_proof: bool = True  # If not, the outcome need only tell success from failure.
+
+    def step_limit(self) -> Array:
+        return jnp.where(self.is_valid, self.max_steps or MAX_STEPS, 0).astype(jnp.int32)
 
 
 class Outcome(NamedTuple):

@@ -22,19 +22,19 @@ class Jacobian(NamedTuple):
     rows: Rows
 
     def apply(self, dv: Array) -> Array:
-        return _join(self.blocks.total(self.normals * dv), self.rows.apply(dv))
+        along = self.blocks.total(self.normals * self.blocks.layout.lift(dv))
+        return _join(along, self.rows.apply(dv))
 
     def transpose(self, multipliers: Array) -> Array:
         count = self.blocks.count
-        force = self.blocks.spread(multipliers[:count]) * self.normals
+        force = self.blocks.layout.fold(self.blocks.spread(multipliers[:count]) * self.normals)
         return force + self.rows.transpose(multipliers[count:]) if len(self.rows.limits) else force
 
     def dense(self) -> Array:
         rows, blocks = self.rows.dense(), self.blocks  # type: ignore[union-attr]
         if not blocks.count:
             return rows
-        members = jax.vmap(blocks.spread)(jnp.eye(blocks.count, dtype=self.normals.dtype))
-        return jnp.concatenate([members * self.normals[None], rows])
+        return jnp.concatenate([blocks.layout.as_rows(self.normals), rows])
 
     def map(self, function: Callable[[Array], Array]) -> "Jacobian":
         """The Jacobian with `abs` or `square` of every entry."""
@@ -76,6 +76,11 @@ class Problem(NamedTuple):
         return self.blocks.count == 1 and not self.has_rows
 
     @property
+    def is_convex(self) -> bool:
+        """Whether it is a projection onto a set that is convex by construction."""
+        return self.objective.slope is None and all(form.is_convex for form in self.blocks.forms)
+
+    @property
     def is_inequality(self) -> np.ndarray:
         """For each constraint, whether it may be negative."""
         return np.concatenate([self.blocks.is_solid, self.rows.is_inequality])
@@ -92,12 +97,14 @@ class Problem(NamedTuple):
         return self.objective.lowest_within(self.lower, self.upper)
 
     def constraints(self, v: Array) -> Constraints:
-        return _evaluate(self.blocks, self.rows, v, -self.rows.limits)
+        values, normals = _values_and_normals(self.blocks, self.rows, v)
+        return Constraints(values, Jacobian(self.blocks, normals, self.rows))
 
     def terms(self, v: Array) -> Constraints:
         """The size of the terms of `constraints(v)`, which tolerances and rounding scale with."""
         rows = self.rows.map(jnp.abs)
-        return _evaluate(self.blocks.absolute(), rows, jnp.abs(v), rows.limits)
+        values, normals = _sizes(self.blocks, rows, v)
+        return Constraints(values, Jacobian(self.blocks, normals, rows))
 
     def violations(self, values: Array) -> Array:
         return jnp.where(self.is_inequality, jnp.maximum(values, 0), jnp.abs(values))
@@ -105,7 +112,15 @@ class Problem(NamedTuple):
     def block_multipliers(self, multipliers: Array) -> Array:
         """Each block's multiplier, repeated for its coordinates."""
         spread = self.blocks.spread(multipliers[: self.blocks.count])
-        return jnp.broadcast_to(spread, self.x.shape)
+        return spread if self.blocks.count else jnp.zeros_like(self.x)
+
+    def weighed(self, multipliers: Array, vectors: Array) -> Array:
+        """The sum of the blocks' `vectors`, each times its multiplier."""
+        return self.blocks.layout.fold(self.block_multipliers(multipliers) * vectors)
+
+    def bending(self, multipliers: Array) -> Array:
+        """The diagonal of the constraints' part of the Lagrangian's Hessian."""
+        return self.weighed(multipliers, self.blocks.diagonal(self.x))
 
     def measured_from(self, origin: Array) -> "Problem":
         """The problem with all but its blocks shifted: those are given from `origin` already."""
@@ -119,21 +134,16 @@ def _clip(v: Array, lower: Array, upper: Array) -> Array:
     return jnp.where(v < lower, lower, jnp.where(v > upper, upper, v))
 
 
-def _evaluate(blocks: Blocks, rows: Rows, v: Array, offsets: Array) -> Constraints:
-    values, normals = _values_and_normals(blocks, rows, v, offsets)
-    return Constraints(values, Jacobian(blocks, normals, rows))
-
-
 @jax.jit  # It has many callers, which then share a trace.
-def _values_and_normals(
-    blocks: Blocks, rows: Rows, v: Array, offsets: Array
-) -> tuple[Array, Array]:
-    def of_block(form: Form, v: Array) -> tuple[Array, Array]:
-        normal = form.normal(v)
-        return (jnp.sum(v * (normal + form.half)) + form.constant) / 2, normal
+def _values_and_normals(blocks: Blocks, rows: Rows, v: Array) -> tuple[Array, Array]:
+    values, normals = blocks.map(Form.evaluate, v) if blocks.count else (v[:0], jnp.zeros_like(v))
+    return _join(values / 2, rows.apply(v) - rows.limits), normals
 
-    values, normals = blocks.map(of_block, v) if blocks.count else (v[:0], jnp.zeros_like(v))
-    return _join(values, rows.apply(v) + offsets), normals
+
+@jax.jit
+def _sizes(blocks: Blocks, rows: Rows, v: Array) -> tuple[Array, Array]:
+    values, normals = blocks.map(Form.terms, v) if blocks.count else (v[:0], jnp.zeros_like(v))
+    return _join(values / 2, rows.apply(jnp.abs(v)) + rows.limits), normals
 
 
 def _join(for_blocks: Array, for_rows: Array) -> Array:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxquad._batching.control import repeat
@@ -36,11 +37,16 @@ def normalize(problem: Problem) -> tuple[Problem, Scaling]:
     and Psi by `length**2`, and the rows by `length`: `length**2` itself might overflow.
     """
     constant = lax.stop_gradient(problem)
-    blocks = constant.blocks.transform(Form.normalized)
     start = constant.clip(constant.lowest())
-    size = jnp.maximum(
-        largest(start), _distance_to_constraints(constant._replace(blocks=blocks), start)
-    )
+    scaled, first = _in_one_unit(problem, start)
+    scaled, second = _balance(scaled, jnp.ones_like(first.lengths), start / first.lengths)
+    return scaled, Scaling(first.lengths, second.objective, first.constraints * second.constraints)
+
+
+def _in_one_unit(problem: Problem, v: Array) -> tuple[Problem, Scaling]:
+    constant = lax.stop_gradient(problem)
+    blocks = constant.blocks.transform(Form.normalized)
+    size = jnp.maximum(largest(v), _distance_to_constraints(constant._replace(blocks=blocks), v))
     length = unit_of(jnp.where(size > 0, size, largest(constant.x)))
 
     objective = problem.objective
@@ -50,10 +56,9 @@ def normalize(problem: Problem) -> tuple[Problem, Scaling]:
     blocks = problem.blocks.transform(lambda form: form.normalized().in_units_of(length))
     lower, upper = (scale_bound(bound, 1 / length) for bound in (problem.lower, problem.upper))
     scaled = Problem(objective, blocks, lower, upper, problem.rows.in_units_of(length))
-    scaled, scaling = _balance(scaled, jnp.ones_like(length))
     normalizers = constant.blocks.gather(Form.normalizer, length)
     factors = jnp.concatenate([normalizers, jnp.ones_like(constant.rows.limits)])
-    return scaled, Scaling(length, scaling.objective, scaling.constraints * factors)
+    return scaled, Scaling(length, jnp.ones_like(length), factors)
 
 
 def has_underflowed(given: Problem, normalized: Problem) -> Array:
@@ -82,14 +87,25 @@ def equilibrate(problem: Problem, v: Array) -> tuple[Problem, Scaling]:
         upper,
         problem.rows.in_coordinates(lengths),
     )
-    return _balance(scaled, lengths)
+    return _balance(scaled, lengths, v / lengths)
 
 
-def _balance(problem: Problem, lengths: Array) -> tuple[Problem, Scaling]:
-    """Brings the objective's slope, and each constraint's largest coefficient, to about 1."""
+def in_own_units(problem: Problem, v: Array) -> tuple[Problem, Scaling]:
+    """`equilibrate` for a problem in any units."""
+    normalized, first = _in_one_unit(problem, v)
+    scaled, second = equilibrate(normalized, v / first.lengths)
+    length, is_row = first.lengths, np.arange(len(first.constraints)) >= problem.blocks.count
+    # A further `1 / length` in all the factors might overflow, and would cancel in every use.
+    objective = second.objective / length
+    constraints = first.constraints * second.constraints / jnp.where(is_row, 1, length)
+    return scaled, Scaling(length * second.lengths, objective, constraints)
+
+
+def _balance(problem: Problem, lengths: Array, v: Array) -> tuple[Problem, Scaling]:
+    """Brings the objective's slope at `v`, and each constraint's largest coefficient, to about 1."""
     constant = lax.stop_gradient(problem)
     ones, objective = jnp.ones_like(constant.x), constant.objective
-    slopes = objective.gradient_size(constant.clip(constant.lowest())) + objective.diagonal()
+    slopes = objective.gradient_size(v) + objective.diagonal()
     factor = 1 / unit_of(largest(slopes))
     rows = constant.rows.map(jnp.abs)
     for_rows = 1 / unit_of(jnp.maximum(rows.apply(ones), rows.limits))
@@ -130,7 +146,7 @@ def _distance_to_constraints(problem: Problem, v: Array) -> Array:
 
     def to_quadric(form: Form, v: Array) -> Array:
         # In the unit of `v`, so that Psi does not overflow.
-        unit = jnp.maximum(unit_of(largest(v)), 1)
+        unit = jnp.maximum(unit_of(largest(v if form.center is None else v - form.center)), 1)
         form, v = form.in_units_of(unit), v / unit
         psi = jnp.maximum(form.value(v), 0) if form.traits.is_solid else jnp.abs(form.value(v))
         curvature = jnp.abs(form.gain) * largest(form.matrix)

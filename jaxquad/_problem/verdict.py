@@ -79,8 +79,11 @@ def is_placed(problem: Problem, v: Array, tol: Array) -> Array:
         def is_near(psi: Array, normal: Array, error: Array | float) -> Array:
             slope = norm(divide(normal, jnp.sqrt(weights)))
             violation = (psi if form.traits.is_solid else jnp.abs(psi)) + error
-            scale = distance * slope
-            return is_nearest(scale, scale - violation / 2, jnp.sum(jnp.abs(v * normal)), tol)
+            scale, reach = (
+                distance * slope,
+                jnp.sum(jnp.abs(normal) * (jnp.abs(v) + _offset(form, v))),
+            )
+            return is_nearest(scale, scale - violation / 2, reach, tol)
 
         def with_twice_the_digits() -> Array:
             moved = form.measured_from(v)
@@ -111,7 +114,19 @@ def confirm(
     )
 
 
-def is_gap_closed(problem: Problem, v: Array, least: Array, scale: Array, tol: Array) -> Array:
+def _offset(form: Form, v: Array) -> Array:
+    """A point's error is relative to this too, where the quadric has a centre of its own."""
+    return jnp.zeros_like(v) if form.center is None else jnp.abs(v - form.center)
+
+
+def is_gap_closed(
+    problem: Problem,
+    v: Array,
+    least: Array,
+    scale: Array,
+    tol: Array,
+    multipliers: Array | None = None,
+) -> Array:
     """Whether the objective at `v` is above its bound by no more than a small share of `scale`.
 
     `least` bounds the rise of the objective from `problem.lowest()`, over the whole set.
@@ -119,15 +134,28 @@ def is_gap_closed(problem: Problem, v: Array, least: Array, scale: Array, tol: A
     lowest, objective = problem.lowest(), problem.objective
     # Very near the surface, the error of the point outweighs the distance itself.
     is_exact = (v == lowest) & ((v == problem.lower) | (v == problem.upper))
-    blur = jnp.sum(jnp.where(is_exact, 0, jnp.abs(objective.gradient(v) * v)))
+    sizes, blocks = jnp.abs(v), problem.blocks
+    if multipliers is not None and blocks.are_overlaid:
+        offsets = jnp.where(problem.block_multipliers(multipliers) == 0, 0, blocks.map(_offset, v))
+        sizes += jnp.max(offsets.reshape(-1, len(v)), axis=0)
+    blur = jnp.sum(jnp.where(is_exact, 0, jnp.abs(objective.gradient(v)) * sizes))
     allowed = gap_tolerance(tol) * scale + POINT_ERROR * tol * blur
     return (objective.rise(lowest, v) - least <= allowed) & (allowed < jnp.inf)
 
 
-def decide(problem: Problem, v: Array, is_stationary: Array, least: Array, tol: Array) -> Verdict:
+def decide(
+    problem: Problem,
+    v: Array,
+    is_stationary: Array,
+    least: Array,
+    tol: Array,
+    multipliers: Array | None = None,
+) -> Verdict:
     """The claims on `v`. An infinite `least` is a proof that the set is empty."""
     feasible = is_feasible(problem, v, tol)
-    is_closed = is_gap_closed(problem, v, least, jnp.abs(problem.objective.value(v)), tol)
+    is_closed = is_gap_closed(
+        problem, v, least, jnp.abs(problem.objective.value(v)), tol, multipliers
+    )
     success = feasible & (is_stationary | is_closed)
     failure = jnp.where(~feasible & (least == jnp.inf), Status.EMPTY.value, Status.MAX_STEPS.value)
     base = problem.objective.value(problem.lowest())

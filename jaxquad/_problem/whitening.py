@@ -57,9 +57,15 @@ class Whitener(NamedTuple):
     def form(self, form: Form) -> Form:
         if self.backward is None:
             return _stretched(form, self.forward)
+        half = matmul(self.backward, form.half)
+        if form.factor is not None:
+            factor = matmul(form.factor, self.backward.T)
+            return form._replace(
+                matrix=matmul(factor.T, factor), half=half, basis=None, factor=factor
+            )
         normalizer = form.normalizer()
         matrix = matmul(matmul(self.backward, form.times(normalizer).dense()), self.backward.T)
-        half, gain = matmul(self.backward, form.half), 1 / normalizer
+        gain = 1 / normalizer
         return Form(matrix / 2 + matrix.T / 2, half, form.constant, gain, traits=form.traits)
 
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxquad._linalg import LU
 from jaxquad._numerics import divide, matmul, sqrt, with_value
 from jaxquad._sets.classify import canonical
-from jaxquad._sets.eigenbasis import Eigenbasis, decompose, rounding_level
+from jaxquad._sets.eigenbasis import Eigenbasis, rounding_level
 from jaxquad._sets.form import Form
 
 
@@ -24,10 +24,13 @@ def axes_of(form: Form) -> Axes:
     form = form.normalized()
     # With the positive sign, the eigenvalues rise and so the semi-axes fall.
     sign = jnp.where(jnp.sum(lax.stop_gradient(form.diagonal())) < 0, -1, jnp.ones_like(form.gain))
-    form = Form(
-        sign * form.gain * form.matrix, sign * form.half, sign * form.constant, jnp.ones_like(sign)
+    form = form.times(sign)
+    matrix = form.gain * form.matrix
+    signed = (
+        form if form.factor is not None else Form(matrix, form.half, form.constant, jnp.abs(sign))
     )
-    basis = Eigenbasis(form.matrix, None) if form.is_diagonal else _decompose(form.matrix)
+    known = signed.eigenbasis()
+    basis = Eigenbasis(matrix, None) if form.is_diagonal else _as_basis_of(matrix, known)
     constant = lax.stop_gradient(basis)
     shape = canonical(form, constant)
     is_ellipsoid = jnp.all(shape.values > shape.blur) & (shape.level < 0)
@@ -45,14 +48,16 @@ def axes_of(form: Form) -> Axes:
 
 
 @jax.custom_jvp
-def _decompose(matrix: Array) -> Eigenbasis:
-    return decompose(matrix)
+def _as_basis_of(matrix: Array, basis: Eigenbasis) -> Eigenbasis:
+    return basis
 
 
-@_decompose.defjvp
-def _perturb(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Eigenbasis, Eigenbasis]:
+@_as_basis_of.defjvp
+def _perturb(
+    primals: tuple[Array, Eigenbasis], tangents: tuple[Array, Eigenbasis]
+) -> tuple[Eigenbasis, Eigenbasis]:
     """First-order perturbation. Axes of equal length have no direction, and are held still."""
-    values, vectors = basis = _decompose(*primals)
+    values, vectors = basis = _as_basis_of(*primals)
     assert vectors is not None
     change = matmul(vectors.T, matmul(tangents[0], vectors))
     gaps, sizes = values[None] - values[:, None], jnp.abs(values[None]) + jnp.abs(values[:, None])

@@ -50,7 +50,9 @@ class Canonical(NamedTuple):
 def canonical(form: Form, basis: Eigenbasis, recenter: bool = True) -> Canonical:
     """Completes the squares of a normalized form."""
     form, values = lax.stop_gradient(form), basis.values
-    blur, half = basis.blur(form.grades()), basis.rotate(form.half)
+    blur, half = form.blur(basis), basis.rotate(form.half)
+    if form.factor is not None:  # It has a centre, and its origin is well chosen.
+        half, recenter = jnp.where(values == 0, 0, half), False
     center, zero = -divide(half, values), jnp.zeros_like(form.constant)
     # `eigh` is exact for a matrix that is off by `blur`; that blurs everything at the centre.
     slope_noise = 4 * jnp.sqrt(blur) * largest(jnp.sqrt(blur) * center)
@@ -118,7 +120,7 @@ def _shape_to_name(form: Form) -> tuple[Canonical, Array]:
     form = form.normalized()
     basis = form.eigenbasis()
     noise = rounding_level(basis.values) * largest(basis.values)
-    values = jnp.where(jnp.abs(basis.values) <= basis.blur(form.grades()), 0, basis.values)
+    values = jnp.where(jnp.abs(basis.values) <= form.blur(basis), 0, basis.values)
     shape = canonical(form, basis._replace(values=values))
     return shape._replace(level=jnp.where(shape.doubt > 0, 0, shape.level)), noise
 

@@ -45,6 +45,12 @@ class Eigenbasis(NamedTuple):
         size = largest(self.values) * jnp.where(is_graded(grades), share, 1)
         return jnp.where(self.is_oblique(), rounding_level(self.values) * size, 0)
 
+    def blur_of_squares(self) -> Array:
+        """The same for eigenvalues that are the squares of singular values."""
+        roots = jnp.sqrt(jnp.abs(self.values))
+        error = rounding_level(roots) * jnp.max(roots)
+        return jnp.where(self.is_oblique(), error * (2 * roots + error), 0)
+
 
 def rounding_level(values: Array) -> float:
     """The error of `eigh`, relative to the largest of these eigenvalues."""
@@ -68,13 +74,25 @@ def decompose(matrix: Array) -> Eigenbasis:
     unit, grades = unit_of(largest(matrix)), grades_of(matrix)
     schedule = Native(Tiles(), Operation.EIGH, 1, len(matrix))
     values, vectors = staged(_by_lapack, schedule)(matrix / unit, grades)
-    # Ties step along an eigenvector, so its sign must not be LAPACK's whim.
-    leading = jnp.argmax(jnp.abs(vectors), axis=0)[None] == jnp.arange(len(values))[:, None]
-    vectors = vectors * jnp.sign(jnp.sum(jnp.where(leading, vectors, 0), axis=0, keepdims=True))
+    vectors = _with_fixed_signs(vectors)
     # Rounding must not turn a cylinder into a hyperboloid, nor an empty set into a distant one.
     cleaned = jnp.where(jnp.abs(values) <= Eigenbasis(values, vectors).blur(grades), 0, values)
     semidefinite = jnp.all(cleaned >= 0) | jnp.all(cleaned <= 0)
     return Eigenbasis(jnp.where(semidefinite, cleaned, values) * unit, vectors)
+
+
+def decompose_square(factor: Array) -> Eigenbasis:
+    """`decompose(factor.T @ factor)`, without forming that."""
+    (count, n), unit = factor.shape, unit_of(largest(factor))
+    _, roots, rows = _linalg.svd(jnp.pad(factor / unit, ((0, max(n - count, 0)), (0, 0))))
+    roots = jnp.where(roots <= rounding_level(roots) * roots[0], 0, roots) * unit
+    return Eigenbasis(roots[::-1] ** 2, _with_fixed_signs(rows[::-1].T))
+
+
+def _with_fixed_signs(vectors: Array) -> Array:
+    """Ties step along an eigenvector, so its sign must not be LAPACK's whim."""
+    leading = jnp.argmax(jnp.abs(vectors), axis=0)[None] == jnp.arange(len(vectors))[:, None]
+    return vectors * jnp.sign(jnp.sum(jnp.where(leading, vectors, 0), axis=0, keepdims=True))
 
 
 def _by_lapack(matrix: Array, grades: Array) -> tuple[Array, Array]:

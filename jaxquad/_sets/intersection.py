@@ -1,6 +1,6 @@
 """The two families of sets, and the intersection of one from each."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, overload
 
 import jax
 import jax.numpy as jnp
@@ -12,26 +12,20 @@ from jaxquad._sets import inputs
 from jaxquad._sets.base import Region
 from jaxquad._sets.form import Form
 from jaxquad._sets.inputs import ArrayLike
+from jaxquad._sets.several import Operand
 from jaxquad._solution import first_failure
 
 
-class _Operand(Region):
-    """A set that `&` takes."""
-
-    def __bool__(self) -> bool:
-        inputs.warn(
-            "A set is always true, so `a and b` is just `b`, and `a or b` just `a`. Write `a & b` "
-            "for the intersection, and `a is None` to test for a missing set."
-        )
-        return True
-
-
-class Surface(_Operand):
+class Surface(Operand):
     """A set given by quadratic equations or inequalities: a `Quadric`, a solid or a `Product`."""
 
-    def __and__(self, other: "Convex") -> "Intersection":
-        """The points of this set that are within a `Box` or `Polytope`."""
-        return Intersection(self, other)
+    @overload  # type: ignore[override]
+    def __and__(self, other: "Convex") -> "Intersection": ...
+    @overload
+    def __and__(self, other: Operand) -> Operand: ...
+    def __and__(self, other: Operand) -> Operand:
+        """The points that are in both sets."""
+        return Intersection(self, other) if isinstance(other, Convex) else super().__and__(other)
 
     def __call__(self, x: ArrayLike) -> Array:
         """The left-hand side `Psi(x)`. A `Product` adds an axis, with one entry per block."""
@@ -39,6 +33,14 @@ class Surface(_Operand):
 
     def diagonalize(self) -> "Surface":
         raise NotImplementedError
+
+    def _is_convex(self) -> bool:
+        """Whether the set is convex by construction."""
+        return False
+
+    def _bounds_convex_set(self) -> bool:
+        """Whether its `Inside` is."""
+        return False
 
     def _origin(self) -> Array | None:
         """The point that the coordinates of `_form` are measured from, if not 0."""
@@ -69,15 +71,19 @@ def _evaluate(x: Array, surface: Surface) -> Array:
     return value.astype(inputs.common_dtype(leaves))
 
 
-class Convex(_Operand):
+class Convex(Operand):
     """A set given by linear constraints: a `Box` or a `Polytope`."""
 
     lower: Array | None
     upper: Array | None
 
-    def __and__(self, other: Surface) -> "Intersection":
-        """The points of this set that are on a `Quadric` or `Product`, or in a solid."""
-        return Intersection(other, self)
+    @overload  # type: ignore[override]
+    def __and__(self, other: Surface) -> "Intersection": ...
+    @overload
+    def __and__(self, other: Operand) -> Operand: ...
+    def __and__(self, other: Operand) -> Operand:
+        """The points that are in both sets."""
+        return Intersection(other, self) if isinstance(other, Surface) else super().__and__(other)
 
     def _accept(self, x: ArrayLike) -> Any:
         x = super()._accept(x)
@@ -93,7 +99,7 @@ class Convex(_Operand):
                 )
 
 
-class Intersection(Region):
+class Intersection(Operand):
     """The points common to a `Quadric`, solid or `Product` and a `Box` or `Polytope`: `Q & box`."""
 
     _fields: ClassVar = {"surface": 0, "convex": 0}
@@ -113,10 +119,8 @@ class Intersection(Region):
             )
         self._store(surface=surface, convex=convex)
 
-    def __and__(self, other: Region) -> "Intersection":
-        raise TypeError(
-            "An intersection takes no third set: put all linear constraints in one Polytope."
-        )
+    def _operands(self) -> tuple[Region, ...]:
+        return self.surface, self.convex
 
     def __repr__(self) -> str:
         return f"{self.surface!r} & {self.convex!r}"

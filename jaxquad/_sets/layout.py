@@ -13,10 +13,26 @@ from jax import Array
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """Consecutive blocks of a vector, sorted into groups that run as one batch each."""
+    """Consecutive blocks of a vector, sorted into groups that run as one batch each.
+
+    For quadrics on the same coordinates, the vector is several `copies` of a point, end to end.
+    """
 
     group_of_block: tuple[int, ...]
     size_of_group: tuple[int, ...]
+    copies: int = 1
+
+    @staticmethod
+    def overlay(layouts: Sequence["Layout"]) -> "Layout":
+        blocks: tuple[int, ...] = ()
+        sizes: tuple[int, ...] = ()
+        for layout in layouts:
+            blocks += tuple(len(sizes) + group for group in layout.group_of_block)
+            sizes += layout.size_of_group
+        return Layout(blocks, sizes, sum(layout.copies for layout in layouts))
+
+    def repeated(self, times: int) -> "Layout":
+        return Layout(self.group_of_block * times, self.size_of_group, self.copies * times)
 
     @property
     def count(self) -> int:
@@ -31,14 +47,43 @@ class Layout:
         groups = np.array(self.group_of_block)
         return np.argsort(np.repeat(groups, np.array(self.size_of_group)[groups]), kind="stable")
 
+    @functools.cached_property
+    def _sizes(self) -> np.ndarray:
+        return np.array(self.size_of_group, int)[np.array(self.group_of_block, int)]
+
     @property
     def dim(self) -> int:
-        return sum(self.size_of_group[group] for group in self.group_of_block)
+        """The number of coordinates of a point."""
+        return int(self._sizes.sum()) // self.copies
+
+    def starts(self) -> np.ndarray:
+        """The first coordinate of each block."""
+        return (np.cumsum(self._sizes) - self._sizes) % max(self.dim, 1)
+
+    def members(self) -> np.ndarray:
+        """The place of each block in its group."""
+        groups = np.array(self.group_of_block, int)
+        return np.argsort(self._block_order) - np.searchsorted(groups[self._block_order], groups)
+
+    def lift(self, v: Array) -> Array:
+        """The copies of a point. A vector that has them already stays as it is."""
+        return jnp.tile(v, self.copies) if self.copies > 1 and len(v) == self.dim else v
+
+    def fold(self, v: Array) -> Array:
+        """The sum of the copies."""
+        return v if self.copies == 1 else v.reshape(self.copies, -1).sum(axis=0)
+
+    def as_rows(self, v: Array) -> Array:
+        """A row for each block, with its part of `v` on its own coordinates."""
+        columns, starts = np.arange(self.dim)[None], self.starts()[:, None]
+        is_own = (starts <= columns) & (columns < starts + self._sizes[:, None])
+        rows = _permute(v.reshape(self.copies, -1), np.cumsum(starts == 0) - 1)
+        return rows if is_own.all() else jnp.where(is_own, rows, 0)
 
     def split(self, v: Array) -> list[Array]:
         """One `(blocks, size)` array per group, from one entry per coordinate."""
         counts = np.bincount(self.group_of_block)
-        parts = _cut(_permute(v, self._coordinate_order), counts * self.size_of_group)
+        parts = _cut(_permute(self.lift(v), self._coordinate_order), counts * self.size_of_group)
         return [part.reshape(-1, size) for part, size in zip(parts, self.size_of_group)]
 
     def join(self, parts: Sequence[Array]) -> Array:
@@ -64,7 +109,9 @@ class Layout:
         return self.join([jnp.broadcast_to(a[:, None], (len(a), size)) for a, size in parts])
 
     def block_diagonal(self, parts: Sequence[Array]) -> Array:
-        """One matrix from a `(blocks, size, size)` array per group."""
+        """One matrix from a `(blocks, size, size)` array per group; its copies are added."""
+        if self.copies > 1:
+            return functools.reduce(jnp.add, map(self._placed, range(len(parts)), parts))
         matrices = []
         for part in parts:
             count, size, _ = part.shape
@@ -74,9 +121,18 @@ class Layout:
         matrix = matrices[0] if len(parts) == 1 else jax.scipy.linalg.block_diag(*matrices)
         return _permute(_permute(matrix, order).T, order).T
 
+    def _placed(self, group: int, part: Array) -> Array:
+        size = self.size_of_group[group]
+        if size == self.dim:
+            return part.sum(axis=0)
+        own = self.starts()[np.equal(self.group_of_block, group), None] + np.arange(size)
+        return (
+            jnp.zeros((self.dim, self.dim), part.dtype).at[own[:, :, None], own[:, None]].add(part)
+        )
+
 
 def _permute(v: Array, order: np.ndarray) -> Array:
-    return v if np.array_equal(order, np.arange(len(order))) else v[order]
+    return v if np.array_equal(order, np.arange(len(v))) else v[order]
 
 
 def _cut(v: Array, lengths: np.ndarray) -> list[Array]:

@@ -25,6 +25,7 @@ from jaxquad._sets.eigenbasis import Eigenbasis, decompose, rounding_level
 from jaxquad._sets.form import Form, Traits
 from jaxquad._sets.inputs import ArrayLike
 from jaxquad._sets.intersection import Surface
+from jaxquad._sets.norm import origin_and_form
 from jaxquad._solution import Status, first_failure, status_if
 
 
@@ -89,6 +90,19 @@ class Quadric(Surface):
         far-off centre costs no digits.
         """
         return Ellipsoid(center, semi_axes, rotation)
+
+    @staticmethod
+    def from_norm(A: ArrayLike, y: ArrayLike, radius: ArrayLike) -> "NormQuadric":
+        """The set `|A @ x - y|**2 - radius**2 = 0`, for `A` of shape `(..., m, n)` and any rank.
+
+        It works with `A` itself. Expanding the square would lose half the dtype's digits.
+
+        Examples:
+            >>> slab = jq.Inside(jq.Quadric.from_norm([[1, 1]], [2], 1))
+            >>> print(jq.project([4.0, 3.0], slab))
+            [2. 1.]
+        """
+        return NormQuadric(A, y, radius)
 
     @property
     def dim(self) -> int:
@@ -174,7 +188,8 @@ def _centered_form(values: Array, constant: Array) -> Form:
 @jax.jit
 def _axes_of_batch(quadric: Quadric) -> Axes:
     def axes_of_one(quadric: Quadric) -> Axes:
-        axes = axes_of(quadric._form())
+        axes, origin = axes_of(quadric._form()), quadric._origin()
+        axes = axes if origin is None else axes._replace(center=axes.center + origin)
         return axes._replace(semi_axes=jnp.where(quadric._status() == 0, axes.semi_axes, jnp.nan))
 
     quadric = quadric._astype(inputs.working_dtype(jax.tree.leaves(quadric)))
@@ -241,6 +256,9 @@ class _CenteredQuadric(_ImplicitQuadric):
 
     def _constructor(self) -> str:
         return f"Quadric.{type(self).__name__.lower()}"
+
+    def _bounds_convex_set(self) -> bool:
+        return True
 
     def _origin(self) -> Array:
         return finite_or(self.center, 0)
@@ -323,6 +341,54 @@ class Ellipsoid(_CenteredQuadric):
         is_skew = skew > 2 * rounding_level(values)
         basis = if_any(is_skew, lambda: select(is_skew, decompose(matrix), given), given)
         return form._replace(matrix=matrix, basis=basis)
+
+
+class NormQuadric(_ImplicitQuadric):
+    """See `Quadric.from_norm`."""
+
+    _fields: ClassVar = {"A": 2, "y": 1, "radius": 0}
+    A: Array
+    y: Array
+    radius: Array
+
+    def __init__(self, A: ArrayLike, y: ArrayLike, radius: ArrayLike):
+        A, y, radius = inputs.as_floats(A=A, y=y, radius=radius)
+        inputs.require_shape("A", A, "m", "n")
+        if not A.shape[-2]:
+            raise ValueError(f"`A` must have at least one row; got shape {A.shape}.")
+        y = inputs.fill_vector(y, A.shape[-2])
+        inputs.require_shape("y", y, A.shape[-2])
+        remedy = "`Quadric.ellipsoid` and `Quadric.diagonal` need no such matrix."
+        require_dense_fits(A.shape[-1], A.dtype, "`Quadric.from_norm`", remedy)
+        self._store(A=A, y=y, radius=radius)
+        inputs.require_finite(A=A, y=y, radius=radius)
+        inputs.require(lambda r: r >= 0, "`radius` must not be negative", radius)
+
+    @property
+    def dim(self) -> int:
+        return jnp.shape(self.A)[-1]
+
+    def _constructor(self) -> str:
+        return "Quadric.from_norm"
+
+    def _is_valid(self) -> Array:
+        return (self.radius == 0) | _has_square(self.radius)
+
+    def _bounds_convex_set(self) -> bool:
+        return True
+
+    def _finite(self) -> tuple[Array, Array, Array]:
+        return finite_or(self.A, 0), finite_or(self.y, 0), finite_or(self.radius, 0)
+
+    def _origin(self) -> Array:
+        return origin_and_form(*self._finite())[0]
+
+    def _form(self) -> Form:
+        return origin_and_form(*self._finite())[1]
+
+    def _value(self, x: Array) -> Array:
+        A, y, radius = self._finite()
+        return jnp.sum((matmul(A, x) - y) ** 2) - radius**2
 
 
 def _has_square(length: Array) -> Array:

@@ -21,7 +21,6 @@ from jaxquad._problem.objective import Weighting
 from jaxquad._problem.problem import Jacobian, Problem
 from jaxquad._sets.base import Region
 from jaxquad._sets.convex import Polytope
-from jaxquad._sets.intersection import Intersection
 from jaxquad._sets.solid import Solid
 
 T = TypeVar("T")
@@ -59,14 +58,16 @@ def split(point: Array, force: Array, region: Region, resolution: float) -> Spli
         posed, unit = pose(region, Weighting(), len(point), point.dtype), unit_of(largest(force))
         problem, cone = posed.problem, _tangent_cone(posed, point, resolution)
         is_solid = problem.blocks.spread(jnp.asarray(problem.blocks.is_solid)).astype(bool)
-        if problem.has_rows:
+        if _is_coupled(problem):
             pressure = force - _within_rows(problem, cone, force / unit) * unit
             surfaces = jnp.where(is_solid, 0, cone.normals)
-            along = surfaces * _shares(functools.partial(_total, problem), surfaces, pressure)
-            return Split(force - pressure, pressure - along)
+            shares = _shares(
+                functools.partial(_total, problem), surfaces, problem.blocks.layout.lift(pressure)
+            )
+            return Split(force - pressure, pressure - problem.blocks.layout.fold(surfaces * shares))
         if not problem.blocks.count:
             return Split(force, jnp.zeros_like(force))
-        has_bounds = isinstance(region, Intersection)
+        has_bounds = posed.bounds is not None
         mu = _multipliers(problem, cone, force / unit, has_bounds)
         borne = cone.normals * mu * unit
         return Split(force - borne, jnp.where(is_solid, borne, 0))
@@ -80,11 +81,15 @@ def along_pressure(change: Array, pressure: Array, region: Region) -> Array:
 
     def along(change: Array, pressure: Array, region: Region) -> Array:
         problem = pose(region, Weighting(), len(change), change.dtype).problem
-        total = jnp.sum if problem.has_rows else functools.partial(_total, problem)
+        total = jnp.sum if _is_coupled(problem) else functools.partial(_total, problem)
         direction = pressure / unit_of(largest(pressure))
         return direction * jnp.maximum(_shares(total, direction, change), 0)
 
     return _for_each_point(along, region, change, pressure)
+
+
+def _is_coupled(problem: Problem) -> bool:
+    return problem.has_rows or problem.blocks.are_overlaid
 
 
 def _for_each_point(function: Callable[..., T], region: Region, *vectors: Array) -> T:

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxquad._api.parts import parts_of
+from jaxquad._batching.mapping import map_batch
 from jaxquad._numerics import with_value
 from jaxquad._sets.base import Region
-from jaxquad._sets.intersection import Convex, Intersection
 
 
 class Target(NamedTuple):
@@ -20,12 +21,12 @@ class Target(NamedTuple):
 
     @staticmethod
     def on(region: Region, point: Array) -> "Target":
-        convex = region.convex if isinstance(region, Intersection) else region
-        bounds = (convex.lower, convex.upper) if isinstance(convex, Convex) else (None, None)
-        lower, upper = (
-            jnp.broadcast_to(jnp.asarray(absent if a is None else a, point.dtype), point.shape)
-            for a, absent in zip(bounds, (-jnp.inf, jnp.inf))
-        )
+        def bounds(point: Array, region: Region) -> tuple[Array, Array]:
+            return parts_of(region, point).tightest_bounds() or (point - jnp.inf, point + jnp.inf)
+
+        args = jnp.zeros(point.shape[-1], point.dtype), region._astype(point.dtype)
+        found = map_batch(bounds, args, [1, *region._core_ranks()])
+        lower, upper = (jnp.broadcast_to(a, point.shape) for a in found)
         return Target(point, *lax.stop_gradient((lower, upper)))
 
 

@@ -54,13 +54,8 @@ class _Term(NamedTuple):
 
     @staticmethod
     def of(form: Form, v: Array, mu: Array) -> "_Term":
-        sizes, noise = form.absolute(), rounding(v) * jnp.abs(mu)
-        return _Term(
-            mu * form.value(v) / 2,
-            noise * sizes.value(jnp.abs(v)) / 2,
-            mu * form.normal(v),
-            noise * sizes.normal(jnp.abs(v)),
-        )
+        (value, normal), sizes, noise = form.evaluate(v), form.terms(v), rounding(v) * jnp.abs(mu)
+        return _Term(mu * value / 2, noise * sizes[0] / 2, mu * normal, noise * sizes[1])
 
 
 def _least(objective: Objective, v: Array, term: _Term, factor: Array, slack: Array) -> Bound:

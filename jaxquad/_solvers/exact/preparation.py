@@ -87,9 +87,10 @@ def prepare(form: Form, objective: Objective | None = None, is_quick: bool = Fal
         return whitened._replace(given=given, objective=objective, whitener=whitener)
 
     # Whitening rounds the coefficients. So the kind of surface and its centre are found before.
-    lengths = form.balancing_lengths()
-    own = _in_plain_norm(form if lengths is None else form.in_coordinates(lengths), is_quick)
-    shape = Shape(own.spectrum, jnp.ones_like(form.half) if lengths is None else lengths)
+    is_known = form.is_diagonal or form.traits.is_ellipsoid
+    lengths = jnp.ones_like(form.half) if is_known else form.balancing_lengths()
+    own = _in_plain_norm(form if is_known else form.in_coordinates(lengths), is_quick)
+    shape = Shape(own.spectrum, lengths)
     centered = form if own.spectrum.origin is None else form.measured_from(shape.origin())
     whitened = _in_plain_norm(whitener.form(centered), is_quick, like=own)
     is_special = own.spectrum.is_flat | jnp.any(shape.origin() != 0)
@@ -139,7 +140,7 @@ def _in_plain_norm(form: Form, is_quick: bool, like: Prepared | None = None) -> 
 
 def _with_rank_of(model: secular.Spectrum, basis: Eigenbasis, form: Form) -> Eigenbasis:
     """`basis` with as many zero eigenvalues as `model`: a change of coordinates keeps the rank."""
-    blur = basis.blur(form.grades())
+    blur = form.blur(basis)
     clarity = jnp.where((blur > 0) | (basis.values == 0), divide(abs(basis.values), blur), jnp.inf)
     place = jnp.sum(clarity[None] < clarity[:, None], axis=1)
     return basis._replace(values=jnp.where(place < jnp.sum(model.values == 0), 0, basis.values))

@@ -18,7 +18,7 @@ from jaxquad._problem.problem import Problem
 from jaxquad._problem.whitening import Whitening
 from jaxquad._sets.intersection import Intersection
 from jaxquad._solution import Status, first_failure, status_if
-from jaxquad._solvers import exact, primal_dual, quasi
+from jaxquad._solvers import exact, quasi, route
 from jaxquad._solvers.splitting import stopping
 from jaxquad._solvers.splitting.restart import MAX_RESTARTS, reflect
 
@@ -225,7 +225,7 @@ def _advance(method: Splitting, context: _Context, limit: int, state: _State) ->
 def _onto_convex(context: _Context, v: Array) -> tuple[Array, Array]:
     if not context.problem.has_rows:
         return context.problem.clip(v), jnp.zeros((), jnp.int32)
-    outcome = primal_dual.solve(context.problem.at(v)._replace(blocks=NO_BLOCKS), None, Effort())
+    outcome = route.solve(context.problem.at(v)._replace(blocks=NO_BLOCKS), None, None, Effort())
     return outcome.point, outcome.status
 
 

@@ -1,0 +1,97 @@
+"""The quadrics, bounds and rows of a set, however it is put together."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxquad._problem.blocks import Blocks, over_group
+from jaxquad._sets.base import Region
+from jaxquad._sets.convex import Box, Polytope, Rows
+from jaxquad._sets.form import Form
+from jaxquad._sets.intersection import Surface
+from jaxquad._sets.product import Product
+from jaxquad._sets.several import All
+from jaxquad._sets.solid import Solid
+
+
+class Parts(NamedTuple):
+    """Those of a single set. The blocks are measured from their own origins."""
+
+    blocks: tuple[Blocks, ...] = ()
+    bounds: tuple[tuple[Array, Array], ...] = ()
+    rows: tuple[Rows, ...] = ()
+
+    def tightest_bounds(self) -> tuple[Array, Array] | None:
+        if len(self.bounds) < 2:
+            return self.bounds[0] if self.bounds else None
+        lower, upper = map(jnp.stack, zip(*self.bounds))
+        return jnp.max(lower, axis=0), jnp.min(upper, axis=0)
+
+
+def parts_of(region: Region, like: Array) -> Parts:
+    if isinstance(region, Box):
+        return Parts(bounds=(region._bounds(like),))
+    if isinstance(region, Polytope):
+        return Parts(bounds=(region._bounds(like),), rows=(region._rows(like.dtype),))
+    if isinstance(region, Surface):
+        return Parts(blocks=(_blocks_of(region),))
+    if isinstance(region, All):
+        return _flattened(region._map(lambda member: parts_of(member, like)))
+    each = [parts_of(operand, like) for operand in region._operands()]  # type: ignore[attr-defined]
+    return Parts(*(sum(field, ()) for field in zip(*each)))
+
+
+def _flattened(stacked: Parts) -> Parts:
+    """The parts of an intersection, from those of its members along a first axis."""
+    bounds = tuple((jnp.max(lower, 0), jnp.min(upper, 0)) for lower, upper in stacked.bounds)
+    blocks, rows = jax.tree.map(lambda a: lax.collapse(a, 0, 2), (stacked.blocks, stacked.rows))
+    if not blocks:
+        return Parts((), bounds, rows)
+    members = len(stacked.blocks[0].forms[0].constant)
+    together = Blocks.overlay(blocks)
+    layout = together.layout.repeated(members)
+    return Parts((Blocks(together.forms, layout),), bounds, rows)
+
+
+def has_multiplier_axis(region: Region) -> bool:
+    """Whether `Solution.multiplier` has an entry for each quadric, and is no single number."""
+    found = jax.tree.leaves(region, lambda part: isinstance(part, Surface))
+    surfaces = [part for part in found if isinstance(part, Surface)]
+    batches = jax.tree.leaves(region, lambda part: isinstance(part, All))
+    is_batched = any(has_quadrics(part) for part in batches if isinstance(part, All))
+    return is_batched or len(surfaces) > 1 or any(map(is_product, surfaces))
+
+
+def has_quadrics(region: Region) -> bool:
+    found = jax.tree.leaves(region, lambda part: isinstance(part, Surface))
+    return any(isinstance(part, Surface) for part in found)
+
+
+def is_convex(region: Region) -> bool:
+    """Whether it is by construction, as `Problem.is_convex` will find."""
+    found = jax.tree.leaves(region, lambda part: isinstance(part, Surface))
+    return all(part._is_convex() for part in found if isinstance(part, Surface))
+
+
+def is_product(region: Region) -> bool:
+    return isinstance(_distributed(region), Product)
+
+
+def _distributed(surface: Region) -> Region:
+    """A solid of a product as a product of solids; anything else as it is."""
+    if not (isinstance(surface, Solid) and isinstance(surface.quadric, Product)):
+        return surface
+    groups = tuple(surface._of(quadric=group) for group in surface.quadric.groups)
+    return Product._of(groups=groups, group_of_block=surface.quadric.group_of_block)
+
+
+def _blocks_of(region: Surface) -> Blocks:
+    def form_of(block: Surface) -> Form:
+        return block._form()._replace(center=block._origin())
+
+    surface = _distributed(region)
+    if not isinstance(surface, Product):
+        return Blocks.of(form_of(region))
+    return Blocks(tuple(over_group(form_of, group) for group in surface.groups), surface._layout())

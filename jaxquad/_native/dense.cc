@@ -1,0 +1,31 @@
+// The kernels for small dense problems, for the instruction set in JAXQUAD_ISA.
+#include "dual.h"
+#include "face.h"
+
+namespace jaxquad {
+namespace {
+
+template <class Method>
+int64_t bytes(const Call& call) {
+  Arena arena{nullptr};
+  Method{call, arena};
+  return arena.used;
+}
+
+template <class Method, class T>
+void run(const Call& call, int64_t begin, int64_t end, void* memory) {
+  __builtin_memset(memory, 0, call.scratch_bytes);  // For the padding of the vectors.
+  Arena arena{static_cast<char*>(memory)};
+  Method method(call, arena);
+  for (int64_t entry = begin; entry < end; ++entry) method.template run<T>(entry);
+}
+
+}  // namespace
+
+const DenseKernels dense::JAXQUAD_ISA = {
+    {run<DualMethod, float>, run<FaceSystem, float>},
+    {run<DualMethod, double>, run<FaceSystem, double>},
+    {bytes<DualMethod>, bytes<FaceSystem>},
+};
+
+}  // namespace jaxquad

@@ -1,0 +1,370 @@
+// The dual method: Newton's method on the multipliers of the quadrics.
+//
+// For fixed multipliers, the Lagrangian's minimum within the bounds and rows is a quadratic
+// program, and its value is concave in them. The same program with the quadrics linearized gives
+// Newton's step. docs/method.md has more. It only proposes: _problem/verdict.py decides.
+#pragma once
+
+#include "quadratic_program.h"
+
+namespace jaxquad {
+namespace {
+
+// The operands after the problem's: see `_solve` in _solvers/dual.py.
+enum DualOperand { kTol, kMaxSteps, kPointOut, kWitnessOut, kMultipliersOut, kIsRayOut, kStepsOut };
+
+class DualMethod {
+ public:
+  DualMethod(const Call& call, Arena& arena)
+      : problem_(call, arena), space_(problem_.space), program_(problem_, arena) {
+    for (double** vector : {&point_, &witness_, &move_, &turn_, &pull_}) {
+      *vector = arena.take(space_.stride);
+    }
+    for (double** each : {&mu_, &base_, &aim_, &next_, &values_}) *each = arena.take(problem_.count);
+    spare_ = arena.take(2 * space_.stride);
+    multipliers_ = arena.take(problem_.count + problem_.row_count);
+    start_ = arena.take<Member>(problem_.n);
+  }
+
+  template <class T>
+  void run(int64_t entry) {
+    const Operand* operands = problem_.other_operands();
+    problem_.load<T>(entry);
+    tol_ = *row_of<T>(operands[kTol], entry), rounding_ = 4 * Limits<T>::kEps;
+    program_.configure(tol_, rounding_);
+    const int32_t limit = *row_of<int32_t>(operands[kMaxSteps], entry);
+    const int32_t usual = problem_.is_convex ? kConvexSteps : kOtherSteps;
+    const Result result = solve(limit < usual ? limit : usual);
+    Problem::read(row_of<T>(operands[kPointOut], entry), point_, problem_.n);
+    Problem::read(row_of<T>(operands[kWitnessOut], entry), witness_, problem_.n);
+    // Only the direction of a ray counts, and its length may not fit the dtype.
+    const int64_t count = problem_.count + problem_.row_count;
+    double largest = 0;
+    for (int64_t j = 0; j < count; ++j) largest = max(largest, abs(multipliers_[j]));
+    const double factor = result == kInfeasible && largest > 0 ? 1 / largest : 1;
+    Problem::read(row_of<T>(operands[kMultipliersOut], entry), multipliers_, count, factor);
+    *row_of<bool>(operands[kIsRayOut], entry) = result == kInfeasible;
+    *row_of<int32_t>(operands[kStepsOut], entry) = steps_;
+  }
+
+ private:
+  // Five steps are usual. Sets that only touch take many, and have no search to fall back on.
+  static constexpr int32_t kConvexSteps = 200, kOtherSteps = 25;
+  // How far the model of one pole may stretch Newton's step, about.
+  static constexpr double kLongestStretch = 100;
+  // After so many, a point that is only just within the tolerance will do.
+  static constexpr int32_t kUsualSteps = 10;
+  // A step that leaves this share of the violation is taken as it is.
+  static constexpr double kQuick = 0.01;
+  static constexpr int kMostWholeSteps = 6;
+  // With the quadrics this many times as stiff as the objective, a few passes reach their minimum.
+  static constexpr int kLimitPasses = 4;
+  static constexpr double kStiff = 1e6;
+  // With their conflict this many times the objective, they may not meet at all.
+  static constexpr double kHopeless = 1e5;
+  // A surface's tangent plane may miss the box although the surface does not.
+  static constexpr int kMostMisses = 3;
+
+  // What is known of Newton's step.
+  struct Step {
+    bool is_last;
+    bool is_quick;     // Whether it leaves only a small share of the violation.
+    double bend;       // The share of its curvature that the change of the multipliers adds.
+    double stiffness;  // Its curvature over the objective's.
+
+    // Toward a point where the sets only touch, each step goes half the way, and stiffens them.
+    bool may_touch() const { return bend > 0.3 && stiffness > 100; }
+  };
+
+  Problem problem_;
+  const Space space_;
+  QuadraticProgram program_;
+  double tol_ = 0, rounding_ = 0, dual_ = 0, dual_terms_ = 0, objective_terms_ = 0;
+  double slack_ = 0;  // The share of its terms by which each solid is widened.
+  int32_t steps_ = 0;
+  double *point_, *witness_, *multipliers_;  // The results.
+  double *mu_, *base_, *aim_;                // Now; before the step; and after Newton's.
+  double* next_;  // After the latest of those.
+  double *values_, *move_, *turn_, *pull_, *spare_;
+  Member* start_;  // The working set to start from, for the point `point_`.
+  int64_t start_size_ = 0;
+
+  Result solve(int32_t max_steps) {
+    const int64_t n = problem_.n, count = problem_.count;
+    steps_ = 0, start_size_ = 0, slack_ = 0;
+    space_.clear(point_);  // A NaN of the entry before may be in the padding.
+    for (int64_t j = 0; j < count + problem_.row_count; ++j) multipliers_[j] = 0;
+    for (int64_t j = 0; j < count; ++j) mu_[j] = 0;
+    for (int64_t i = 0; i < n; ++i) {
+      witness_[i] = point_[i] = min(max(problem_.x[i], problem_.lower[i]), problem_.upper[i]);
+      if (point_[i] != problem_.x[i] || problem_.lower[i] == problem_.upper[i]) {
+        start_[start_size_++] = program_.member_for(i, point_[i] < problem_.x[i] ? 1 : -1);
+      }
+    }
+    if (max_steps <= 0) return kFailed;
+    Result result = minimize_lagrangian();
+    if (result != kSolved) return report(result, program_.v, false);
+
+    Step step{};
+    for (int misses = 0;;) {
+      // The point is the Lagrangian's minimum, and `step` led to it.
+      // Widened, sets that only touch have finite multipliers.
+      if (slack_ == 0 && problem_.is_convex && step.may_touch()) {
+        slack_ = tol_ / 4;
+        evaluate();
+      }
+      const bool is_feasible = is_solved(steps_ > kUsualSteps ? tol_ / 4 : tol_ / 8);
+      const bool may_touch = slack_ > 0 && (is_feasible || step.stiffness > kStiff);
+      if (is_feasible || may_touch || (problem_.is_convex && conflict() > kHopeless * objective_terms_)) {
+        report(kSolved, program_.v, false);
+        result = is_feasible && !may_touch ? kSolved : go_to_limit();
+        if (result != kFailed || is_feasible) return result == kFailed ? kSolved : result;
+        if (minimize_lagrangian() != kSolved) return kFailed;
+      }
+      result = linearize_and_solve();
+      const bool is_miss = result == kInfeasible && !problem_.is_convex && ++misses <= kMostMisses;
+      if (result != kSolved && !is_miss) {
+        report(result, witness_, true);
+        return problem_.is_convex && sharpen_ray() ? kInfeasible : result;
+      }
+      step = measure_step(is_miss);
+      report(kSolved, program_.v, true);
+      for (int64_t j = 0; j < count; ++j) base_[j] = mu_[j], aim_[j] = next_[j];
+      const double dual = dual_ - 64 * kEps * dual_terms_;
+      if (!is_miss && converges_from(step, max_steps)) {
+        return slack_ > 0 && go_to_limit() == kInfeasible ? kInfeasible : kSolved;
+      }
+      if (!ascend(step, dual, max_steps)) return kFailed;
+    }
+  }
+
+  // Takes Newton's steps whole while they converge quickly. That needs no dual function, which is
+  // too flat to guide them where more constraints meet than the point needs.
+  bool converges_from(Step step, int32_t max_steps) {
+    for (int taken = 0; !step.is_last; ++taken) {
+      if (!step.is_quick || step.may_touch() || taken == kMostWholeSteps || steps_ >= max_steps) return false;
+      for (int64_t j = 0; j < problem_.count; ++j) mu_[j] = next_[j];
+      if (!restart()) return false;
+      evaluate();
+      if (linearize_and_solve() != kSolved) return false;
+      step = measure_step(false);
+      report(kSolved, program_.v, true);
+    }
+    return true;
+  }
+
+  // Factorizes for `mu_`, and starts the program from the last answer.
+  bool restart() {
+    ++steps_;
+    if (!program_.set.factorize(mu_, start_, start_size_)) return false;
+    for (const Member* member = start_; member < start_ + start_size_; ++member) {
+      if (!program_.set.is_bound(*member)) program_.assume(*member);
+    }
+    space_.copy(program_.v, point_);
+    return true;
+  }
+
+  // Sets `dual_`, `values_` and the normals at the minimum, which is `program_.v`.
+  Result minimize_lagrangian(bool has_objective = true) {
+    if (!restart()) return kFailed;
+    expand_objective(has_objective);
+    for (int64_t j = 0; j < problem_.count; ++j) {
+      if (mu_[j] == 0) continue;
+      space_.add(move_, point_, -1, problem_.quadrics[j].center);
+      space_.add(program_.gradient, program_.gradient, mu_[j], problem_.quadrics[j].half);
+      problem_.quadrics[j].add_product(space_, program_.gradient, mu_[j], move_, spare_);
+    }
+    const Result result = program_.solve(problem_.row_count);
+    if (result == kSolved && problem_.count) evaluate();
+    return result;
+  }
+
+  // Makes the program's objective the problem's own, around the program's point.
+  void expand_objective(bool has_objective = true) {
+    space_.copy(program_.origin, program_.v);
+    space_.add(move_, program_.v, -1, problem_.x);
+    has_objective ? problem_.apply_objective(program_.gradient, move_)
+                  : space_.clear(program_.gradient);
+  }
+
+  void evaluate() {
+    space_.add(move_, program_.v, -1, problem_.x);
+    problem_.apply_objective(pull_, move_);
+    dual_ = space_.dot(move_, pull_) / 2;
+    dual_terms_ = objective_terms_ = space_.dot_terms(move_, pull_) + space_.dot_terms(program_.v, pull_);
+    for (int64_t j = 0; j < problem_.count; ++j) {
+      const Value at = problem_.quadrics[j].evaluate(space_, program_.v, problem_.normal(j), spare_);
+      values_[j] = at.value - slack_ * at.terms, program_.row_terms[j] = at.terms;
+      dual_ += mu_[j] * values_[j], dual_terms_ += abs(mu_[j]) * at.terms;
+    }
+  }
+
+  // Whether the Lagrangian's minimum is feasible, and on each quadric that has a multiplier.
+  bool is_solved(double tol) const {
+    for (int64_t j = 0; j < problem_.count; ++j) {
+      const bool is_slack = problem_.quadrics[j].is_solid && mu_[j] == 0;
+      if (!((is_slack ? values_[j] : abs(values_[j])) <= tol * program_.row_terms[j])) {
+        return false;
+      }
+    }
+    return !has_left_shifted_bound();
+  }
+
+  // The shift of a held coordinate changes nothing only while that stays on its bound.
+  bool has_left_shifted_bound() const {
+    for (int64_t i = 0; i < problem_.n; ++i) {
+      if (program_.set.shift[i] != 0 && program_.v[i] != program_.origin[i]) return true;
+    }
+    return false;
+  }
+
+  // How far the quadrics, weighed by their multipliers, are violated beyond the tolerance.
+  double conflict() const {
+    double sum = 0;
+    for (int64_t j = 0; j < problem_.count; ++j) {
+      sum += mu_[j] * values_[j] - tol_ * abs(mu_[j]) * program_.row_terms[j];
+    }
+    return sum;
+  }
+
+  // Newton's step, as a program with a row for each quadric.
+  Result linearize_and_solve() {
+    const int64_t first = problem_.n + problem_.row_count;
+    space_.copy(witness_, program_.v);
+    expand_objective();
+    for (int64_t j = 0; j < problem_.count; ++j) {
+      problem_.limits[problem_.row_count + j] =
+          space_.dot(problem_.normal(j), program_.v) - values_[j];
+      Member row = program_.member_for(first + j, mu_[j] < 0 ? -1 : 1);
+      row.multiplier = abs(mu_[j]);
+      if (mu_[j] != 0) program_.assume(row);
+    }
+    return program_.solve(problem_.row_count + problem_.count);
+  }
+
+  Step measure_step(bool is_miss) {
+    const WorkingSet& set = program_.set;
+    for (int64_t j = 0; j < problem_.count; ++j) next_[j] = 0;
+    for (int64_t place = 0; place < set.size + is_miss; ++place) {
+      const Member& member = place < set.size ? set.members[place] : program_.pending;
+      const int64_t j = member.index - problem_.n - problem_.row_count;
+      if (j >= 0) next_[j] = member.sign * member.multiplier;
+    }
+    space_.add(move_, program_.v, -1, witness_);
+    problem_.apply_objective(pull_, move_);
+    const double own = space_.dot(move_, pull_);
+    double curvature = own, added = 0, before = 0, after = 0, change = 0;
+    // What the step leaves of each constraint, and of the gradient, is of the second order.
+    bool is_last = !has_left_shifted_bound();
+    space_.clear(pull_);
+    for (int64_t j = 0; j < problem_.count; ++j) {
+      if (problem_.quadrics[j].is_solid) next_[j] = max(next_[j], 0);
+      space_.clear(turn_);
+      problem_.quadrics[j].add_product(space_, turn_, 1, move_, spare_);
+      const double bend = space_.dot(move_, turn_);
+      const double value = values_[j] + space_.dot(problem_.normal(j), move_) + bend / 2;
+      const bool is_slack = problem_.quadrics[j].is_solid && value < -abs(bend);
+      is_last &= is_slack || abs(bend) <= tol_ / 8 * program_.row_terms[j];
+      const bool is_loose = problem_.quadrics[j].is_solid && next_[j] == 0;
+      before = max(before, (is_loose ? values_[j] : abs(values_[j])) / program_.row_terms[j]);
+      after = max(after, (is_loose ? value : abs(value)) / program_.row_terms[j]);
+      space_.add(pull_, pull_, next_[j] - mu_[j], turn_);
+      change += abs(next_[j] - mu_[j]) * program_.row_terms[j];
+      curvature += mu_[j] * bend, added += (next_[j] - mu_[j]) * bend;
+    }
+    for (int64_t i = 0; i < problem_.n; ++i) {
+      const double force = abs(program_.gradient[i]) + problem_.weights[i] * abs(program_.v[i]);
+      is_last &= abs(pull_[i]) <= tol_ / 2 * force;
+    }
+    // Against huge multipliers, the step itself is lost in the rounding of the point.
+    is_last &= change <= kStiff * objective_terms_;
+    const bool is_quick = after <= max(kQuick * before, tol_ / 8);
+    return {is_last, is_quick, curvature > 0 ? added / curvature : 0, own > 0 ? curvature / own : 1};
+  }
+
+  // Goes along Newton's step until the dual function has risen.
+  bool ascend(const Step& step, double before, int32_t max_steps) {
+    // The root of a model with one pole. It is exact for a sphere, however far the start.
+    const double root = sqrt(max(1 - 2 * step.bend, 1 / (kLongestStretch * kLongestStretch)));
+    // On an empty set, a longer step would round the objective away before that is noticed.
+    double change = 0;
+    for (int64_t j = 0; j < problem_.count; ++j) change += abs(aim_[j] - base_[j]) * program_.row_terms[j];
+    const double longest = dual_terms_ > 0 ? 10 * kStiff * dual_terms_ / change : kInfinity;
+    for (double length = min(2 / (root * (1 + root)), longest); steps_ < max_steps;
+         length = length > 1.5 ? max(length / 8, 1) : length / 2) {
+      for (int64_t j = 0; j < problem_.count; ++j) {
+        mu_[j] = base_[j] + (aim_[j] == 0 ? min(length, 1) : length) * (aim_[j] - base_[j]);
+        if (problem_.quadrics[j].is_solid) mu_[j] = max(mu_[j], 0);
+      }
+      if (minimize_lagrangian() == kSolved && dual_ >= before) return true;
+    }
+    return false;
+  }
+
+  // For infinite multipliers, the point minimizes the quadrics without the objective. If they are
+  // 0 there, the sets touch; if they are above it, the set is empty. Otherwise no result changes.
+  Result go_to_limit() {
+    double* regular = turn_;
+    space_.copy(regular, point_);
+    bool is_reached = true;
+    for (int pass = 0; pass < kLimitPasses && is_reached; ++pass) {
+      is_reached = minimize_lagrangian(false) == kSolved;
+      for (int64_t i = 0; i < problem_.n; ++i) {
+        // Each pass shrinks what is left of the way by the stiffness.
+        const bool is_zero = abs(program_.v[i]) <= abs(regular[i]) / kStiff;
+        point_[i] = is_zero && pass == kLimitPasses - 1 ? 0 : program_.v[i];
+        program_.v[i] = point_[i] = min(max(point_[i], problem_.lower[i]), problem_.upper[i]);
+      }
+    }
+    evaluate();
+    if (is_reached && conflict() > 0) {
+      report(kSolved, program_.v, false);
+      return kInfeasible;
+    }
+    for (int64_t j = 0; j < problem_.count; ++j) {
+      const double terms = program_.row_terms[j], value = values_[j] + slack_ * terms;
+      is_reached &= value <= tol_ / 2 * terms;
+      is_reached &= mu_[j] == 0 ||
+                    value >= -rounding_ * terms;
+    }
+    if (!is_reached) space_.copy(point_, regular);
+    return is_reached ? kSolved : kFailed;
+  }
+
+  // The tangent planes may conflict only just. The quadrics do so most at their own minimum.
+  bool sharpen_ray() {
+    double terms = 0;
+    for (int64_t j = 0; j < problem_.count; ++j) terms += multipliers_[j] * program_.row_terms[j];
+    if (!(terms > 0)) return false;
+    for (int64_t j = 0; j < problem_.count; ++j) mu_[j] = multipliers_[j] * (kStiff * objective_terms_ / terms);
+    return go_to_limit() == kInfeasible;
+  }
+
+  // Notes the program's answer as the results, and as the next start.
+  Result report(Result result, const double* v, bool is_linearized) {
+    const WorkingSet& set = program_.set;
+    const int64_t count = problem_.count, rows = problem_.row_count;
+    if (result == kSolved) program_.polish();
+    if (result == kInfeasible) program_.make_ray();
+    space_.copy(witness_, v);
+    space_.copy(point_, v);
+    for (int64_t j = 0; j < count + rows; ++j) {
+      multipliers_[j] = j < count && !is_linearized && result == kSolved ? mu_[j] : 0;
+    }
+    const auto note = [&](const Member& member, double size) {
+      const int64_t j = member.index - problem_.n;
+      const double multiplier = member.sign * (set.is_equality(member) ? size : max(size, 0));
+      if (j >= 0) multipliers_[j < rows ? count + j : j - rows] = multiplier;
+    };
+    start_size_ = 0;
+    for (int64_t j = 0; j < set.size; ++j) {
+      note(set.members[j], set.members[j].multiplier);
+      if (set.members[j].index < problem_.n + rows) start_[start_size_++] = set.members[j];
+    }
+    if (result == kInfeasible) note(program_.pending, 1);
+    return result;
+  }
+};
+
+}  // namespace
+}  // namespace jaxquad

@@ -1,0 +1,114 @@
+// Dense vectors of doubles for one problem at a time, padded with zeros to whole registers.
+#pragma once
+
+#include "lanes.h"
+
+namespace jaxquad {
+namespace {
+
+constexpr double kEps = DBL_EPSILON, kInfinity = __builtin_inf();
+
+inline double abs(double a) { return __builtin_fabs(a); }
+inline double sqrt(double a) { return __builtin_sqrt(a); }
+inline double max(double a, double b) { return a < b ? b : a; }
+inline double min(double a, double b) { return b < a ? b : a; }
+
+// Hands out aligned memory. Without any, it only counts the bytes that it would need.
+struct Arena {
+  char* memory;
+  int64_t used = 0;
+
+  template <class T = double>
+  T* take(int64_t count) {
+    T* part = memory ? reinterpret_cast<T*>(memory + used) : nullptr;
+    used += (count * int64_t{sizeof(T)} + kAlignment - 1) / kAlignment * kAlignment;
+    return part;
+  }
+};
+
+// The operations on vectors of one length. A matrix is its rows, one such vector after another.
+struct Space {
+  typedef double Register __attribute__((vector_size(kBytes), may_alias));
+  static constexpr int kWidth = kBytes / sizeof(double);
+  int64_t n, stride;
+
+  explicit Space(int64_t n) : n(n), stride((n + kWidth - 1) / kWidth * kWidth) {}
+
+  static Register& at(double* a, int64_t i) { return *reinterpret_cast<Register*>(a + i); }
+  static Register at(const double* a, int64_t i) {
+    return *reinterpret_cast<const Register*>(a + i);
+  }
+  static Register magnitude(Register a) { return a < 0 ? -a : a; }
+  static JAXQUAD_INLINE double total(Register a) {
+    for (int half = kWidth / 2; half; half /= 2) {
+      for (int lane = 0; lane < half; ++lane) a[lane] += a[lane + half];
+    }
+    return a[0];
+  }
+
+  // `out[i] = entry(i)`, a register at a time. Unlike a plain loop, it never becomes a call.
+  template <class Entry>
+  JAXQUAD_INLINE void fill(double* out, Entry entry) const {
+    for (int64_t i = 0; i < stride; i += kWidth) {
+      at(out, i) = entry(i);
+      asm("" : "+r"(out));
+    }
+  }
+  JAXQUAD_INLINE void clear(double* out) const {
+    fill(out, [](int64_t) { return Register{}; });
+  }
+  JAXQUAD_INLINE void copy(double* out, const double* a) const {
+    fill(out, [=](int64_t i) { return at(a, i); });
+  }
+  JAXQUAD_INLINE void scale(double* out, double factor, const double* a) const {
+    fill(out, [=](int64_t i) { return factor * at(a, i); });
+  }
+  // `out = a + factor * b`.
+  JAXQUAD_INLINE void add(double* out, const double* a, double factor, const double* b) const {
+    fill(out, [=](int64_t i) { return at(a, i) + factor * at(b, i); });
+  }
+  JAXQUAD_INLINE double dot(const double* a, const double* b) const {
+    Register sum{};
+    for (int64_t i = 0; i < stride; i += kWidth) sum += at(a, i) * at(b, i);
+    return total(sum);
+  }
+  // The size of the terms of `dot`.
+  JAXQUAD_INLINE double dot_terms(const double* a, const double* b) const {
+    Register sum{};
+    for (int64_t i = 0; i < stride; i += kWidth) sum += magnitude(at(a, i) * at(b, i));
+    return total(sum);
+  }
+
+  // Adds `factors[j]` times row `j` to `out`, for `j < count`; or the sizes of those terms.
+  template <bool kSizes = false>
+  JAXQUAD_INLINE void combine(double* out, const double* factors, const double* rows,
+                              int64_t count) const {
+    int64_t i = 0;
+    for (; i + 4 * kWidth <= stride; i += 4 * kWidth) {
+      combine_part<kSizes, 4>(out + i, factors, rows + i, count);
+    }
+    if (i + 2 * kWidth <= stride) {
+      combine_part<kSizes, 2>(out + i, factors, rows + i, count);
+      i += 2 * kWidth;
+    }
+    if (i < stride) combine_part<kSizes, 1>(out + i, factors, rows + i, count);
+  }
+
+ private:
+  template <bool kSizes, int kCount>
+  JAXQUAD_INLINE void combine_part(double* out, const double* factors, const double* rows,
+                                   int64_t count) const {
+    Register sums[kCount];
+    for (int k = 0; k < kCount; ++k) sums[k] = at(out, k * kWidth);
+    for (int64_t j = 0; j < count; ++j, rows += stride) {
+      for (int k = 0; k < kCount; ++k) {
+        const Register term = factors[j] * at(rows, k * kWidth);
+        sums[k] += kSizes ? magnitude(term) : term;
+      }
+    }
+    for (int k = 0; k < kCount; ++k) at(out, k * kWidth) = sums[k];
+  }
+};
+
+}  // namespace
+}  // namespace jaxquad

@@ -1,0 +1,258 @@
+// The constraints that hold as equations, factorized as Goldfarb and Idnani do (1983).
+//
+// The columns of J are conjugate: J'WJ = I. For the members' normals N, J'N is the triangle R above
+// zeros, so the later columns of J span the moves that keep every member.
+#pragma once
+
+#include "problem.h"
+
+namespace jaxquad {
+namespace {
+
+// `sign * a'v <= sign * limit`. An `index` below n is a bound; row `j` has the index `n + j`.
+struct Member {
+  int64_t index;
+  double sign, limit, multiplier;
+  double length;  // Of its normal, in the norm of the inverse of W.
+};
+
+class WorkingSet {
+ public:
+  Member* members;
+  int64_t size = 0;
+  double *diagonal, *shift;  // Of W; `shift` is the part that `factorize` has added.
+  // From `expand`: a normal as a combination of the members', and the length of the rest.
+  double *shares, rest_squared = 0;
+
+  WorkingSet(const Problem& problem, Arena& arena) : problem_(problem), space_(problem.space) {
+    const int64_t n = problem.n, stride = space_.stride;
+    members = arena.take<Member>(n);
+    for (double** vector : {&diagonal, &shift, &shares, &image_, &spare_, &other_}) {
+      *vector = arena.take(stride);
+    }
+    for (double** matrix : {&matrix_, &columns_, &images_, &triangle_}) {
+      *matrix = arena.take(n * stride);
+    }
+    sides_ = arena.take<int8_t>(n);
+    order_ = arena.take<int64_t>(n);
+  }
+
+  bool is_bound(const Member& member) const { return member.index < problem_.n; }
+  bool is_equality(const Member& member) const {
+    return is_bound(member) ? problem_.lower[member.index] == problem_.upper[member.index]
+                            : problem_.is_equality(member.index - problem_.n);
+  }
+  double excess(const Member& member, const double* v) const {
+    const double value = is_bound(member) ? v[member.index] : space_.dot(normal_of(member), v);
+    return member.sign * (value - member.limit);
+  }
+  void add_normal(double* out, double factor, const Member& member) const {
+    if (is_bound(member)) {
+      out[member.index] += factor * member.sign;
+    } else {
+      space_.add(out, out, factor * member.sign, normal_of(member));
+    }
+  }
+  const double* normal_of(const Member& member) const {
+    return problem_.row(member.index - problem_.n);
+  }
+  // `out += W t`.
+  void add_product(double* out, const double* t) const {
+    if (is_dense_) return space_.combine(out, t, matrix_, problem_.n);
+    space_.fill(out, [&](int64_t i) {
+      return Space::at(out, i) + Space::at(diagonal, i) * Space::at(t, i);
+    });
+  }
+
+  // Factorizes `W = H + sum(mu B)`, with the bounds among `start` as the members. W must be
+  // positive definite on the other coordinates; on these, it is shifted until it is.
+  bool factorize(const double* mu, const Member* start, int64_t count) {
+    const int64_t n = problem_.n;
+    is_dense_ = problem_.hessian(mu, diagonal, matrix_);
+    space_.clear(shift);
+    for (int64_t i = 0; i < n; ++i) sides_[i] = 0;
+    size = 0;
+    for (const Member* member = start; member < start + count; ++member) {
+      if (!is_bound(*member) || sides_[member->index]) continue;
+      sides_[member->index] = 1;
+      order_[size] = member->index;
+      members[size++] = *member;
+    }
+    for (int64_t i = 0, place = n; i < n; ++i) {
+      if (!sides_[i]) order_[--place] = i;
+    }
+    // The free coordinates are eliminated first, so that the held ones give a triangle.
+    for (int64_t place = n - 1; place >= 0; --place) {
+      if (!eliminate(place)) return false;
+    }
+    for (int64_t j = 0; j < size; ++j) {
+      double squares = 0;
+      for (int64_t i = 0; i <= j; ++i) {
+        triangle(i, j) = members[j].sign * column(i)[members[j].index];
+        squares += triangle(i, j) * triangle(i, j);
+      }
+      members[j].length = sqrt(squares);
+    }
+    return true;
+  }
+
+  // Sets `shares` and `rest_squared` for `candidate`, and returns whether the members span it.
+  // Normals that differ only by `rounding` in each entry count as dependent.
+  bool expand(Member& candidate, double rounding) {
+    const int64_t n = problem_.n;
+    for (int64_t i = 0; i < n; ++i) {
+      image_[i] = candidate.sign * (is_bound(candidate) ? column(i)[candidate.index]
+                                                        : space_.dot(column(i), normal_of(candidate)));
+    }
+    double squares = 0;
+    rest_squared = 0;
+    for (int64_t i = 0; i < n; ++i) (i < size ? squares : rest_squared) += image_[i] * image_[i];
+    double terms = candidate.length = sqrt(squares + rest_squared);
+    for (int64_t j = 0; j < size; ++j) shares[j] = image_[j];
+    solve_triangle(shares);
+    for (int64_t j = 0; j < size; ++j) terms += abs(shares[j]) * members[j].length;
+    const double noise = kOwnRounding * terms, doubt = max(noise, 16 * rounding * terms);
+    if (rest_squared > doubt * doubt) return false;
+    for (int64_t j = 0; j < size; ++j) {
+      if (abs(shares[j]) * members[j].length <= noise) shares[j] = 0;
+    }
+    return !(rest_squared > noise * noise) || differs_by_rounding(candidate, rounding);
+  }
+
+  // After `expand`: `v -= length * direction`, along which the candidate falls and the members stay.
+  void move_against(double* v, double length) {
+    space_.clear(spare_);
+    space_.combine(spare_, image_ + size, column(size), problem_.n - size);
+    space_.add(v, v, -length, spare_);
+  }
+
+  // After `expand`, for a candidate that the members do not span. One reflection does it.
+  void append(const Member& candidate) {
+    const int64_t n = problem_.n;
+    int64_t pivot = size;
+    for (int64_t i = size; i < n; ++i) pivot = abs(image_[i]) > abs(image_[pivot]) ? i : pivot;
+    space_.copy(spare_, column(pivot));
+    space_.copy(column(pivot), column(size));
+    space_.copy(column(size), spare_);
+    const double leading = image_[pivot], corner = leading < 0 ? sqrt(rest_squared) : -sqrt(rest_squared);
+    image_[pivot] = image_[size];
+    image_[size] = leading - corner;
+    space_.clear(spare_);
+    space_.combine(spare_, image_ + size, column(size), n - size);
+    const double factor = 1 / (corner * image_[size]);
+    for (int64_t i = size; i < n; ++i) {
+      if (image_[i] != 0) space_.add(column(i), column(i), factor * image_[i], spare_);
+    }
+    for (int64_t i = 0; i < size; ++i) triangle(i, size) = image_[i];
+    triangle(size, size) = corner;
+    members[size++] = candidate;
+  }
+
+  // Rotations close the gap that it leaves in the triangle.
+  void remove(int64_t place) {
+    --size;
+    for (int64_t j = place; j < size; ++j) {
+      members[j] = members[j + 1];
+      for (int64_t i = 0; i <= j + 1; ++i) triangle(i, j) = triangle(i, j + 1);
+    }
+    for (int64_t j = place; j < size; ++j) {
+      const double a = triangle(j, j), b = triangle(j + 1, j), inverse = 1 / sqrt(a * a + b * b);
+      const double cosine = a * inverse, sine = b * inverse;
+      for (int64_t later = j; later < size; ++later) {
+        const double above = triangle(j, later), below = triangle(j + 1, later);
+        triangle(j, later) = cosine * above + sine * below;
+        triangle(j + 1, later) = cosine * below - sine * above;
+      }
+      for (int64_t i = 0; i < space_.stride; i += Space::kWidth) {
+        const Space::Register first = Space::at(column(j), i), next = Space::at(column(j + 1), i);
+        Space::at(column(j), i) = cosine * first + sine * next;
+        Space::at(column(j + 1), i) = cosine * next - sine * first;
+      }
+    }
+  }
+
+  // Newton's step for `gradient + W dv + N dz = 0` and `excesses + N'dv = 0`. It overwrites
+  // `excesses`, and adds `dz` to the multipliers. A null `gradient` is 0.
+  void newton_step(const double* gradient, double* excesses, double* dv) {
+    const int64_t n = problem_.n;
+    for (int64_t j = 0; j < size; ++j) {
+      double sum = -excesses[j];
+      for (int64_t i = 0; i < j; ++i) sum -= triangle(i, j) * excesses[i];
+      excesses[j] = sum * (1 / triangle(j, j));
+    }
+    for (int64_t i = 0; i < n; ++i) image_[i] = gradient ? -space_.dot(column(i), gradient) : 0;
+    for (int64_t j = 0; j < size; ++j) shares[j] = image_[j] - excesses[j], image_[j] = excesses[j];
+    solve_triangle(shares);
+    for (int64_t j = 0; j < size; ++j) members[j].multiplier += shares[j];
+    space_.clear(dv);
+    space_.combine(dv, image_, columns_, gradient ? n : size);
+  }
+
+ private:
+  // The error of the factors, relative to the terms of a combination of their columns.
+  static constexpr double kOwnRounding = 64 * kEps;
+
+  const Problem& problem_;
+  const Space space_;
+  bool is_dense_ = false;
+  double *matrix_, *columns_, *images_, *triangle_;  // `images_` holds W times each column.
+  double *image_, *spare_, *other_;
+  int8_t* sides_;
+  int64_t* order_;
+
+  double* column(int64_t i) const { return columns_ + i * space_.stride; }
+  double& triangle(int64_t i, int64_t j) const { return triangle_[j * space_.stride + i]; }
+
+  void solve_triangle(double* values) const {
+    for (int64_t j = size - 1; j >= 0; --j) {
+      const double solved = values[j] *= 1 / triangle(j, j);
+      for (int64_t i = 0; i < j; ++i) values[i] -= solved * triangle(i, j);
+    }
+  }
+
+  // Makes the axis of a coordinate conjugate to the columns after `place`: Cholesky's method.
+  bool eliminate(int64_t place) {
+    const int64_t i = order_[place], later = problem_.n - 1 - place;
+    double *axis = column(place), *image = images_ + place * space_.stride, pivot = diagonal[i];
+    space_.clear(axis);
+    if (is_dense_) {
+      for (int64_t j = 0; j < later; ++j) spare_[j] = -image[(j + 1) * space_.stride + i];
+      space_.copy(image, matrix_ + i * space_.stride);
+      space_.combine(image, spare_, image + space_.stride, later);
+      space_.combine(axis, spare_, axis + space_.stride, later);
+      pivot = image[i];
+    }
+    if (!(pivot > 16 * kEps * max(diagonal[i], problem_.weights[i]))) {
+      if (place >= size) return false;
+      shift[i] = max(-pivot, problem_.weights[i]) - pivot;
+      pivot += shift[i];
+      diagonal[i] += shift[i];
+      matrix_[i * space_.stride + i] = diagonal[i];
+    }
+    const double factor = 1 / sqrt(pivot);
+    if (is_dense_) space_.scale(image, factor, image), space_.scale(axis, factor, axis);
+    axis[i] = factor;
+    return true;
+  }
+
+  bool differs_by_rounding(const Member& candidate, double rounding) {
+    space_.clear(spare_);
+    space_.clear(other_);
+    for (int64_t j = -1; j < size; ++j) {
+      space_.clear(shares_times_normal());
+      add_normal(shares_times_normal(), j < 0 ? -1 : shares[j], j < 0 ? candidate : members[j]);
+      for (int64_t i = 0; i < problem_.n; ++i) {
+        spare_[i] += shares_times_normal()[i];
+        other_[i] += abs(shares_times_normal()[i]);
+      }
+    }
+    for (int64_t i = 0; i < problem_.n; ++i) {
+      if (abs(spare_[i]) > rounding * other_[i]) return false;
+    }
+    return true;
+  }
+  double* shares_times_normal() const { return images_; }  // Only `factorize` needs the images.
+};
+
+}  // namespace
+}  // namespace jaxquad

@@ -1,0 +1,84 @@
+"""The derivative of a KKT point, from its conditions with the active set held fixed."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxquad._batching.sharding import vary_alike
+from jaxquad._numerics import finite_or
+from jaxquad._problem.problem import Problem
+from jaxquad._solvers.local import kkt
+from jaxquad._solvers.local.kkt import Candidate, Face
+
+# Of `(problem, candidate, face, rhs)`, and then of the restriction if there is one.
+FaceSolver = Callable[..., Candidate]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def with_derivative(
+    solve_on_face: FaceSolver, problem: Problem, restriction: Any, candidate: Candidate
+) -> Candidate:
+    """`candidate`, as a differentiable function of `problem`, or of `restriction.of(problem)`."""
+    return candidate
+
+
+@with_derivative.defjvp
+def _differentiate(
+    solve_on_face: FaceSolver,
+    primals: tuple[Problem, Any, Candidate],
+    tangents: tuple[Problem, Any, Candidate],
+) -> tuple[Candidate, Candidate]:
+    (given, restriction, _), result = primals, with_derivative(solve_on_face, *primals)
+    # Under `shard_map`, all that a linear solve closes over must vary alike.
+    problem, restriction, candidate = vary_alike((given, restriction, result))
+    constant, point = lax.stop_gradient((problem, candidate))
+
+    def restricted(problem: Problem) -> Problem:
+        return problem if restriction is None else restriction.of(problem)
+
+    face = vary_alike(_face_of(restricted(constant), point), point)
+
+    def conditions(problem: Problem, unknowns: Candidate) -> tuple[Candidate, Array]:
+        return _conditions(restricted(problem), face, unknowns)
+
+    _, (change, dheld) = jax.jvp(lambda p: conditions(p, candidate), (given,), tangents[:1])
+    # One array and not a pair: a pair cannot be transposed when only x is differentiated.
+    rhs, unravel = ravel_pytree(change)
+
+    def multiply(direction: Array) -> Array:
+        _, image = jax.jvp(lambda u: conditions(problem, u)[0], (candidate,), (unravel(direction),))
+        return ravel_pytree(image)[0]
+
+    def solve(_: object, rhs: Array) -> Array:
+        extra = () if restriction is None else (restriction,)
+        return ravel_pytree(solve_on_face(constant, point, face, unravel(rhs), *extra))[0]
+
+    dv, dm = unravel(lax.custom_linear_solve(multiply, -rhs, solve, symmetric=True))
+    return result, Candidate(jnp.where(face.free, dv, dheld), dm)
+
+
+def _face_of(problem: Problem, candidate: Candidate) -> Face:
+    gradient = kkt.residuals(problem, candidate).gradient
+    at_lower = jnp.where(problem.lower == problem.upper, gradient > 0, candidate.v <= problem.lower)
+    return Face(
+        ~kkt.is_held(problem, candidate.v, gradient),
+        at_lower,
+        kkt.is_active(problem, candidate.multipliers),
+    )
+
+
+def _conditions(problem: Problem, face: Face, unknowns: Candidate) -> tuple[Candidate, Array]:
+    """The equations of the face, and its bounds. Idle unknowns get `u = 0`, for symmetry."""
+    held = jnp.where(face.at_lower, finite_or(problem.lower, 0), finite_or(problem.upper, 0))
+    # There may be no multipliers, and XLA can miscompile the transpose of an empty `jnp.where`.
+    multipliers = lax.select(
+        face.active, unknowns.multipliers, jnp.zeros_like(unknowns.multipliers)
+    )
+    at = kkt.residuals(problem, Candidate(jnp.where(face.free, unknowns.v, held), multipliers))
+    values = lax.select(face.active, at.constraints.values, unknowns.multipliers)
+    return Candidate(jnp.where(face.free, at.gradient, unknowns.v), values), held

@@ -1,0 +1,113 @@
+"""A point of the interior-point method, and how far it is from the end of the central path.
+
+Every test compares a quantity with its own terms, so coordinates of small weight are solved for as
+well as the others.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxquad._numerics import divide, epsilon, largest
+from jaxquad._problem.problem import Jacobian, Problem
+from jaxquad._solvers.local import kkt
+
+# How far inside its bounds a coordinate starts at most, as a share of its length.
+MARGIN = 0.1
+
+
+class Point(NamedTuple):
+    """The unknowns. The vectors run over the lower bounds, the upper ones, and the constraints."""
+
+    v: Array
+    slacks: Array  # 1 where there is no barrier: for equalities and absent bounds.
+    duals: Array
+
+
+def barred(problem: Problem) -> Array:
+    """Which bounds and constraints have a barrier."""
+    # A bound too far off to matter would only underflow its multiplier.
+    horizon = epsilon(problem.x.dtype) ** -1.5
+    movable, near = problem.lower < problem.upper, problem.clip(problem.lowest())
+    bounds = [
+        movable & (jnp.abs(bound - near) < horizon) for bound in (problem.lower, problem.upper)
+    ]
+    return jnp.concatenate([*bounds, problem.is_inequality])
+
+
+def all_values(problem: Problem, v: Array, constraints: Array) -> Array:
+    return jnp.concatenate([problem.lower - v, v - problem.upper, constraints])
+
+
+class Errors(NamedTuple):
+    """How far a point is from the end of the central path."""
+
+    gradient: Array
+    residuals: Array  # Of each bound and constraint with its slack; 0 where it is only rounding.
+    gap: Array  # The mean product of a slack and its multiplier.
+    is_tight: Array
+    is_complementary: Array
+    is_converged: Array
+
+
+def errors_at(problem: Problem, point: Point, at: kkt.Residuals, tol: Array) -> Errors:
+    (v, slacks, duals), has_barrier = point, barred(problem)
+    n, eps = len(v), epsilon(v.dtype)
+    gradient = jnp.where(
+        problem.lower < problem.upper, at.gradient + duals[n : 2 * n] - duals[:n], 0
+    )
+    forces = kkt.force_scale(problem, v, at) + duals[:n] + duals[n : 2 * n]
+    # A coordinate at 0 has no size of its own: its length is the move that a constraint notices.
+    noticed = 1 / at.terms.jacobian.transpose(divide(1, at.terms.values))
+    lengths = jnp.abs(v) + jnp.clip(noticed, eps**0.5, 1)
+    sizes = jnp.concatenate([lengths, lengths, at.terms.values + at.terms.jacobian.apply(lengths)])
+
+    is_present = has_barrier | (np.arange(len(slacks)) >= 2 * n)
+    residuals = all_values(problem, v, at.constraints.values) + jnp.where(has_barrier, slacks, 0)
+    noise = eps * (
+        jnp.concatenate([jnp.abs(v), jnp.abs(v), at.terms.values])
+        + jnp.where(has_barrier, slacks, 0)
+    )
+    residuals = jnp.where(is_present & (jnp.abs(residuals) > noise), residuals, 0)
+
+    inverse = divide(1, forces)
+    dual_shares = duals * jnp.concatenate([inverse, inverse, at.terms.jacobian.apply(inverse)])
+    slack_shares = slacks / sizes
+    is_complementary = jnp.all(~has_barrier | (jnp.minimum(slack_shares, dual_shares) <= tol))
+    is_met = jnp.all(jnp.abs(residuals) <= tol * sizes)
+    count = jnp.maximum(jnp.sum(has_barrier), 1).astype(v.dtype)
+    return Errors(
+        gradient,
+        residuals,
+        jnp.sum(jnp.where(has_barrier, slacks * duals, 0)) / count,
+        has_barrier & (slack_shares < dual_shares),
+        is_complementary,
+        is_complementary & is_met & (largest(gradient * inverse) <= eps**0.5),
+    )
+
+
+class Strain(NamedTuple):
+    """How hard the constraints pull."""
+
+    force: Array  # The largest.
+    violation: Array  # The largest, as a length.
+    slopes: Array  # Of each constraint.
+    nonlinearity: Array  # The largest violation of a quadric, over its radius of curvature.
+
+
+def strain_at(problem: Problem, point: Point, errors: Errors, jacobian: Jacobian) -> Strain:
+    n, count = len(point.v), problem.blocks.count
+    residuals = jnp.abs(errors.residuals[2 * n :])
+    bends = problem.blocks.gather(lambda form: largest(form.gain * form.matrix), point.v)
+    # Where a normal vanishes, the curvature still reaches the surface.
+    bending = residuals * jnp.pad(bends, (0, len(residuals) - count))
+    squares = jacobian.map(jnp.square).apply(jnp.ones_like(point.v)) + bending
+    slopes = jnp.sqrt(jnp.where(squares == 0, residuals**2, squares))
+    violation = largest(divide(residuals, slopes))
+    least = jnp.where(
+        errors.gap > 0, errors.gap / MARGIN, largest(problem.objective.diagonal()) * violation
+    )
+    force = jnp.maximum(largest(point.duals[2 * n :] * slopes), least)
+    return Strain(force, violation, slopes, largest(divide(bending, squares)))

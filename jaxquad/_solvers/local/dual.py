@@ -1,0 +1,108 @@
+"""The compiled dual method, in _native/dual.h, with a method in JAX for where it cannot run."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxquad import _linalg
+from jaxquad._batching.staging import staged
+from jaxquad._batching.tiling import Tiles
+from jaxquad._native.calls import Native, Operation
+from jaxquad._problem.problem import Problem
+from jaxquad._problem.rows import DenseRows
+from jaxquad._solvers.local import cholesky, pivoted
+from jaxquad._solvers.local.kkt import Candidate, Face, Proposal
+
+Method = Callable[[Problem, Array, Array], Proposal]
+FaceSolver = Callable[[Problem, Candidate, Face, Candidate], Candidate]
+
+# A tile takes as many steps as its slowest entry, so it holds few.
+TILE_FACTOR, LEAST_WORKSPACE = 32, 2**9
+
+
+def or_else(method: Method) -> Method:
+    """The dual method where the kernel runs, and `method` elsewhere."""
+
+    def solve(problem: Problem, tol: Array, max_steps: Array) -> Proposal:
+        def in_jax(_: Any, tol: Array, max_steps: Array, problem: Problem) -> Proposal:
+            return method(problem, tol, max_steps)
+
+        def like(_: Any, tol: Array, max_steps: Array, problem: Problem) -> Proposal:
+            witness, no = Candidate.at(problem, problem.x), lax.full_like(tol, 0, bool)
+            return Proposal(problem.x, witness, no, max_steps)
+
+        tiles = _tiles(problem)
+        operands, schedule = _schedule(problem, Operation.DUAL, 2, tiles)
+        return staged(in_jax, schedule, like)(operands, tol, max_steps, problem)
+
+    return solve
+
+
+def on_face_or_else(solver: FaceSolver) -> FaceSolver:
+    """The linear solve of a convex problem's derivative, likewise."""
+
+    def solve(problem: Problem, candidate: Candidate, face: Face, rhs: Candidate) -> Candidate:
+        n = len(rhs.v)
+
+        def in_jax(_: Any, __: Any, rhs: Array, problem: Problem, *rest: Any) -> Array:
+            return jnp.concatenate(solver(problem, *rest, Candidate(rhs[:n], rhs[n:])))
+
+        tiles = _tiles(problem)
+        operands, schedule = _schedule(problem, Operation.FACE, 5, tiles)
+        place = (*candidate, face.free, face.active)
+        solution = staged(in_jax, schedule, lambda *args: args[2])(
+            operands, place, jnp.concatenate(rhs), problem, candidate, face
+        )
+        return Candidate(solution[:n], solution[n:])
+
+    return solve
+
+
+def applies(problem: Problem) -> bool:
+    """Whether the kernel takes this kind of problem. A cost may have no curvature."""
+    return problem.objective.slope is None and isinstance(problem.rows, DenseRows)
+
+
+def _tiles(problem: Problem) -> Tiles:
+    workspace = max(TILE_FACTOR * cholesky.workspace(problem), LEAST_WORKSPACE)
+    if problem.is_convex and applies(problem):
+        workspace = max(workspace, _linalg.workspace_in_one_piece(pivoted.side(problem)))
+    return Tiles(workspace)
+
+
+def _schedule(problem: Problem, operation: Operation, more: int, tiles: Tiles) -> tuple[Any, Any]:
+    """The operands that describe a problem, and the schedule for those and `more`."""
+    if not applies(problem):
+        return (), tiles
+    operands = _operands(problem)
+    count, n = len(operands) + more, len(problem.x)
+    return operands, Native(tiles, operation, count, n, layout=_layout(problem))
+
+
+def _operands(problem: Problem) -> list[Array]:
+    """In the order of _native/problem.h."""
+    objective, rows = problem.objective, problem.rows
+    assert isinstance(rows, DenseRows)
+    hessian = objective.diagonal() if objective.metric is None else objective.metric
+    matrix = rows.matrix * rows.lengths[None]
+    operands = [objective.x, hessian, problem.lower, problem.upper, matrix, rows.gains, rows.limits]
+    for form in problem.blocks.forms:
+        operands += [form.matrix if form.factor is None else form.factor, form.half, form.constant]
+        operands += [form.gain, form.half if form.center is None else form.center]
+    return operands
+
+
+def _layout(problem: Problem) -> tuple[int, ...]:
+    """Likewise."""
+    blocks, rows, layout = problem.blocks, problem.rows, problem.blocks.layout
+    inequalities = int(rows.is_inequality.sum())
+    numbers = [problem.is_convex, len(rows.limits), inequalities, len(blocks.forms), blocks.count]
+    for form, size in zip(blocks.forms, layout.size_of_group):
+        storage = 0 if form.is_diagonal else 1 if form.factor is None else 2
+        factor_rows = 0 if form.factor is None else form.factor.shape[1]
+        numbers += [size, storage, factor_rows, form.traits.is_solid, form.center is not None]
+    records = np.column_stack([layout.group_of_block, layout.members(), layout.starts()])
+    return tuple(map(int, [*numbers, *records.ravel()]))

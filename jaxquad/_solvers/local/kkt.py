@@ -1,0 +1,130 @@
+"""The Karush-Kuhn-Tucker conditions of a `Problem`.
+
+The Lagrangian is `f(v) + multipliers'constraints(v)`. A block's constraint is Psi / 2, so its
+multiplier is the `mu` of `distance**2 + mu * Psi`. Bounds need no multipliers of their own.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxquad._numerics import divide, epsilon, largest
+from jaxquad._problem.problem import Constraints, Problem
+
+
+class Candidate(NamedTuple):
+    v: Array
+    multipliers: Array
+
+    @staticmethod
+    def at(problem: Problem, v: Array) -> "Candidate":
+        return Candidate(v, jnp.zeros(len(problem.is_inequality), v.dtype))
+
+    def admissible(self, problem: Problem) -> "Candidate":
+        """The nearest candidate within the bounds whose multipliers have the right signs."""
+        is_wrong = problem.is_inequality & (self.multipliers < 0)
+        return Candidate(problem.clip(self.v), jnp.where(is_wrong, 0, self.multipliers))
+
+
+class Proposal(NamedTuple):
+    """What a local method hands to the verdict."""
+
+    point: Array
+    witness: Candidate  # For a bound. It is at `point`, unless that has no multipliers.
+    is_ray: Array  # Whether the witness is to prove the set empty instead.
+    steps: Array
+
+
+class Face(NamedTuple):
+    free: Array  # The coordinates that no bound holds.
+    at_lower: Array  # Of the others.
+    active: Array  # The constraints.
+
+
+class Residuals(NamedTuple):
+    """The conditions at a candidate, each beside the size of its own terms."""
+
+    gradient: Array  # Of the Lagrangian.
+    gradient_size: Array
+    constraints: Constraints
+    terms: Constraints
+
+
+def residuals(problem: Problem, candidate: Candidate) -> Residuals:
+    v, multipliers = candidate
+    constraints, terms = problem.constraints(v), problem.terms(v)
+    return Residuals(
+        problem.objective.gradient(v) + constraints.jacobian.transpose(multipliers),
+        problem.objective.gradient_size(v) + terms.jacobian.transpose(jnp.abs(multipliers)),
+        constraints,
+        terms,
+    )
+
+
+def force_scale(problem: Problem, v: Array, at: Residuals) -> Array:
+    """What each entry of the gradient is compared with: its terms, and the rounding of `v`."""
+    # Where all the terms vanish, only a force that the objective would not notice is left.
+    floor = epsilon(v.dtype) * _largest_force(problem, problem.objective.gradient_size(v))
+    return at.gradient_size + problem.objective.apply_absolute(v) + floor
+
+
+def _largest_force(problem: Problem, forces: Array) -> Array:
+    """In each coordinate's own unit."""
+    roots = jnp.sqrt(problem.objective.diagonal())
+    is_cost = problem.objective.slope is not None
+    return largest(forces) if is_cost else roots * largest(divide(forces, roots))
+
+
+def is_held(problem: Problem, v: Array, gradient: Array) -> Array:
+    """Which coordinates a bound holds back."""
+    presses = ((v <= problem.lower) & (gradient > 0)) | ((v >= problem.upper) & (gradient < 0))
+    return presses | (problem.lower == problem.upper)
+
+
+def is_active(problem: Problem, multipliers: Array) -> Array:
+    return ~problem.is_inequality | (multipliers > 0)
+
+
+def error(problem: Problem, candidate: Candidate, point: Array | None = None) -> Array:
+    """The largest relative error in stationarity, and in complementarity at `point` or there."""
+    at = residuals(problem, candidate)
+    if point is not None and point is not candidate.v:
+        at = at._replace(constraints=problem.constraints(point), terms=problem.terms(point))
+    if problem.is_convex:
+        # There a force that is only rounding beside the largest moves the point no more than that.
+        forces = problem.objective.gradient_size(candidate.v) + problem.objective.apply_absolute(
+            candidate.v
+        )
+        floor = 64 * epsilon(forces.dtype) ** 0.5 * _largest_force(problem, forces)
+        at = at._replace(gradient_size=at.gradient_size + floor)
+    return error_of(problem, candidate, at)
+
+
+def error_of(problem: Problem, candidate: Candidate, at: Residuals) -> Array:
+    """`error`, for an admissible candidate and its residuals."""
+    v, multipliers = candidate
+    unbalanced = jnp.where(is_held(problem, v, at.gradient), 0, at.gradient)
+    slack = jnp.where(problem.is_inequality & (multipliers > 0), at.constraints.values, 0)
+    worst = jnp.maximum(
+        largest(divide(unbalanced, force_scale(problem, v, at))),
+        largest(divide(slack, at.terms.values)),
+    )
+    # A maximum may drop a NaN; a sum does not.
+    return jnp.where(jnp.isfinite(jnp.sum(at.gradient_size)), worst, jnp.inf)
+
+
+def curvature_size(problem: Problem, multipliers: Array) -> Array:
+    """The size of the terms on the diagonal of the Lagrangian's Hessian."""
+    sizes = jnp.abs(problem.blocks.diagonal(problem.x))
+    return problem.objective.diagonal() + problem.weighed(jnp.abs(multipliers), sizes)
+
+
+def gershgorin_shift(problem: Problem, multipliers: Array, widths: Array) -> Array:
+    """A diagonal that makes the constraints' Hessian semidefinite, by discs scaled by `widths`."""
+    blocks, shift = problem.blocks, -problem.bending(multipliers)
+    if all(form.is_diagonal for form in blocks.forms):
+        return shift
+    radii = divide(blocks.absolute().apply(widths), blocks.layout.lift(widths))
+    radii = jnp.maximum(radii - jnp.abs(blocks.diagonal(widths)), 0)
+    return shift + problem.weighed(jnp.abs(multipliers), radii)

@@ -1,0 +1,244 @@
+"""The linear system of Newton's method on the KKT conditions.
+
+    [ W   J'                ] [ dv ]   [ top    ]
+    [ J  -diag(compliance)  ] [ dm ] = [ bottom ]
+
+W is the Hessian of the Lagrangian on the free coordinates. A constraint's compliance is how much it
+gives way to its multiplier: 0 if it is rigid, infinite if it is inactive. A small one makes
+dependent constraints harmless (Friedlander and Orban's dual regularization).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxquad._batching.control import if_any, loop
+from jaxquad._numerics import divide, epsilon, largest, select
+from jaxquad._problem.problem import Constraints, Jacobian, Problem
+from jaxquad._problem.rows import Ramps
+from jaxquad._solvers.local import cholesky, kkt, pivoted
+from jaxquad._solvers.local.cholesky import Factor, Hessian
+
+# The shifts that are tried after none, as shares of one that suffices with some to spare.
+SHIFT_LEVELS, SHIFT_GROWTH, SAFETY = 5, 4, 1.125
+# Eliminating the multipliers may cost all the digits but these few bits.
+LEAST_BITS = 5
+
+
+class _Bordered(NamedTuple):
+    """One constraint, solved for exactly. The factor holds a penalty, which cancels."""
+
+    factor: Factor
+    free: Array
+    normal: Array
+    penalty: Array
+    compliance: Array
+
+    def solve(self, top: Array, bottom: Array) -> kkt.Candidate:
+        dv, response = self.factor.solve(
+            jnp.stack([jnp.where(self.free, top, 0), self.normal], 1)
+        ).T
+        gain, miss = jnp.sum(self.normal * response), jnp.sum(self.normal * dv) - bottom
+        is_active = self.compliance < jnp.inf
+        compliance = jnp.where(is_active, self.compliance, 0)
+        share = 1 - self.penalty * compliance
+        dm = divide(miss + self.penalty * gain * bottom, share * gain + compliance)
+        push = jnp.where(is_active, divide(compliance * dm - miss, gain), 0)
+        return kkt.Candidate(dv + push * response, jnp.where(is_active, dm, 0))
+
+
+class _Separable(NamedTuple):
+    """One diagonal quadric, in O(n)."""
+
+    matrix: cholesky.Diagonal
+    free: Array
+    compliance: Array
+
+    def solve(self, top: Array, bottom: Array) -> kkt.Candidate:
+        is_active = self.compliance[0] < jnp.inf
+        matrix = self.matrix._replace(border=jnp.where(is_active, self.matrix.border, 0))
+        bottom, corner = (jnp.where(is_active, a[0], 0) for a in (bottom, self.compliance))
+        dv, dm, _ = matrix.solve_with_corner(jnp.where(self.free, top, 0), bottom, corner)
+        return kkt.Candidate(dv, dm[None])
+
+
+class _Condensed(NamedTuple):
+    """The multipliers eliminated, which leaves a Cholesky factorization."""
+
+    factor: Factor
+    free: Array
+    jacobian: Jacobian
+    penalties: Array
+
+    def solve(self, top: Array, bottom: Array) -> kkt.Candidate:
+        rhs = top + self.jacobian.transpose(self.penalties * bottom)
+        dv = self.factor.solve(jnp.where(self.free, rhs, 0))
+        return kkt.Candidate(dv, self.penalties * (self.jacobian.apply(dv) - bottom))
+
+
+class _Pivoted(NamedTuple):
+    factors: pivoted.Pivoted
+    free: Array
+    jacobian: Jacobian
+
+    @staticmethod
+    def of(problem: Problem, hessian: Hessian, compliance: Array) -> "_Pivoted":
+        factors = pivoted.factorize(problem, hessian, compliance)
+        return _Pivoted(factors, hessian.free, _jacobian(problem, hessian))
+
+    def solve(self, top: Array, bottom: Array) -> kkt.Candidate:
+        return self.factors.solve(self.free, self.jacobian, top, bottom)
+
+
+class _Guarded(NamedTuple):
+    """The condensed system, and the pivoted one for where that would lose too many digits."""
+
+    problem: Problem
+    hessian: Hessian
+    compliance: Array
+    quick: _Condensed
+    needs_care: Array
+
+    def solve(self, top: Array, bottom: Array) -> kkt.Candidate:
+        quick = self.quick.solve(top, bottom)
+
+        def carefully() -> kkt.Candidate:
+            # Factorized anew each time: carrying the factors would slow the usual case.
+            careful = _Pivoted.of(self.problem, self.hessian, self.compliance).solve(top, bottom)
+            return select(self.needs_care, careful, quick)
+
+        return if_any(self.needs_care, carefully, quick)
+
+
+System = _Bordered | _Separable | _Condensed | _Pivoted | _Guarded
+
+
+def _jacobian(problem: Problem, hessian: Hessian) -> Jacobian:
+    return Jacobian(problem.blocks, hessian.normals, problem.rows)
+
+
+def _own_compliance(problem: Problem, hessian: Hessian, stiffness: Array) -> Array:
+    """How far each constraint gives way, if the free coordinates have this `stiffness`."""
+    softness = jnp.where(hessian.free, divide(1, stiffness), 0)
+    return _jacobian(problem, hessian).map(jnp.square).apply(softness)
+
+
+def least_compliance(problem: Problem, hessian: Hessian, terms: Constraints, force: Array) -> Array:
+    """The compliance of a rigid constraint, in a scaled problem whose forces are about `force`.
+
+    It is infinite for a constraint that no free coordinate can move.
+    """
+    eps = epsilon(force.dtype)
+    curvature = kkt.curvature_size(problem, hessian.multipliers)
+    stiffest = jnp.maximum(largest(jnp.where(hessian.free, curvature, 0)), force)
+    own = _own_compliance(problem, hessian, jnp.maximum(curvature + hessian.shift, stiffest))
+    if isinstance(problem.rows, Ramps):
+        share = eps**0.4 * jnp.ones_like(own)  # Condensing costs digits.
+    else:
+        # Half the digits go to the constraint, in the length of its terms, and half to the solve.
+        lengths = divide(terms.values, terms.jacobian.apply(jnp.ones_like(curvature)))
+        share = eps**0.5 * jnp.clip(lengths, eps, 1)
+    return jnp.where(share * own > 0, share * own, jnp.inf)
+
+
+def _separable(problem: Problem, hessian: Hessian, compliance: Array) -> _Separable:
+    border = jnp.where(hessian.free, hessian.normals, 0)
+    matrix = cholesky.Diagonal(cholesky.separable_diagonal(problem, hessian), border)
+    return _Separable(matrix, hessian.free, compliance)
+
+
+def _of_one_quadric(
+    problem: Problem, hessian: Hessian, compliance: Array, penalty: Array, factor: Factor
+) -> System:
+    if cholesky.is_separable(problem):
+        return _separable(problem, hessian, compliance)
+    return _Bordered(
+        factor, hessian.free, jnp.where(hessian.free, hessian.normals, 0), penalty, compliance
+    )
+
+
+def definite(problem: Problem, hessian: Hessian, compliance: Array) -> tuple[System, Array]:
+    """The system of one quadric in a box, and whether W is positive definite, as it then needs."""
+    penalty = jnp.zeros_like(compliance)
+    factor = cholesky.factorize(problem, hessian, penalty)
+    return _of_one_quadric(problem, hessian, compliance, penalty, factor), factor.is_positive()
+
+
+def indefinite(problem: Problem, hessian: Hessian, compliance: Array) -> System:
+    """The system for any W that is regular along the constraints."""
+    if isinstance(problem.rows, Ramps):
+        return convexified(problem, hessian, compliance, jnp.zeros((), jnp.int32))[0]
+    if problem.is_quadric_in_box and cholesky.is_separable(problem):
+        return _separable(problem, hessian, compliance)
+    # One quadric needs this once or twice, and a restriction seldom: neither is worth a quick way.
+    is_restriction = len(compliance) == len(problem.x) and not problem.is_inequality.any()
+    # A convex problem, which has no search to speed up, is better off with the smaller program.
+    if problem.is_quadric_in_box or is_restriction or problem.is_convex:
+        return _Pivoted.of(problem, hessian, compliance)
+    penalties, jacobian = divide(1, compliance), _jacobian(problem, hessian)
+    factor = cholesky.factorize(problem, hessian, penalties)
+    needs_care = _needs_care(problem, hessian, penalties) | ~factor.is_positive()
+    return _Guarded(
+        problem,
+        hessian,
+        compliance,
+        _Condensed(factor, hessian.free, jacobian, penalties),
+        needs_care,
+    )
+
+
+def _needs_care(problem: Problem, hessian: Hessian, penalties: Array) -> Array:
+    """Whether these penalties would round some coordinate's own curvature away."""
+    added = _jacobian(problem, hessian).map(jnp.square).transpose(penalties)
+    own = kkt.curvature_size(problem, hessian.multipliers) + hessian.shift
+    return jnp.any(hessian.free & (added * (epsilon(own.dtype) * 2**LEAST_BITS) > own))
+
+
+class _Trial(NamedTuple):
+    factor: Factor
+    level: Array
+    is_positive: Array
+
+
+def convexified(
+    problem: Problem, hessian: Hessian, compliance: Array, level: Array
+) -> tuple[System, Array]:
+    """The system with W shifted until it is positive along the constraints, and the shift's level.
+
+    The levels are tried from `level` upward.
+    """
+    eps, is_banded = epsilon(compliance.dtype), isinstance(problem.rows, Ramps)
+    if problem.is_convex and not is_banded:
+        is_bordered = problem.is_quadric_in_box
+        system = definite(problem, hessian, compliance)[0] if is_bordered else None
+        return system or indefinite(problem, hessian, compliance), level
+    jacobian, ones = _jacobian(problem, hessian), jnp.ones_like(problem.x)
+    shortfall = jnp.maximum(kkt.gershgorin_shift(problem, hessian.multipliers, ones), 0)
+    stiffness = kkt.curvature_size(problem, hessian.multipliers) + shortfall + hessian.shift
+    penalties = divide(1, compliance)
+    if not is_banded:
+        # Where the factor only tests the curvature, a stiffer penalty would round that away.
+        needs_care = _needs_care(problem, hessian, penalties) | problem.is_quadric_in_box
+        softer = divide(1, compliance + eps**0.5 * _own_compliance(problem, hessian, stiffness))
+        penalties = jnp.where(needs_care, softer, penalties)
+    # What the factorization's own rounding could take away.
+    margin = 8 * eps * (stiffness + jacobian.map(jnp.square).transpose(penalties))
+
+    def shifted(level: Array) -> Hessian:
+        share = SAFETY * SHIFT_GROWTH ** (level - SHIFT_LEVELS).astype(margin.dtype)
+        shift = jnp.where(level > 0, share * shortfall + margin, margin if is_banded else 0)
+        return hessian._replace(shift=hessian.shift + shift)
+
+    def try_next(trial: _Trial) -> _Trial:
+        factor = cholesky.factorize(problem, shifted(trial.level + 1), penalties)
+        return _Trial(factor, trial.level + 1, factor.is_positive())
+
+    trial = _Trial(cholesky.blank(problem), level - 1, jnp.zeros((), bool))
+    factor, level, _ = loop(lambda t: ~t.is_positive & (t.level < SHIFT_LEVELS), try_next, trial)
+    if problem.is_quadric_in_box:
+        return _of_one_quadric(problem, shifted(level), compliance, penalties, factor), level
+    quick = _Condensed(factor, hessian.free, jacobian, penalties)
+    return quick if is_banded else _Guarded(
+        problem, shifted(level), compliance, quick, needs_care
+    ), level

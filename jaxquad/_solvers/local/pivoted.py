@@ -1,0 +1,63 @@
+"""Newton's system with the stiffest constraints kept beside W, factorized with pivoting.
+
+Eliminating them squares the condition number, which loses the coordinates of small weight. This
+costs several times as much, and takes any W that is regular along the constraints.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxquad._linalg import LU
+from jaxquad._numerics import divide, power_of_two
+from jaxquad._problem.problem import Jacobian, Problem
+from jaxquad._solvers.local import cholesky, kkt
+from jaxquad._solvers.local.cholesky import Hessian
+
+# At most n constraints are independent. A few more are kept, in case some repeat others.
+SPARE_ROWS = 4
+
+
+class Pivoted(NamedTuple):
+    factors: LU
+    scales: Array  # Of the rows and columns.
+    kept: Array  # The indices of those constraints.
+    penalties: Array  # Of the others.
+
+    def solve(self, free: Array, jacobian: Jacobian, top: Array, bottom: Array) -> kkt.Candidate:
+        n, keeps_all = len(top), len(self.kept) == len(bottom)
+        top = top if keeps_all else top + jacobian.transpose(self.penalties * bottom)
+        rhs = jnp.concatenate([jnp.where(free, top, 0), bottom if keeps_all else bottom[self.kept]])
+        solution = self.scales * self.factors.solve(self.scales * rhs)
+        dv, dm = solution[:n], solution[n:]
+        if not keeps_all:
+            dm = (self.penalties * (jacobian.apply(dv) - bottom)).at[self.kept].set(dm)
+        return kkt.Candidate(dv, dm)
+
+
+def side(problem: Problem) -> int:
+    """That of the matrix."""
+    n = len(problem.x)
+    return n + min(len(problem.is_inequality), n + SPARE_ROWS)
+
+
+def factorize(problem: Problem, hessian: Hessian, compliance: Array) -> Pivoted:
+    n, free = len(problem.x), hessian.free
+    rows = jnp.where(free[None], Jacobian(problem.blocks, hessian.normals, problem.rows).dense(), 0)
+    penalties, kept = divide(1, compliance), jnp.arange(len(rows), dtype=jnp.int32)
+    sizes = kkt.curvature_size(problem, hessian.multipliers) + jnp.abs(hessian.shift)
+    scales = jnp.where(free & (sizes > 0), 1 / power_of_two(jnp.sqrt(sizes)), 1)
+    keeps_all = len(rows) <= n + SPARE_ROWS
+    if not keeps_all:
+        stiffness = jnp.sqrt(penalties) * jnp.max(jnp.abs(rows) * scales[None], axis=1)
+        kept = jnp.argsort(stiffness, descending=True)[: n + SPARE_ROWS].astype(jnp.int32)
+        rows, compliance, penalties = rows[kept], compliance[kept], penalties.at[kept].set(0)
+    matrix = cholesky.dense_matrix(problem, hessian, None if keeps_all else penalties)
+    # Both diagonals become about 1, so that the pivot is what holds a coordinate most stiffly.
+    is_active = compliance < jnp.inf
+    roots = jnp.where(is_active, 1 / power_of_two(jnp.sqrt(compliance)), 0)
+    corner = jnp.diag(jnp.where(is_active, -compliance * roots * roots, -1))
+    rows, matrix = rows * roots[:, None] * scales[None], matrix * scales[:, None] * scales[None]
+    factors = LU.of(jnp.block([[matrix, rows.T], [rows, corner]]))
+    return Pivoted(factors, jnp.concatenate([scales, roots]), kept, penalties)

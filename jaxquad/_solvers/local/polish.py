@@ -1,0 +1,107 @@
+"""The last digits of a local minimum: Newton's method on the active constraints.
+
+The active set follows the iterates, as in Hintermueller, Ito and Kunisch's primal-dual method.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxquad._batching.control import if_any, loop
+from jaxquad._numerics import divide, epsilon, largest, select
+from jaxquad._problem import verdict
+from jaxquad._problem.problem import Problem
+from jaxquad._solvers.local import kkt, newton
+from jaxquad._solvers.local.cholesky import Hessian
+
+# Two or three steps are usual; the rest are for changes of the active set.
+MAX_STEPS = 12
+# The verdict evaluates the constraints again, and may round them differently: so aim within `tol`.
+AIM = 7 / 8
+
+
+class State(NamedTuple):
+    iterate: kkt.Candidate  # A coordinate beyond a bound is held there for the next step.
+    best: kkt.Candidate
+    error: Array  # In the stationarity of `best`; infinite until it is feasible.
+    is_done: Array
+    steps: Array
+
+
+def polish(problem: Problem, start: kkt.Candidate, tol: Array, max_steps: Array) -> State:
+    limit, zero = jnp.minimum(max_steps, MAX_STEPS), jnp.zeros((), jnp.int32)
+    state = State(start, start.admissible(problem), jnp.full_like(tol, jnp.inf), zero > 0, zero)
+    return loop(lambda s: ~s.is_done & (s.steps < limit), lambda s: _step(problem, tol, s), state)
+
+
+def _step(problem: Problem, tol: Array, state: State) -> State:
+    candidate = state.iterate.admissible(problem)
+    at = kkt.residuals(problem, candidate)
+    stationarity = kkt.error_of(problem, candidate, at)
+    violations = problem.violations(at.constraints.values)
+    is_feasible = verdict.are_met(violations, at.terms.values, AIM * tol)
+    # On an empty set, huge multipliers cancel, and their rounding drives the point so far off that
+    # the conflict is lost in its terms. A tangency needs only `eps**-0.5`.
+    slope = jnp.maximum(largest(problem.objective.gradient_size(candidate.v)), 1)
+    has_diverged = largest(at.gradient_size) * epsilon(tol.dtype) ** 0.75 > slope
+    is_feasible &= ~has_diverged
+    error = jnp.where(is_feasible, stationarity, jnp.inf)
+    # The start is seldom as exact as one step makes it.
+    is_settled = (stationarity <= tol) & (state.steps > 0)
+    is_done = is_feasible & is_settled
+    best, error = select(
+        is_done | (error < state.error), (candidate, error), (state.best, state.error)
+    )
+    is_done |= state.is_done | has_diverged | ~jnp.isfinite(stationarity)
+    iterate = if_any(
+        ~is_done, lambda: _newton_step(problem, state, candidate, at, is_settled), candidate
+    )
+    return State(iterate, best, error, is_done, state.steps + 1)
+
+
+def _newton_step(
+    problem: Problem, state: State, candidate: kkt.Candidate, at: kkt.Residuals, is_settled: Array
+) -> kkt.Candidate:
+    (v, multipliers), eps = candidate, epsilon(candidate.v.dtype)
+    values, sizes = at.constraints.values, at.terms.values
+    free = (v == state.iterate.v) & ~kkt.is_held(problem, v, at.gradient)
+    active = kkt.is_active(problem, multipliers) | (values > eps * sizes)
+    hessian, compliance = face_terms(problem, candidate, at, free, active, eps**0.75)
+    # A residual that is only rounding would push the point off the constraints again.
+    gradient = jnp.where(is_settled, 0, at.gradient)
+    values = jnp.where(jnp.abs(values) <= eps * sizes / 2, 0, values)
+    change = newton.indefinite(problem, hessian, compliance).solve(gradient, values)
+    # A constraint whose terms all vanish at the answer is met only by an exact 0. Every other
+    # step tries that, since a small coordinate may be real.
+    v -= change.v
+    v = jnp.where((jnp.abs(v) < 4 * eps**1.5) & (state.steps % 2 == 0), 0, v)
+    return kkt.Candidate(v, multipliers - change.multipliers)
+
+
+def face_terms(
+    problem: Problem,
+    candidate: kkt.Candidate,
+    at: kkt.Residuals,
+    free: Array,
+    active: Array,
+    damping: Array | float,
+) -> tuple[Hessian, Array]:
+    """The Hessian and compliances of Newton's system, with the `active` constraints rigid.
+
+    `damping`, a share of the curvature, keeps the matrix regular at a tie.
+    """
+    curvature = kkt.curvature_size(problem, candidate.multipliers)
+    force = largest(jnp.where(free, at.gradient_size, 0))
+    if problem.objective.slope is not None:
+        # A linear cost has no curvature, so its slope over a unit of length stands in.
+        force = jnp.where(force > 0, force, 1)
+        curvature = jnp.maximum(curvature, force)
+    hessian = Hessian(
+        free, candidate.multipliers, at.constraints.jacobian.normals, damping * curvature
+    )
+    # Each step leaves this share of the change in a multiplier as a violation.
+    force = divide(force, jnp.maximum(largest(candidate.v), 1))
+    return hessian, jnp.where(
+        active, newton.least_compliance(problem, hessian, at.terms, force), jnp.inf
+    )

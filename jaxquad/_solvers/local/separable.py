@@ -1,0 +1,219 @@
+"""One diagonal convex quadric, or one row, in a box: a root in one multiplier, at O(n) a step.
+
+For a fixed multiplier each coordinate is a parabola of its own, and the constraint at their
+minimum falls as the multiplier grows.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxquad._batching.control import loop
+from jaxquad._kernels.reductions import reduce
+from jaxquad._numerics import as_bits, divide, epsilon, largest, unit_of
+from jaxquad._problem.problem import Problem
+from jaxquad._problem.rows import DenseRows
+from jaxquad._problem.verdict import rounding
+from jaxquad._solvers.local.kkt import Candidate, Face, Proposal
+
+# Newton's steps before bisection takes over. Five are usual.
+NEWTON_STEPS = 30
+# A start far from a row leaves the point few digits. Each round adds those of the dtype.
+ROUNDS = 6
+# How much the multiplier grows in a step while no root is in sight.
+GROWTH = 16
+# The verdict evaluates the constraint again, and may round it differently.
+AIM = 1 / 4
+
+
+def applies(problem: Problem) -> bool:
+    is_diagonal = all(form.is_diagonal and form.center is None for form in problem.blocks.forms)
+    is_single = len(problem.is_inequality) == 1 and isinstance(problem.rows, DenseRows)
+    return problem.is_convex and is_single and is_diagonal and problem.objective.metric is None
+
+
+class _Knapsack(NamedTuple):
+    """Minimize `weights'(v - x)**2` within the bounds, with `(curvature v / 2 + slope)'v <= limit`.
+
+    A quadric has no `slope`, and a row no `curvature`.
+    """
+
+    x: Array
+    weights: Array
+    lower: Array
+    upper: Array
+    curvature: Array | None
+    slope: Array | None
+    limit: Array
+
+    def stiffness(self, mu: Array) -> Array:
+        return self.weights if self.curvature is None else self.weights + mu * self.curvature
+
+    def unclipped(self, mu: Array) -> Array:
+        if self.slope is None:
+            return self.x * (self.weights / self.stiffness(mu))
+        move = mu * (self.slope / self.weights)
+        # A row whose terms all vanish is met only by an exact 0.
+        return jnp.where(
+            jnp.abs(self.x - move) <= epsilon(mu.dtype) * jnp.abs(move), 0, self.x - move
+        )
+
+    def clip(self, v: Array) -> Array:
+        return jnp.minimum(jnp.maximum(v, self.lower), self.upper)
+
+    def normal(self, v: Array) -> Array:
+        return self.curvature * v if self.slope is None else self.slope  # type: ignore[operator]
+
+    def measure(self, mu: Array) -> "_Measure":
+        target = self.unclipped(mu)
+        v = self.clip(target)
+        normal, softness = self.normal(v), 1 / self.stiffness(mu)
+        rates = jnp.where(v == target, normal * normal * softness, 0)
+        if self.slope is not None:
+            total, terms, rate = reduce([normal * v, jnp.abs(normal * v), rates])
+            return _Measure(total - self.limit, terms + jnp.abs(self.limit), rate, 0 * rate)
+        total, rate, bend = reduce([normal * v / 2, rates, rates * (self.curvature * softness)])
+        return _Measure(total - self.limit, total + self.limit, rate, bend)
+
+    def lowest(self) -> Array:
+        """Where the constraint is least: the point for an infinite multiplier."""
+        if self.slope is None:
+            return self.clip(jnp.zeros_like(self.x))
+        return self.clip(jnp.where(self.slope == 0, self.x, -jnp.sign(self.slope) * jnp.inf))
+
+
+class _Measure(NamedTuple):
+    """The constraint along the path, with the size of its terms, and two of its derivatives."""
+
+    value: Array
+    terms: Array
+    rate: Array  # At which it falls.
+    bend: Array  # A third of its second derivative.
+
+
+class _Bracket(NamedTuple):
+    mu: Array
+    low: Array
+    high: Array
+    is_met: Array
+    is_done: Array
+    steps: Array
+
+
+def solve(problem: Problem, tol: Array, max_steps: Array) -> Proposal:
+    knapsack, length, to_multiplier = _scaled(problem)
+    lowest = knapsack.lowest()
+    products = knapsack.normal(lowest) * lowest / (2 if knapsack.slope is None else 1)
+    least, terms = reduce([products, jnp.abs(products)])
+    least, terms = least - knapsack.limit, terms + jnp.abs(knapsack.limit)
+    is_empty = (least > tol / 2 * terms) & (terms < jnp.inf)
+    # Where the sets only touch, the root is at infinity, or rounding has removed it.
+    is_contact = (least >= -rounding(tol) * terms) & (terms < jnp.inf) & ~is_empty
+    goal, limit = jnp.where(is_contact, jnp.maximum(least, 0), 0), jnp.where(is_empty, 0, max_steps)
+
+    if knapsack.slope is None:
+        # A ball that is a point has no terms at its centre to compare with.
+        goal = jnp.maximum(goal, jnp.where(terms == 0, epsilon(tol.dtype) ** 2, 0))
+        mu, *_, steps = _find_root(knapsack, goal, tol, limit)
+        v = knapsack.clip(knapsack.unclipped(mu))
+        v = jnp.where(is_empty, lowest, v)
+        point = jnp.where(is_contact & (mu > 0), lowest, v)
+    else:
+        target, mu, steps = _refine(knapsack, goal, tol, limit)
+        point = v = jnp.where(is_empty, lowest, knapsack.clip(target))
+    multiplier = jnp.where(is_empty, jnp.sign(to_multiplier), mu * to_multiplier)
+    return Proposal(point * length, Candidate(v * length, multiplier[None]), is_empty, steps)
+
+
+def _scaled(problem: Problem) -> tuple[_Knapsack, Array, Array]:
+    """The problem with its root above 0; its unit of length; and the unit of its multiplier."""
+    x, weights, start = problem.x, problem.objective.diagonal(), problem.clip(problem.x)
+    unit = jnp.ones_like(x[0]) if problem.objective.weights is None else unit_of(largest(weights))
+    if problem.has_rows:
+        row, limit = problem.rows.dense()[0], problem.rows.limits[0]  # type: ignore[union-attr]
+        is_flipped = (jnp.sum(row * start) < limit) & ~problem.is_inequality[0]
+        sign = jnp.where(is_flipped, -1, 1).astype(x.dtype)
+        parts = x, weights / unit, problem.lower, problem.upper, None, sign * row, sign * limit
+        return _Knapsack(*parts), jnp.ones_like(sign), sign * unit
+    form = problem.blocks.only()
+    normalizer = form.normalizer()
+    form, length = form.times(normalizer), unit_of(reduce(peaks=[jnp.abs(start)])[0])
+    x, lower, upper = (a * (1 / length) for a in (x, problem.lower, problem.upper))
+    limit = -form.in_units_of(length).constant / 2
+    knapsack = _Knapsack(x, weights / unit, lower, upper, form.diagonal(), None, limit)
+    return knapsack, length, normalizer * unit
+
+
+def _find_root(knapsack: _Knapsack, goal: Array, tol: Array, max_steps: Array) -> _Bracket:
+    info = jnp.finfo(tol.dtype)
+
+    def narrow(bracket: _Bracket) -> _Bracket:
+        mu, at = bracket.mu, knapsack.measure(bracket.mu)
+        excess = at.value - goal
+        low, high = jnp.where(excess > 0, mu, bracket.low), jnp.where(excess > 0, bracket.high, mu)
+        # The root of a model with one pole, which is exact for a sphere on one face of the box.
+        newton = excess / at.rate
+        if knapsack.slope is None:
+            share = jnp.maximum(1 - 2 * newton * (at.bend / at.rate), float(info.eps))
+            newton *= 2 / (share + jnp.sqrt(share))
+        middle = lax.bitcast_convert_type(
+            as_bits(low) + (as_bits(high) - as_bits(low)) // 2, mu.dtype
+        )
+        onward = jnp.where(
+            high < jnp.inf, middle, jnp.maximum(GROWTH * low, jnp.minimum(excess, 1))
+        )
+        trial, is_early = mu + newton, bracket.steps < NEWTON_STEPS
+        trial = jnp.where(
+            (low < trial) & (trial < high) & is_early, trial, jnp.where(is_early, onward, middle)
+        )
+        is_met = (jnp.abs(excess) <= AIM * tol * at.terms) | (high == 0)
+        is_done = is_met | (middle == low) | (jnp.abs(newton) <= float(info.eps) * mu)
+        return _Bracket(
+            jnp.where(is_done, mu, trial), low, high, is_met, is_done, bracket.steps + 1
+        )
+
+    zero, no, limit = jnp.zeros_like(tol), jnp.zeros((), bool), NEWTON_STEPS + info.bits
+    first = _Bracket(zero, zero, zero + jnp.inf, no, no, jnp.zeros((), jnp.int32))
+    return loop(lambda b: ~b.is_done & (b.steps < jnp.minimum(max_steps, limit)), narrow, first)
+
+
+class _Round(NamedTuple):
+    target: Array  # The point, before it is clipped.
+    mu: Array
+    sign: Array  # Of the next change of `mu`.
+    is_met: Array
+    steps: Array
+    rounds: Array
+
+
+def _refine(row: _Knapsack, goal: Array, tol: Array, max_steps: Array) -> tuple[Array, ...]:
+    """For a row: roots, each from the point of the last. That shifts `x` along the normal."""
+    assert row.slope is not None
+    slope = row.slope
+
+    def next_round(last: _Round) -> _Round:
+        shifted = row._replace(x=last.target, slope=last.sign * slope, limit=last.sign * row.limit)
+        root = _find_root(shifted, last.sign * goal, tol, max_steps - last.steps)
+        target, mu = shifted.unclipped(root.mu), last.mu + last.sign * root.mu
+        sign = jnp.where(root.mu == root.high, -last.sign, last.sign)
+        return _Round(target, mu, sign, root.is_met, last.steps + root.steps, last.rounds + 1)
+
+    zero, none = jnp.zeros_like(tol), jnp.zeros((), jnp.int32)
+    first = _Round(row.x, zero, zero + 1, zero > 0, none, none)
+    last = loop(
+        lambda r: ~r.is_met & (r.rounds < ROUNDS) & (r.steps < max_steps), next_round, first
+    )
+    return last.target, jnp.maximum(last.mu, 0), last.steps
+
+
+def solve_on_face(problem: Problem, candidate: Candidate, face: Face, rhs: Candidate) -> Candidate:
+    """Newton's system, which is a diagonal with one border."""
+    (v, multipliers), (is_active,) = candidate, face.active
+    softness = 1 / (problem.objective.diagonal() + problem.bending(multipliers))
+    normal = problem.constraints(v).jacobian.transpose(jnp.ones_like(multipliers))
+    response = jnp.where(face.free, normal * softness, 0)
+    gain, load = reduce([normal * response, response * rhs.v])
+    dmu = jnp.where(is_active, divide(load - rhs.multipliers[0], gain), 0)
+    dv = jnp.where(face.free, rhs.v * softness - dmu * response, rhs.v)
+    return Candidate(dv, jnp.where(is_active, dmu[None], rhs.multipliers))

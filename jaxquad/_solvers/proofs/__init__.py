@@ -1,0 +1,1 @@
+"""Lower bounds on the objective over a set, from the multipliers of a local method."""
