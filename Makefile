@@ -22,11 +22,11 @@ test-more: $(VENV)/.dev
 # The kernel's tests under the address and undefined-behaviour sanitizers, on a copy of the tree.
 sanitize: $(VENV)/.dev
 	rm -rf build/sanitize && mkdir -p build/sanitize
-	cp -r jaxquad tests conftest.py hatch_build.py pyproject.toml build/sanitize
+	cp -r jaxquad tests benchmarks conftest.py hatch_build.py pyproject.toml build/sanitize
 	$(BIN)/python build/sanitize/hatch_build.py -O1 -fsanitize=address,undefined -fno-sanitize-recover=all
 	cd build/sanitize && PYTHONPATH=. ASAN_OPTIONS=detect_leaks=0 JAXQUAD_EXPECTED_BACKEND=native \
 	  LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-	  $(abspath $(BIN))/python -m pytest -m "not slow" tests/test_native.py $(ARGS)
+	  $(abspath $(BIN))/python -m pytest -m "not slow" tests/test_native.py tests/test_convex.py $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

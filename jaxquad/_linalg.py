@@ -51,7 +51,8 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """The thin singular value decomposition, with the right vectors as rows."""
 
     def decompose(matrix: Array) -> tuple[Array, Array, Array]:
-        return tuple(jnp.linalg.svd(matrix, full_matrices=False))
+        left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
+        return left, values, right
 
     return _in_pieces(decompose, 10 * matrix.size * min(matrix.shape), matrix)
 

@@ -119,9 +119,10 @@ class Solution:
     Attributes:
         point: The projection; after a failure, the last iterate.
         distance: From `x` to `point`, in the weighted norm.
-        multiplier: The `mu` of `distance**2 + mu * Psi`. A `Product` adds an axis, with one entry
-            per block. It is 0 where there is none: for the splitting methods, for a convex set
-            alone, and on a quadric that has shrunk to a point, a line or a doubled plane.
+        multiplier: The `mu` of `distance**2 + mu * Psi`. Several quadrics add an axis, with an
+            entry for each in the order written. It is 0 where there is none: for the splitting
+            methods, for a polytope alone, where sets only touch, and on a quadric that has shrunk
+            to a point, a line or a doubled plane.
         deviation: The largest violation of a constraint at `point`; `abs(Psi)` for a quadric.
         steps: The number of iterations.
         status: A `Status` code.

@@ -33,6 +33,14 @@ OPERATIONS = {
     ),
     "quasi": (jq.quasi_project, "shard_map auto"),
     "box": (lambda x, q: jq.project(x, q & BOX), "shard_map explicit"),
+    "convex": (
+        lambda x, q: jq.project(x, jq.Inside(q.to_ellipsoid()) & BOX & jq.Polytope(q.B[:1], 0.3)),
+        "whole auto shard_map",
+    ),
+    "separable": (
+        lambda x, q: jq.project(x, jq.Inside(jq.Quadric.sphere(q.b, 1.0)) & BOX),
+        "whole explicit",
+    ),
     "dispatch": (dispatch, "shard_map"),
     "splitting": (
         lambda x, q: (

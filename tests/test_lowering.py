@@ -21,6 +21,18 @@ def polytope(x):
     return jq.Polytope(x, 1, A=x[:1], b=0, lower=-1)
 
 
+def one_row(x):
+    return jq.Polytope(x[:1], 1, lower=0)
+
+
+def ball(q):
+    return jq.Inside(jq.Quadric.sphere(q.b, 1))
+
+
+def fits(q):
+    return jq.Inside(jq.Quadric.from_norm(q.B.reshape(2, 3, 6), 0, 1))
+
+
 def product(q):
     return jq.Product([jq.Quadric.sphere(q.b[:2], 1), jq.Inside(jq.Quadric.ellipsoid(0, q.b[2:]))])
 
@@ -45,6 +57,10 @@ OPERATIONS = {
     "DoubleNewton": lambda x, q: jq.project(x, q, method=jq.DoubleNewton()),
     "box": lambda x, q: jq.project(x, q & box(x)),
     "polytope": lambda x, q: jq.project(x, product(q) & polytope(x)),
+    "separable": lambda x, q: (
+        jq.project(x, ball(q) & box(x)) + jq.project(x, one_row(x)) * q(x)[:, None]
+    ),
+    "convex": lambda x, q: jq.project(x, jq.All(fits(q)) & ball(q) & polytope(x)),
     "iterates": lambda x, q: jq.iterates(x, q & box(x), method=SPLITTING["DR"]).on_quadric,
     "optax": lambda x, q: jq.optax.keep_params_on(q).update(x[0], (), x[1])[0],
     "dispatch": lambda x, q: jq.dispatch.solve(system(q), x, p_max=2.0).cost,

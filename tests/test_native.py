@@ -9,10 +9,14 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxquad as jq
+from benchmarks.planted_convex import plant_convex
+from jaxquad._api.pose import pose
 from jaxquad._kernels import batched, secular
 from jaxquad._native import library
+from jaxquad._problem.objective import Weighting
 from jaxquad._sets.form import Traits
-from jaxquad._solvers import exact
+from jaxquad._solvers import convex, exact
+from jaxquad._solvers.local.kkt import Face
 from tests.helpers import length, rotation, run_python, slow_but
 
 WIDEST = library.widest_isa()
@@ -165,6 +169,60 @@ def test_jacobi_agrees_with_lapack(n, dtype, rng):
     assert_array_equal(
         vectors[::2], on_path(None, jq.Quadric.diagonalize, quadric).eigenvectors[::2]
     )
+
+
+def solution_and_slopes(planted):
+    def point_and_rest(x):
+        solution = planted._replace(x=x).solve()
+        return solution.point, solution
+
+    _, pull_back, solution = jax.vjp(point_and_rest, planted.x, has_aux=True)
+    return solution, pull_back(planted.x)[0]
+
+
+@needs_kernel
+@pytest.mark.slow
+def test_the_dual_method_agrees_with_jax_on_every_instruction_set(dtype, rng):
+    p, eps = plant_convex(rng, 64, 5, dtype, 7, spread=0.5), np.finfo(dtype).eps
+    # Off the planted vertex, the derivative is unique too.
+    p = p._replace(radii=p.radii + 0.1, radius=p.radius + 0.2, h=p.h + 0.3, x=p.x + 2)
+    expected, slopes = on_path(None, solution_and_slopes, p)
+    for isa in range(WIDEST + 1):
+        found, own_slopes = on_path(isa, solution_and_slopes, p)
+        assert found.certified.all() and expected.certified.all()
+        assert_allclose(found.point, expected.point, atol=200 * eps**0.83)
+        assert_allclose(own_slopes, slopes, atol=10 * eps**0.5)
+
+
+@needs_kernel
+@pytest.mark.parametrize("n", slow_but([3], [1, 3, 9]))
+def test_no_bits_crash_the_dual_method_or_reach_a_neighbour(n, dtype, rng):
+    """It gets them unchecked here. `make sanitize` watches its memory."""
+    p = plant_convex(rng, 600, n, dtype)
+
+    def problem_of(p):
+        return pose(p.region(), Weighting(p.weights), n, dtype).at(p.x).problem
+
+    def propose(problem):
+        proposal = convex.COUPLED.propose(problem, dtype(1e-6), np.int32(2500))
+        face = Face(problem.x > 0, problem.x > 0, proposal.witness.multipliers != 0)
+        return proposal, convex.COUPLED.solve_on_face(
+            problem, proposal.witness, face, proposal.witness
+        )
+
+    def spoil(leaf):
+        noise = rng.integers(256, size=leaf.nbytes, dtype=np.uint8).view(dtype).reshape(leaf.shape)
+        special = rng.choice(np.array([np.nan, np.inf, -np.inf, 0], dtype), leaf.shape)
+        is_hit = rng.uniform(size=leaf.shape) < 0.03
+        is_hit[::2] = False
+        return np.where(is_hit, np.where(rng.uniform(size=leaf.shape) < 0.5, noise, special), leaf)
+
+    clean = jax.device_get(jax.jit(jax.vmap(problem_of))(p))
+    both = jax.tree.map(lambda a: np.stack([a, spoil(a)]), clean)
+    for isa in range(WIDEST + 1):
+        found = on_path(isa, jax.vmap(jax.vmap(propose)), both)
+        jax.tree.map(lambda a: assert_array_equal(a[0, ::2], a[1, ::2]), found)
+        assert found[0].steps.max() < 250
 
 
 @pytest.mark.newer_jax

@@ -71,3 +71,15 @@ def test_helpful_errors(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="`plot` extra"):
         jq.plot.quadric(ELLIPSE)
+
+
+def test_several_sets_are_all_drawn():
+    centers = np.array([[-1, 0], [1, 0]])
+    region = jq.All(jq.Inside(jq.Quadric.sphere(centers, 2))) & jq.Polytope([[0, 1]], 1, lower=-3)
+    ax = jq.plot.projection([0.0, 3], region)
+    left, right, row, box = map(drawn, ax.lines[:4])
+    for circle, center in zip((left, right), centers):
+        assert_allclose(np.linalg.norm(circle - center, axis=1), 2, atol=1e-3)
+    assert_allclose(row[:, 1], 1)
+    assert box.min() == -3
+    assert_allclose(labelled(ax, "projection"), [[0, 1]], atol=1e-12)

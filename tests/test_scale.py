@@ -9,7 +9,7 @@ from tests.helpers import run_python
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "names", ["exact signed_distance solid quasi", "box", "splitting dispatch"]
+    "names", ["exact signed_distance solid quasi", "box", "convex separable", "splitting dispatch"]
 )
 def test_a_sharded_batch_stays_sharded(names):
     run_python("-m", "tests.sharding_checks", *names.split())

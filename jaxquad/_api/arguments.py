@@ -27,7 +27,7 @@ FOLDED_NUMBERS = 2**11
 def accept_region(x: ArrayLike, region: Any, name: str = "region", kind: type = Region) -> Any:
     """`x` as an array, once it and `region` are seen to fit each other."""
     if not isinstance(region, kind):
-        expected = "a Quadric, Inside, Outside, Product, Box, Polytope or intersection"
+        expected = "a Quadric, Inside, Outside, Product, Box, Polytope, All or intersection"
         expected = expected if kind is Region else f"a {kind.__name__}"
         hint = " The point comes first." if isinstance(x, Region) else ""
         raise TypeError(f"`{name}` must be {expected}; got {type(region).__name__}.{hint}")

@@ -57,22 +57,14 @@ def _flattened(stacked: Parts) -> Parts:
 
 def has_multiplier_axis(region: Region) -> bool:
     """Whether `Solution.multiplier` has an entry for each quadric, and is no single number."""
-    found = jax.tree.leaves(region, lambda part: isinstance(part, Surface))
-    surfaces = [part for part in found if isinstance(part, Surface)]
-    batches = jax.tree.leaves(region, lambda part: isinstance(part, All))
-    is_batched = any(has_quadrics(part) for part in batches if isinstance(part, All))
+    surfaces = _find(Surface, region)
+    is_batched = any(_find(Surface, batch) for batch in _find(All, region))
     return is_batched or len(surfaces) > 1 or any(map(is_product, surfaces))
 
 
-def has_quadrics(region: Region) -> bool:
-    found = jax.tree.leaves(region, lambda part: isinstance(part, Surface))
-    return any(isinstance(part, Surface) for part in found)
-
-
-def is_convex(region: Region) -> bool:
-    """Whether it is by construction, as `Problem.is_convex` will find."""
-    found = jax.tree.leaves(region, lambda part: isinstance(part, Surface))
-    return all(part._is_convex() for part in found if isinstance(part, Surface))
+def _find(kind: type, region: Region) -> list[Region]:
+    parts = jax.tree.leaves(region, lambda part: isinstance(part, kind))
+    return [part for part in parts if isinstance(part, kind)]  # type: ignore[misc]
 
 
 def is_product(region: Region) -> bool:

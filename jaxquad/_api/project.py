@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxquad._api import arguments, eager, exactly, haste
-from jaxquad._api.parts import is_convex, is_product
+from jaxquad._api.parts import is_product
 from jaxquad._api.pose import Posed, pose, solution_of
 from jaxquad._batching.mapping import batch_shapes
 from jaxquad._native.library import backend
@@ -18,7 +18,7 @@ from jaxquad._problem.outcome import UNSETTLED, Effort, Method, Outcome
 from jaxquad._sets.base import Region
 from jaxquad._sets.convex import Box
 from jaxquad._sets.inputs import ArrayLike
-from jaxquad._sets.intersection import Intersection, Surface
+from jaxquad._sets.intersection import Convex, Intersection, Surface
 from jaxquad._solution import Solution
 from jaxquad._solvers import route
 
@@ -133,6 +133,15 @@ def _is_exact(method: Method | None, region: Region, weighting: Weighting) -> bo
     return method is None and isinstance(region, Surface) and _is_blockwise(region, weighting)
 
 
+def _has_fast_path(region: Region, weighting: Weighting) -> bool:
+    """Whether most entries are settled without the search. Rows need the kernel for that."""
+    if isinstance(region, Convex) or _is_exact(None, region, weighting):
+        return False
+    if isinstance(region, Intersection) and isinstance(region.convex, Box):
+        return _is_blockwise(region.surface, weighting) or backend() == "native"
+    return backend() == "native"
+
+
 def _call(
     report: Callable[[Solution], T],
     x: Array,
@@ -143,12 +152,7 @@ def _call(
     max_steps: int | None,
 ) -> T:
     options = report, method, max_steps, tol
-    is_in_box = isinstance(region, Intersection) and isinstance(region.convex, Box)
-    has_fast_path = (
-        method is None
-        and not (_is_exact(method, region, weighting) or is_convex(region))
-        and (backend() == "native" or (is_in_box and _is_blockwise(region.surface, weighting)))  # type: ignore[attr-defined]
-    )
+    has_fast_path = method is None and _has_fast_path(region, weighting)
     if x.ndim == 1 and not has_fast_path:
         return _run(*options, x, region, weighting)
     ranks = arguments.core_ranks(region, weighting)

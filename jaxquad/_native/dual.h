@@ -20,7 +20,8 @@ class DualMethod {
     for (double** vector : {&point_, &witness_, &move_, &turn_, &pull_}) {
       *vector = arena.take(space_.stride);
     }
-    for (double** each : {&mu_, &base_, &aim_, &next_, &values_}) *each = arena.take(problem_.count);
+    for (double** each : {&mu_, &base_, &aim_, &next_, &values_})
+      *each = arena.take(problem_.count);
     spare_ = arena.take(2 * space_.stride);
     multipliers_ = arena.take(problem_.count + problem_.row_count);
     start_ = arena.take<Member>(problem_.n);
@@ -55,8 +56,11 @@ class DualMethod {
   // After so many, a point that is only just within the tolerance will do.
   static constexpr int32_t kUsualSteps = 10;
   // A step that leaves this share of the violation is taken as it is.
-  static constexpr double kQuick = 0.01;
-  static constexpr int kMostWholeSteps = 6;
+  static constexpr double kQuick = 0.1;
+  static constexpr int kMostWholeSteps = 10;
+  // Factors this far from the multipliers are kept, where a new one costs as much as several steps.
+  static constexpr double kStale = 0.01;
+  static constexpr int kFewCoordinates = 24;
   // With the quadrics this many times as stiff as the objective, a few passes reach their minimum.
   static constexpr int kLimitPasses = 4;
   static constexpr double kStiff = 1e6;
@@ -84,7 +88,7 @@ class DualMethod {
   int32_t steps_ = 0;
   double *point_, *witness_, *multipliers_;  // The results.
   double *mu_, *base_, *aim_;                // Now; before the step; and after Newton's.
-  double* next_;  // After the latest of those.
+  double* next_;                             // After the latest of those.
   double *values_, *move_, *turn_, *pull_, *spare_;
   Member* start_;  // The working set to start from, for the point `point_`.
   int64_t start_size_ = 0;
@@ -115,20 +119,21 @@ class DualMethod {
       }
       const bool is_feasible = is_solved(steps_ > kUsualSteps ? tol_ / 4 : tol_ / 8);
       const bool may_touch = slack_ > 0 && (is_feasible || step.stiffness > kStiff);
-      if (is_feasible || may_touch || (problem_.is_convex && conflict() > kHopeless * objective_terms_)) {
+      if (is_feasible || may_touch ||
+          (problem_.is_convex && conflict() > kHopeless * objective_terms_)) {
         report(kSolved, program_.v, false);
         result = is_feasible && !may_touch ? kSolved : go_to_limit();
         if (result != kFailed || is_feasible) return result == kFailed ? kSolved : result;
         if (minimize_lagrangian() != kSolved) return kFailed;
       }
-      result = linearize_and_solve();
+      result = linearize_and_solve(mu_);
       const bool is_miss = result == kInfeasible && !problem_.is_convex && ++misses <= kMostMisses;
       if (result != kSolved && !is_miss) {
         report(result, witness_, true);
         return problem_.is_convex && sharpen_ray() ? kInfeasible : result;
       }
       step = measure_step(is_miss);
-      report(kSolved, program_.v, true);
+      note_start();
       for (int64_t j = 0; j < count; ++j) base_[j] = mu_[j], aim_[j] = next_[j];
       const double dual = dual_ - 64 * kEps * dual_terms_;
       if (!is_miss && converges_from(step, max_steps)) {
@@ -142,14 +147,26 @@ class DualMethod {
   // too flat to guide them where more constraints meet than the point needs.
   bool converges_from(Step step, int32_t max_steps) {
     for (int taken = 0; !step.is_last; ++taken) {
-      if (!step.is_quick || step.may_touch() || taken == kMostWholeSteps || steps_ >= max_steps) return false;
-      for (int64_t j = 0; j < problem_.count; ++j) mu_[j] = next_[j];
-      if (!restart()) return false;
+      if (!step.is_quick || step.may_touch() || taken == kMostWholeSteps || steps_ >= max_steps)
+        return false;
+      // With the old factors, a step leaves about `bend` times the error.
+      if (abs(step.bend) < (problem_.n > kFewCoordinates ? kStale : kStale * kStale) &&
+          !has_left_shifted_bound()) {
+        ++steps_;
+        for (int64_t j = program_.set.size - 1; j >= 0; --j) {
+          if (program_.set.members[j].index >= problem_.n + problem_.row_count)
+            program_.set.remove(j);
+        }
+      } else {
+        for (int64_t j = 0; j < problem_.count; ++j) mu_[j] = next_[j];
+        if (!restart()) return false;
+      }
       evaluate();
-      if (linearize_and_solve() != kSolved) return false;
+      if (linearize_and_solve(next_) != kSolved) return false;
       step = measure_step(false);
-      report(kSolved, program_.v, true);
+      note_start();
     }
+    report(kSolved, program_.v, true);
     return true;
   }
 
@@ -191,9 +208,11 @@ class DualMethod {
     space_.add(move_, program_.v, -1, problem_.x);
     problem_.apply_objective(pull_, move_);
     dual_ = space_.dot(move_, pull_) / 2;
-    dual_terms_ = objective_terms_ = space_.dot_terms(move_, pull_) + space_.dot_terms(program_.v, pull_);
+    dual_terms_ = objective_terms_ =
+        space_.dot_terms(move_, pull_) + space_.dot_terms(program_.v, pull_);
     for (int64_t j = 0; j < problem_.count; ++j) {
-      const Value at = problem_.quadrics[j].evaluate(space_, program_.v, problem_.normal(j), spare_);
+      const Value at =
+          problem_.quadrics[j].evaluate(space_, program_.v, problem_.normal(j), spare_);
       values_[j] = at.value - slack_ * at.terms, program_.row_terms[j] = at.terms;
       dual_ += mu_[j] * values_[j], dual_terms_ += abs(mu_[j]) * at.terms;
     }
@@ -228,16 +247,16 @@ class DualMethod {
   }
 
   // Newton's step, as a program with a row for each quadric.
-  Result linearize_and_solve() {
+  Result linearize_and_solve(const double* guess) {
     const int64_t first = problem_.n + problem_.row_count;
     space_.copy(witness_, program_.v);
     expand_objective();
     for (int64_t j = 0; j < problem_.count; ++j) {
       problem_.limits[problem_.row_count + j] =
           space_.dot(problem_.normal(j), program_.v) - values_[j];
-      Member row = program_.member_for(first + j, mu_[j] < 0 ? -1 : 1);
-      row.multiplier = abs(mu_[j]);
-      if (mu_[j] != 0) program_.assume(row);
+      Member row = program_.member_for(first + j, guess[j] < 0 ? -1 : 1);
+      row.multiplier = abs(guess[j]);
+      if (guess[j] != 0) program_.assume(row);
     }
     return program_.solve(problem_.row_count + problem_.count);
   }
@@ -279,7 +298,8 @@ class DualMethod {
     // Against huge multipliers, the step itself is lost in the rounding of the point.
     is_last &= change <= kStiff * objective_terms_;
     const bool is_quick = after <= max(kQuick * before, tol_ / 8);
-    return {is_last, is_quick, curvature > 0 ? added / curvature : 0, own > 0 ? curvature / own : 1};
+    return {is_last, is_quick, curvature > 0 ? added / curvature : 0,
+            own > 0 ? curvature / own : 1};
   }
 
   // Goes along Newton's step until the dual function has risen.
@@ -288,7 +308,8 @@ class DualMethod {
     const double root = sqrt(max(1 - 2 * step.bend, 1 / (kLongestStretch * kLongestStretch)));
     // On an empty set, a longer step would round the objective away before that is noticed.
     double change = 0;
-    for (int64_t j = 0; j < problem_.count; ++j) change += abs(aim_[j] - base_[j]) * program_.row_terms[j];
+    for (int64_t j = 0; j < problem_.count; ++j)
+      change += abs(aim_[j] - base_[j]) * program_.row_terms[j];
     const double longest = dual_terms_ > 0 ? 10 * kStiff * dual_terms_ / change : kInfinity;
     for (double length = min(2 / (root * (1 + root)), longest); steps_ < max_steps;
          length = length > 1.5 ? max(length / 8, 1) : length / 2) {
@@ -324,8 +345,7 @@ class DualMethod {
     for (int64_t j = 0; j < problem_.count; ++j) {
       const double terms = program_.row_terms[j], value = values_[j] + slack_ * terms;
       is_reached &= value <= tol_ / 2 * terms;
-      is_reached &= mu_[j] == 0 ||
-                    value >= -rounding_ * terms;
+      is_reached &= mu_[j] == 0 || value >= -rounding_ * terms;
     }
     if (!is_reached) space_.copy(point_, regular);
     return is_reached ? kSolved : kFailed;
@@ -336,8 +356,19 @@ class DualMethod {
     double terms = 0;
     for (int64_t j = 0; j < problem_.count; ++j) terms += multipliers_[j] * program_.row_terms[j];
     if (!(terms > 0)) return false;
-    for (int64_t j = 0; j < problem_.count; ++j) mu_[j] = multipliers_[j] * (kStiff * objective_terms_ / terms);
+    for (int64_t j = 0; j < problem_.count; ++j)
+      mu_[j] = multipliers_[j] * (kStiff * objective_terms_ / terms);
     return go_to_limit() == kInfeasible;
+  }
+
+  // The next program starts from this one's answer, without the linearized quadrics.
+  void note_start() {
+    const WorkingSet& set = program_.set;
+    space_.copy(point_, program_.v);
+    start_size_ = 0;
+    for (const Member* member = set.members; member < set.members + set.size; ++member) {
+      if (member->index < problem_.n + problem_.row_count) start_[start_size_++] = *member;
+    }
   }
 
   // Notes the program's answer as the results, and as the next start.
@@ -346,6 +377,7 @@ class DualMethod {
     const int64_t count = problem_.count, rows = problem_.row_count;
     if (result == kSolved) program_.polish();
     if (result == kInfeasible) program_.make_ray();
+    note_start();
     space_.copy(witness_, v);
     space_.copy(point_, v);
     for (int64_t j = 0; j < count + rows; ++j) {
@@ -356,11 +388,7 @@ class DualMethod {
       const double multiplier = member.sign * (set.is_equality(member) ? size : max(size, 0));
       if (j >= 0) multipliers_[j < rows ? count + j : j - rows] = multiplier;
     };
-    start_size_ = 0;
-    for (int64_t j = 0; j < set.size; ++j) {
-      note(set.members[j], set.members[j].multiplier);
-      if (set.members[j].index < problem_.n + rows) start_[start_size_++] = set.members[j];
-    }
+    for (int64_t j = 0; j < set.size; ++j) note(set.members[j], set.members[j].multiplier);
     if (result == kInfeasible) note(program_.pending, 1);
     return result;
   }

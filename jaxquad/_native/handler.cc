@@ -110,7 +110,8 @@ ffi::Future handle(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::Remaining
     job->operands.push_back(describe(**results.get<ffi::AnyBuffer>(i), batch));
   }
   job->layout.assign(layout.begin(), layout.end());
-  job->call = {job->operands.data(), job->layout.data(), n, 0, is_solid, is_final, rational_steps, bisections};
+  job->call = {job->operands.data(), job->layout.data(), n, 0, is_solid, is_final,
+               rational_steps,       bisections};
   for (size_t axis = 0; axis + 1 < batch.size(); ++axis) job->entries *= batch[axis];
   isa = std::min(isa, jaxquad_widest_isa());
   const bool is_float = first.element_type() == ffi::F32;

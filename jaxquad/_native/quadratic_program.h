@@ -73,7 +73,8 @@ class QuadraticProgram {
     return kFailed;
   }
 
-  // Gives the rows the last digits of their own terms. Where those all vanish, that takes exact zeros.
+  // Gives the rows the last digits of their own terms. Where those all vanish, that takes exact
+  // zeros.
   void polish() {
     for (int pass = 0;; ++pass) {
       for (int64_t i = 0; i < problem_.n; ++i) {
@@ -132,8 +133,8 @@ class QuadraticProgram {
   double terms_of(const Member& member) const {
     const int64_t quadric = member.index - problem_.n - problem_.row_count;
     if (quadric >= 0) return row_terms[quadric];
-    return abs(member.limit) +
-           (set.is_bound(member) ? abs(v[member.index]) : space_.dot_terms(set.normal_of(member), v));
+    return abs(member.limit) + (set.is_bound(member) ? abs(v[member.index])
+                                                     : space_.dot_terms(set.normal_of(member), v));
   }
 
   // Sets the coordinates of a row to 0 that are only rounding, and returns whether there were any.

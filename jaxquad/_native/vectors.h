@@ -83,15 +83,22 @@ struct Space {
   template <bool kSizes = false>
   JAXQUAD_INLINE void combine(double* out, const double* factors, const double* rows,
                               int64_t count) const {
+    combine_leading<kSizes>(out, factors, rows, n, [=](int64_t) { return count; });
+  }
+
+  // The same for the first `length` entries. Only `count_from(i)` rows reach as far as entry `i`.
+  template <bool kSizes = false, class Count>
+  JAXQUAD_INLINE void combine_leading(double* out, const double* factors, const double* rows,
+                                      int64_t length, Count count_from) const {
     int64_t i = 0;
-    for (; i + 4 * kWidth <= stride; i += 4 * kWidth) {
-      combine_part<kSizes, 4>(out + i, factors, rows + i, count);
+    for (; i + 3 * kWidth < length; i += 4 * kWidth) {
+      combine_part<kSizes, 4>(out + i, factors, rows + i, count_from(i));
     }
-    if (i + 2 * kWidth <= stride) {
-      combine_part<kSizes, 2>(out + i, factors, rows + i, count);
+    if (i + kWidth < length) {
+      combine_part<kSizes, 2>(out + i, factors, rows + i, count_from(i));
       i += 2 * kWidth;
     }
-    if (i < stride) combine_part<kSizes, 1>(out + i, factors, rows + i, count);
+    if (i < length) combine_part<kSizes, 1>(out + i, factors, rows + i, count_from(i));
   }
 
  private:

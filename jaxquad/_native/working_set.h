@@ -27,13 +27,13 @@ class WorkingSet {
   WorkingSet(const Problem& problem, Arena& arena) : problem_(problem), space_(problem.space) {
     const int64_t n = problem.n, stride = space_.stride;
     members = arena.take<Member>(n);
-    for (double** vector : {&diagonal, &shift, &shares, &image_, &spare_, &other_}) {
+    for (double** vector : {&diagonal, &shift, &shares, &image_, &spare_}) {
       *vector = arena.take(stride);
     }
     for (double** matrix : {&matrix_, &columns_, &images_, &triangle_}) {
       *matrix = arena.take(n * stride);
     }
-    sides_ = arena.take<int8_t>(n);
+    is_held_ = arena.take<bool>(n);
     order_ = arena.take<int64_t>(n);
   }
 
@@ -70,16 +70,16 @@ class WorkingSet {
     const int64_t n = problem_.n;
     is_dense_ = problem_.hessian(mu, diagonal, matrix_);
     space_.clear(shift);
-    for (int64_t i = 0; i < n; ++i) sides_[i] = 0;
+    for (int64_t i = 0; i < n; ++i) is_held_[i] = false;
     size = 0;
     for (const Member* member = start; member < start + count; ++member) {
-      if (!is_bound(*member) || sides_[member->index]) continue;
-      sides_[member->index] = 1;
+      if (!is_bound(*member) || is_held_[member->index]) continue;
+      is_held_[member->index] = true;
       order_[size] = member->index;
       members[size++] = *member;
     }
     for (int64_t i = 0, place = n; i < n; ++i) {
-      if (!sides_[i]) order_[--place] = i;
+      if (!is_held_[i]) order_[--place] = i;
     }
     // The free coordinates are eliminated first, so that the held ones give a triangle.
     for (int64_t place = n - 1; place >= 0; --place) {
@@ -101,12 +101,14 @@ class WorkingSet {
   bool expand(Member& candidate, double rounding) {
     const int64_t n = problem_.n;
     for (int64_t i = 0; i < n; ++i) {
-      image_[i] = candidate.sign * (is_bound(candidate) ? column(i)[candidate.index]
-                                                        : space_.dot(column(i), normal_of(candidate)));
+      image_[i] =
+          candidate.sign * (is_bound(candidate) ? column(i)[candidate.index]
+                                                : space_.dot(column(i), normal_of(candidate)));
     }
-    double squares = 0;
-    rest_squared = 0;
-    for (int64_t i = 0; i < n; ++i) (i < size ? squares : rest_squared) += image_[i] * image_[i];
+    double squares = 0, rest = 0;
+    for (int64_t i = 0; i < size; ++i) squares += image_[i] * image_[i];
+    for (int64_t i = size; i < n; ++i) rest += image_[i] * image_[i];
+    rest_squared = rest;
     double terms = candidate.length = sqrt(squares + rest_squared);
     for (int64_t j = 0; j < size; ++j) shares[j] = image_[j];
     solve_triangle(shares);
@@ -119,7 +121,8 @@ class WorkingSet {
     return !(rest_squared > noise * noise) || differs_by_rounding(candidate, rounding);
   }
 
-  // After `expand`: `v -= length * direction`, along which the candidate falls and the members stay.
+  // After `expand`: `v -= length * direction`, along which the candidate falls and the members
+  // stay.
   void move_against(double* v, double length) {
     space_.clear(spare_);
     space_.combine(spare_, image_ + size, column(size), problem_.n - size);
@@ -134,7 +137,8 @@ class WorkingSet {
     space_.copy(spare_, column(pivot));
     space_.copy(column(pivot), column(size));
     space_.copy(column(size), spare_);
-    const double leading = image_[pivot], corner = leading < 0 ? sqrt(rest_squared) : -sqrt(rest_squared);
+    const double leading = image_[pivot],
+                 corner = leading < 0 ? sqrt(rest_squared) : -sqrt(rest_squared);
     image_[pivot] = image_[size];
     image_[size] = leading - corner;
     space_.clear(spare_);
@@ -195,9 +199,9 @@ class WorkingSet {
   const Problem& problem_;
   const Space space_;
   bool is_dense_ = false;
-  double *matrix_, *columns_, *images_, *triangle_;  // `images_` holds W times each column.
-  double *image_, *spare_, *other_;
-  int8_t* sides_;
+  double *matrix_, *columns_, *images_, *triangle_;  // `images_` is the Cholesky factor.
+  double *image_, *spare_;
+  bool* is_held_;
   int64_t* order_;
 
   double* column(int64_t i) const { return columns_ + i * space_.stride; }
@@ -216,11 +220,21 @@ class WorkingSet {
     double *axis = column(place), *image = images_ + place * space_.stride, pivot = diagonal[i];
     space_.clear(axis);
     if (is_dense_) {
-      for (int64_t j = 0; j < later; ++j) spare_[j] = -image[(j + 1) * space_.stride + i];
-      space_.copy(image, matrix_ + i * space_.stride);
-      space_.combine(image, spare_, image + space_.stride, later);
-      space_.combine(axis, spare_, axis + space_.stride, later);
-      pivot = image[i];
+      // The image is needed only on the coordinates that are left, and is kept in their order.
+      for (int64_t j = 0; j < later; ++j) spare_[j] = -image[(j + 1) * space_.stride + place];
+      space_.clear(image);
+      for (int64_t p = 0; p <= place; ++p) image[p] = matrix_[i * space_.stride + order_[p]];
+      space_.combine_leading(image, spare_, image + space_.stride, place + 1,
+                             [=](int64_t) { return later; });
+      // The column of a free coordinate ends there.
+      int64_t count = later;
+      const auto count_from = [&](int64_t first) {
+        while (count > 0 && place + count >= size && order_[place + count] < first) --count;
+        return count;
+      };
+      space_.combine_leading(axis, spare_, axis + space_.stride, place < size ? problem_.n : i,
+                             count_from);
+      pivot = image[place];
     }
     if (!(pivot > 16 * kEps * max(diagonal[i], problem_.weights[i]))) {
       if (place >= size) return false;
@@ -236,22 +250,20 @@ class WorkingSet {
   }
 
   bool differs_by_rounding(const Member& candidate, double rounding) {
-    space_.clear(spare_);
-    space_.clear(other_);
-    for (int64_t j = -1; j < size; ++j) {
-      space_.clear(shares_times_normal());
-      add_normal(shares_times_normal(), j < 0 ? -1 : shares[j], j < 0 ? candidate : members[j]);
-      for (int64_t i = 0; i < problem_.n; ++i) {
-        spare_[i] += shares_times_normal()[i];
-        other_[i] += abs(shares_times_normal()[i]);
-      }
-    }
     for (int64_t i = 0; i < problem_.n; ++i) {
-      if (abs(spare_[i]) > rounding * other_[i]) return false;
+      double difference = -entry_of(candidate, i), terms = abs(difference);
+      for (int64_t j = 0; j < size; ++j) {
+        const double term = shares[j] * entry_of(members[j], i);
+        difference += term, terms += abs(term);
+      }
+      if (abs(difference) > rounding * terms) return false;
     }
     return true;
   }
-  double* shares_times_normal() const { return images_; }  // Only `factorize` needs the images.
+
+  double entry_of(const Member& member, int64_t i) const {
+    return member.sign * (is_bound(member) ? member.index == i : normal_of(member)[i]);
+  }
 };
 
 }  // namespace

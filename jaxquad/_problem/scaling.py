@@ -102,7 +102,7 @@ def in_own_units(problem: Problem, v: Array) -> tuple[Problem, Scaling]:
 
 
 def _balance(problem: Problem, lengths: Array, v: Array) -> tuple[Problem, Scaling]:
-    """Brings the objective's slope at `v`, and each constraint's largest coefficient, to about 1."""
+    """Brings the slope at `v`, and each constraint's largest coefficient, to about 1."""
     constant = lax.stop_gradient(problem)
     ones, objective = jnp.ones_like(constant.x), constant.objective
     slopes = objective.gradient_size(v) + objective.diagonal()

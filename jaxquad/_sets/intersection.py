@@ -19,7 +19,7 @@ from jaxquad._solution import first_failure
 class Surface(Operand):
     """A set given by quadratic equations or inequalities: a `Quadric`, a solid or a `Product`."""
 
-    @overload  # type: ignore[override]
+    @overload
     def __and__(self, other: "Convex") -> "Intersection": ...
     @overload
     def __and__(self, other: Operand) -> Operand: ...
@@ -33,14 +33,6 @@ class Surface(Operand):
 
     def diagonalize(self) -> "Surface":
         raise NotImplementedError
-
-    def _is_convex(self) -> bool:
-        """Whether the set is convex by construction."""
-        return False
-
-    def _bounds_convex_set(self) -> bool:
-        """Whether its `Inside` is."""
-        return False
 
     def _origin(self) -> Array | None:
         """The point that the coordinates of `_form` are measured from, if not 0."""
@@ -77,7 +69,7 @@ class Convex(Operand):
     lower: Array | None
     upper: Array | None
 
-    @overload  # type: ignore[override]
+    @overload
     def __and__(self, other: Surface) -> "Intersection": ...
     @overload
     def __and__(self, other: Operand) -> Operand: ...

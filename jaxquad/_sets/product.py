@@ -68,12 +68,6 @@ class Product(Surface):
         groups = tuple(group.diagonalize() for group in self.groups)
         return Product._of(groups=groups, group_of_block=self.group_of_block)
 
-    def _is_convex(self) -> bool:
-        return all(group._is_convex() for group in self.groups)
-
-    def _bounds_convex_set(self) -> bool:
-        return all(group._bounds_convex_set() for group in self.groups)
-
     def _layout(self) -> Layout:
         return Layout(self.group_of_block, tuple(group.dim or 0 for group in self.groups))
 

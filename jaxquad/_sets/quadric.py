@@ -257,9 +257,6 @@ class _CenteredQuadric(_ImplicitQuadric):
     def _constructor(self) -> str:
         return f"Quadric.{type(self).__name__.lower()}"
 
-    def _bounds_convex_set(self) -> bool:
-        return True
-
     def _origin(self) -> Array:
         return finite_or(self.center, 0)
 
@@ -373,9 +370,6 @@ class NormQuadric(_ImplicitQuadric):
 
     def _is_valid(self) -> Array:
         return (self.radius == 0) | _has_square(self.radius)
-
-    def _bounds_convex_set(self) -> bool:
-        return True
 
     def _finite(self) -> tuple[Array, Array, Array]:
         return finite_or(self.A, 0), finite_or(self.y, 0), finite_or(self.radius, 0)

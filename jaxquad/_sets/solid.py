@@ -36,9 +36,6 @@ class Solid(Surface):
         """The same set with its quadric diagonalized; see `Quadric.diagonalize`."""
         return self._of(quadric=self.quadric.diagonalize())
 
-    def _is_convex(self) -> bool:
-        return self._sign > 0 and self.quadric._bounds_convex_set()
-
     def _origin(self) -> Array | None:
         return self.quadric._origin()
 

@@ -1,9 +1,11 @@
 """Quadrics, boxes, projections and iterates in two or three dimensions."""
 
 import itertools
+import operator
 from collections.abc import Iterator
-from typing import Any, cast
+from typing import Any
 
+import jax
 import numpy as np
 
 from jaxquad._api.iterates import Iterates
@@ -11,10 +13,11 @@ from jaxquad._api.project import project, solve
 from jaxquad._sets import inputs
 from jaxquad._sets.base import Region
 from jaxquad._sets.classify import canonical
-from jaxquad._sets.convex import Box
+from jaxquad._sets.convex import Box, Polytope
 from jaxquad._sets.inputs import ArrayLike
 from jaxquad._sets.intersection import Intersection
 from jaxquad._sets.quadric import Quadric
+from jaxquad._sets.several import All, Conjunction
 from jaxquad._sets.solid import Solid
 from jaxquad.plot import _canvas
 
@@ -77,7 +80,7 @@ def box(box: Box, ax: Any = None, **style: Any) -> Any:
 
 
 def projection(x: ArrayLike, region: Region, ax: Any = None, **options: Any) -> Any:
-    """Draws a quadric, a solid or `Q & box`, and joins each point to its projection.
+    """Draws a quadric, a solid or an intersection, and joins each point to its projection.
 
     `options` are those of `project`.
     """
@@ -109,15 +112,35 @@ def iterates(path: Iterates, region: Region, ax: Any = None) -> Any:
     return ax
 
 
-def _draw_region(region: Any, ax: Any, *points: np.ndarray) -> Any:
-    surface, convex = region, None
-    if isinstance(region, Intersection):
-        surface, convex = region.surface, region.convex
-    ax = _canvas.axes_for(_boundary(surface).dim, ax)
-    if isinstance(convex, Box):
-        points += tuple(np.broadcast_to(a, surface.dim) for a in (convex.lower, convex.upper))
-    quadric(surface, ax, limits=_canvas.view_around(*points))
-    return ax if convex is None else box(cast(Box, convex), ax)
+def _draw_region(region: Region, ax: Any, *points: np.ndarray) -> Any:
+    n, parts = points[0].shape[-1], list(_single_sets(region))
+    boxes, ax = [part for part in parts if isinstance(part, Box)], _canvas.axes_for(n, ax)
+    corners = [np.broadcast_to(a, n) for part in boxes for a in (part.lower, part.upper)]
+    view = _canvas.view_around(*points, *corners)
+    _canvas.show(ax, view)
+    for part in parts:
+        box(part, ax) if isinstance(part, Box) else quadric(part, ax, limits=view)
+    return ax
+
+
+def _single_sets(region: Any) -> Iterator[Any]:
+    """The quadrics, solids and boxes whose intersection `region` is; a row becomes a plane."""
+    if isinstance(region, Intersection | Conjunction):
+        for operand in region._operands():
+            yield from _single_sets(operand)
+    elif isinstance(region, All) and not region.batch_shape:
+        members = region._map(lambda member: member)
+        for index in range(region.region.batch_shape[-1]):
+            yield from _single_sets(jax.tree.map(operator.itemgetter(index), members))
+    elif isinstance(region, Polytope) and not region.batch_shape:
+        G, h, A, b = map(np.asarray, region._given_rows(np.dtype("float32")))
+        for row, limit in zip([*G, *A], [*h, *b]):
+            if row.any() and limit < np.inf:
+                yield Quadric.diagonal(0, row, -limit)
+        if region.lower is not None or region.upper is not None:
+            yield Box(region.lower, region.upper)
+    else:
+        yield region
 
 
 def _boundary(region: Any) -> Quadric:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxquad import _linalg
 from jaxquad._kernels import secular
@@ -78,7 +77,7 @@ def is_separable(objective: Objective, form: Form) -> bool:
     return form.is_diagonal and objective.metric is None
 
 
-def _pencil(objective: Objective, form: Form, weight: Array, mu: Array, side: ArrayLike) -> Array:
+def _pencil(objective: Objective, form: Form, weight: Array, mu: Array, side: Array | int) -> Array:
     """`weight W + mu B`, or its diagonal, moved by its own rounding to the `side` given."""
     weights, bending = weight * objective.diagonal(), mu * form.diagonal()
     sizes = side * (weights + jnp.abs(bending))

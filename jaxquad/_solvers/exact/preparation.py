@@ -97,7 +97,7 @@ def prepare(form: Form, objective: Objective | None = None, is_quick: bool = Fal
     return whitened._replace(
         given=given,
         status=first_failure(own.status, whitened.status),
-        is_delicate=whitened.is_delicate | is_special | (objective.metric is not None),
+        is_delicate=is_special | jnp.asarray(whitened.is_delicate) | (objective.metric is not None),
         objective=objective,
         whitener=whitener,
         shape=shape,

@@ -47,14 +47,14 @@ def on_face_or_else(solver: FaceSolver) -> FaceSolver:
     def solve(problem: Problem, candidate: Candidate, face: Face, rhs: Candidate) -> Candidate:
         n = len(rhs.v)
 
-        def in_jax(_: Any, __: Any, rhs: Array, problem: Problem, *rest: Any) -> Array:
-            return jnp.concatenate(solver(problem, *rest, Candidate(rhs[:n], rhs[n:])))
+        def in_jax(_: Any, __: Any, rhs: Array, place: tuple[Problem, Candidate, Face]) -> Array:
+            return jnp.concatenate(solver(*place, Candidate(rhs[:n], rhs[n:])))
 
         tiles = _tiles(problem)
         operands, schedule = _schedule(problem, Operation.FACE, 5, tiles)
-        place = (*candidate, face.free, face.active)
+        point = (*candidate, face.free, face.active)
         solution = staged(in_jax, schedule, lambda *args: args[2])(
-            operands, place, jnp.concatenate(rhs), problem, candidate, face
+            operands, point, jnp.concatenate(rhs), (problem, candidate, face)
         )
         return Candidate(solution[:n], solution[n:])
 

@@ -63,7 +63,7 @@ class _Knapsack(NamedTuple):
         return jnp.minimum(jnp.maximum(v, self.lower), self.upper)
 
     def normal(self, v: Array) -> Array:
-        return self.curvature * v if self.slope is None else self.slope  # type: ignore[operator]
+        return self.slope if self.curvature is None else self.curvature * v  # type: ignore[return-value]
 
     def measure(self, mu: Array) -> "_Measure":
         target = self.unclipped(mu)

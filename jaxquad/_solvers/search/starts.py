@@ -46,7 +46,7 @@ def on_quadrics_alone(problem: Problem) -> tuple[kkt.Candidate, Array]:
     v, mu, bends = whitening.problem.blocks.map(project, whitening.problem.x)
     candidate, square = (
         kkt.Candidate.at(problem, finite_or(whitening.restore(v), 0)),
-        whitening.whitener.unit**2,
+        1 if whitening.whitener is None else whitening.whitener.unit**2,
     )
     multipliers = candidate.multipliers.at[: len(mu)].set(finite_or(mu * square, 0))
     return candidate._replace(multipliers=multipliers), finite_or(bends / square, jnp.inf)

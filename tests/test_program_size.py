@@ -1,0 +1,55 @@
+"""Every traced operation is compiled for every user, so the layers' programs must stay small."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+
+import jaxquad as jq
+from jaxquad._native import library
+
+N = 10
+
+
+def layers():
+    center, box = np.zeros(N, "f"), jq.Box(np.float32(-1), 1)
+    solid = jq.Inside(jq.Quadric.ellipsoid(center, center + 1, np.eye(N, dtype="f")))
+    polytope = jq.Polytope(np.ones((8, N), "f"), 1)
+    return {
+        "ball in a box": jq.Inside(jq.Quadric.sphere(center, 1)) & box,
+        "simplex": jq.Polytope(A=np.ones((1, N), "f"), b=1, lower=0),
+        "polytope": polytope,
+        "solid in a box": solid & box,
+        "solid in a polytope": solid & polytope,
+    }
+
+
+def operations(region):
+    """How many the lowered value and gradient have."""
+    gradient = jax.value_and_grad(lambda x, region: jq.project(x, region).sum())
+    with jax.enable_x64(False):
+        text = jax.jit(gradient).lower(np.ones((1024, N), "f"), region).as_text()
+    return len(re.findall(r"= stablehlo\.(?!constant|broadcast_in_dim|reshape|convert)", text))
+
+
+# With the kernel and without it. Each is a tenth above the program's size.
+MOST_OPERATIONS = {
+    "ball in a box": (530, 530),
+    "simplex": (490, 490),
+    "polytope": (260, 1460),
+    "solid in a box": (410, 1960),
+    "solid in a polytope": (560, 2270),
+}
+
+
+@pytest.mark.both_paths
+@pytest.mark.parametrize("name", MOST_OPERATIONS)
+def test_a_convex_layer_stays_small(name):
+    assert operations(layers()[name]) <= MOST_OPERATIONS[name][library.widest_isa() is None]
+
+
+@pytest.mark.both_paths
+def test_more_sets_in_an_all_make_no_larger_program():
+    few, many = (jq.Inside(jq.Quadric.sphere(np.zeros((k, N), "f"), 1)) for k in (20, 2000))
+    assert operations(jq.All(many)) <= 1.05 * operations(jq.All(few))
