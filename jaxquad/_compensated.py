@@ -19,6 +19,11 @@ def leading_bits(a: Array, count: int) -> Array:
 
 def dot_plus(a: Array, b: Array, offset: Array) -> Array:
     """`sum(a * b, axis=-1) + offset`, rounded once. No derivative passes through it."""
+    return jnp.add(*dot_plus_in_parts(a, b, offset))
+
+
+def dot_plus_in_parts(a: Array, b: Array, offset: Array) -> tuple[Array, Array]:
+    """The same as two numbers, whose sum is not yet rounded."""
     a, b, offset = lax.stop_gradient((a, jnp.broadcast_to(b, a.shape), offset))
     half = (jnp.finfo(a.dtype).nmant + 1) // 2
     a_high, b_high = leading_bits(a, half), leading_bits(b, half)
@@ -32,4 +37,4 @@ def dot_plus(a: Array, b: Array, offset: Array) -> Array:
     leading = [on_grid(terms, grid[..., None]) for terms in products]
     exact = jnp.sum(sum(leading), axis=-1) + on_grid(offset, grid)
     rest = jnp.sum(sum(p - q for p, q in zip(products, leading)), axis=-1)
-    return exact + (rest + (offset - on_grid(offset, grid)))
+    return exact, rest + (offset - on_grid(offset, grid))

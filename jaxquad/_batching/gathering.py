@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -43,7 +44,9 @@ class _Gathering:
 
     def __call__(self, batch: Batch, leaves: Sequence[Array], target: Target) -> Sequence[Array]:
         chunk = self.chunk * (1 if target.is_cpu else ACCELERATOR_FACTOR)
-        if not batch.is_symbolic(leaves) and math.prod(batch.sizes(leaves)) > chunk:
+        if batch.is_symbolic(leaves):
+            return _in_chunks(chunk, batch, leaves)
+        if batch.levels and math.prod(batch.sizes(leaves)) >= chunk:
             return batch.per_shard(functools.partial(_in_chunks, chunk), leaves, target.devices)
         needed, *state = _flag_and_state(batch, leaves)
         return if_any(jnp.any(needed), lambda: list(batch.at_once(leaves)), state)
@@ -67,7 +70,7 @@ def _in_chunks(chunk: int, batch: Batch, leaves: Sequence[Array]) -> Sequence[Ar
     needed, *state = (lax.collapse(a, 0, len(sizes)) for a in _flag_and_state(batch, leaves))
     rank, entries = jnp.cumsum(needed, dtype=jnp.int32), jnp.arange(total, dtype=jnp.int32)
     queue = jnp.zeros_like(rank).at[jnp.where(needed, rank - 1, total)].set(entries, mode="drop")
-    count, chunk = rank[-1], min(chunk, total)
+    count, chunk = rank[-1], chunk if jax.export.is_symbolic_dim(total) else min(chunk, total)
     owners = list(zip(*(level.owners for level in batch.levels)))
     flat = dataclasses.replace(batch, levels=(Level(tuple(map(any, owners))),) if chunk > 1 else ())
 

@@ -20,8 +20,6 @@ MOST_ROTATED = 16
 MOST_DECOMPOSED = 12
 # The kernel gives each entry a lane. A long vector in a short batch would leave most lanes idle.
 MOST_FOR_FEW, FEW_ENTRIES, MOST_COORDINATES = 128, 8, 4096
-# The dual method changes one constraint at a time. Beyond this, LAPACK's factorizations win.
-MOST_DENSE = 1000
 MOST_AXES = 16  # As in kernels.h.
 
 
@@ -93,7 +91,7 @@ class Native:
         if self.operation == Operation.EIGH:
             return self.n <= MOST_DECOMPOSED and entries > 1
         if self.operation in (Operation.DUAL, Operation.FACE):
-            return self.n <= MOST_DENSE
+            return True  # Their limits depend on the problem: see _solvers/local/dual.py.
         return self.n <= (MOST_FOR_FEW if entries < FEW_ENTRIES else MOST_COORDINATES)
 
 

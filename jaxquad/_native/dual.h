@@ -10,7 +10,7 @@
 namespace jaxquad {
 namespace {
 
-// The operands after the problem's: see `_solve` in _solvers/dual.py.
+// The operands after the problem's: see `or_else` in _solvers/local/dual.py.
 enum DualOperand { kTol, kMaxSteps, kPointOut, kWitnessOut, kMultipliersOut, kIsRayOut, kStepsOut };
 
 class DualMethod {
@@ -64,6 +64,8 @@ class DualMethod {
   // With the quadrics this many times as stiff as the objective, a few passes reach their minimum.
   static constexpr int kLimitPasses = 4;
   static constexpr double kStiff = 1e6;
+  // With their terms this many times the objective's, the tolerance leaves the point loose.
+  static constexpr double kLoose = 100;
   // With their conflict this many times the objective, they may not meet at all.
   static constexpr double kHopeless = 1e5;
   // A surface's tangent plane may miss the box although the surface does not.
@@ -118,7 +120,9 @@ class DualMethod {
         evaluate();
       }
       const bool is_feasible = is_solved(steps_ > kUsualSteps ? tol_ / 4 : tol_ / 8);
-      const bool may_touch = slack_ > 0 && (is_feasible || step.stiffness > kStiff);
+      const bool is_loose = problem_.is_convex && dual_terms_ > kLoose * objective_terms_;
+      const bool may_touch =
+          is_feasible ? slack_ > 0 || is_loose : slack_ > 0 && step.stiffness > kStiff;
       if (is_feasible || may_touch ||
           (problem_.is_convex && conflict() > kHopeless * objective_terms_)) {
         report(kSolved, program_.v, false);

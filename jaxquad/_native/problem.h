@@ -8,7 +8,7 @@
 namespace jaxquad {
 namespace {
 
-// The operands that describe it, in the order of `_operands` in _solvers/dual.py.
+// The operands that describe it, in the order of `_operands` in _solvers/local/dual.py.
 enum ProblemOperand { kX, kHessian, kLower, kUpper, kRows, kGains, kLimits, kGroups };
 enum GroupOperand { kMatrices, kHalves, kConstants, kQuadricGains, kCenters, kGroupOperands };
 // `Call::layout` holds a header, a record for each group, and one for each quadric.
@@ -170,6 +170,18 @@ class Problem {
       return has_metric ? Space::Register{} : Space::at(weights, i) * Space::at(t, i);
     });
     if (has_metric) space.combine(out, t, metric, n);
+  }
+
+  // The size of the terms on the diagonal of `H + sum(mu B)`.
+  void curvature_size(const double* mu, double* out) const {
+    space.copy(out, weights);
+    for (int64_t j = 0; j < count; ++j) {
+      const Quadric& quadric = quadrics[j];
+      for (int64_t i = 0; i < quadric.size; ++i) {
+        const int64_t row = quadric.storage == kDiagonal ? 0 : i, column = quadric.start + i;
+        out[column] += abs(mu[j] * quadric.gain * quadric.matrix[row * space.stride + column]);
+      }
+    }
   }
 
   // Writes `H + sum(mu B)`: its diagonal, and all of it if it has more. Returns whether it has.

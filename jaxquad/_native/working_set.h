@@ -56,6 +56,7 @@ class WorkingSet {
   const double* normal_of(const Member& member) const {
     return problem_.row(member.index - problem_.n);
   }
+  double* column(int64_t i) const { return columns_ + i * space_.stride; }
   // `out += W t`.
   void add_product(double* out, const double* t) const {
     if (is_dense_) return space_.combine(out, t, matrix_, problem_.n);
@@ -66,9 +67,11 @@ class WorkingSet {
 
   // Factorizes `W = H + sum(mu B)`, with the bounds among `start` as the members. W must be
   // positive definite on the other coordinates; on these, it is shifted until it is.
-  bool factorize(const double* mu, const Member* start, int64_t count) {
+  // If `by_size`, W is instead the size of the terms on that matrix's diagonal.
+  bool factorize(const double* mu, const Member* start, int64_t count, bool by_size = false) {
     const int64_t n = problem_.n;
-    is_dense_ = problem_.hessian(mu, diagonal, matrix_);
+    if (by_size) problem_.curvature_size(mu, diagonal);
+    is_dense_ = !by_size && problem_.hessian(mu, diagonal, matrix_);
     space_.clear(shift);
     for (int64_t i = 0; i < n; ++i) is_held_[i] = false;
     size = 0;
@@ -204,7 +207,6 @@ class WorkingSet {
   bool* is_held_;
   int64_t* order_;
 
-  double* column(int64_t i) const { return columns_ + i * space_.stride; }
   double& triangle(int64_t i, int64_t j) const { return triangle_[j * space_.stride + i]; }
 
   void solve_triangle(double* values) const {

@@ -85,6 +85,11 @@ class Problem(NamedTuple):
         """For each constraint, whether it may be negative."""
         return np.concatenate([self.blocks.is_solid, self.rows.is_inequality])
 
+    @property
+    def may_be_singular(self) -> bool:
+        """Whether the answer may lie where a quadric has no normal, or only touches the rest."""
+        return not all(form.traits.is_nearly_plane for form in self.blocks.forms)
+
     def at(self, x: Array) -> "Problem":
         return self._replace(objective=self.objective._replace(x=x))
 

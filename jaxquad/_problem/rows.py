@@ -69,6 +69,10 @@ class DenseRows:
     def dense(self) -> Array:
         return self.gains[:, None] * self.matrix * self.lengths[None]
 
+    def factors(self) -> tuple[Array, Array]:
+        """A matrix that a batch may share, and the gain of each of its rows."""
+        return self.matrix * self.lengths[None], self.gains
+
     def gram(self, weights: Array) -> Array:
         """The sum of the rows' outer products, with these weights."""
         weighted = self.matrix.T * (weights * self.gains * self.gains)[None]
@@ -94,6 +98,11 @@ class DenseRows:
         return dataclasses.replace(
             self, limits=with_value(self.limits - self.apply(origin), limits)
         )
+
+    def leading(self, count: int) -> Self:
+        """Without the equalities after the first `count` rows."""
+        parts = {name: getattr(self, name)[:count] for name in ("matrix", "limits", "gains")}
+        return dataclasses.replace(self, **parts)
 
     def with_equalities(self, matrix: Array, targets: Array, gains: Array) -> Self:
         """These rows, and then `gains * (matrix @ v) = targets`."""
@@ -135,6 +144,12 @@ class Ramps(NamedTuple):
         z = z.reshape(self.later.shape)
         earlier, later = jnp.sum(self.earlier * z, axis=0), jnp.sum(self.later * z, axis=0)
         return (jnp.pad(earlier, ((0, 1), (0, 0))) + jnp.pad(later, ((1, 0), (0, 0)))).ravel()
+
+    def factors(self) -> tuple[Array, Array]:
+        """As for `DenseRows`, while all coordinates have one unit."""
+        count, dtype = self.later[0].size, self.later.dtype
+        later, earlier = (jnp.eye(count, count + self.size, k, dtype) for k in (self.size, 0))
+        return jnp.tile(later - earlier, (2, 1)), self.later.ravel()
 
     def map(self, function: Callable[[Array], Array]) -> "Ramps":
         return jax.tree.map(function, self)

@@ -131,6 +131,13 @@ def is_gap_closed(
 
     `least` bounds the rise of the objective from `problem.lowest()`, over the whole set.
     """
+    allowed = allowed_gap(problem, v, scale, tol, multipliers)
+    return (problem.objective.rise(problem.lowest(), v) - least <= allowed) & (allowed < jnp.inf)
+
+
+def allowed_gap(
+    problem: Problem, v: Array, scale: Array, tol: Array, multipliers: Array | None = None
+) -> Array:
     lowest, objective = problem.lowest(), problem.objective
     # Very near the surface, the error of the point outweighs the distance itself.
     is_exact = (v == lowest) & ((v == problem.lower) | (v == problem.upper))
@@ -139,8 +146,7 @@ def is_gap_closed(
         offsets = jnp.where(problem.block_multipliers(multipliers) == 0, 0, blocks.map(_offset, v))
         sizes += jnp.max(offsets.reshape(-1, len(v)), axis=0)
     blur = jnp.sum(jnp.where(is_exact, 0, jnp.abs(objective.gradient(v)) * sizes))
-    allowed = gap_tolerance(tol) * scale + POINT_ERROR * tol * blur
-    return (objective.rise(lowest, v) - least <= allowed) & (allowed < jnp.inf)
+    return gap_tolerance(tol) * scale + POINT_ERROR * tol * blur
 
 
 def decide(

@@ -74,6 +74,26 @@ def canonical(form: Form, basis: Eigenbasis, recenter: bool = True) -> Canonical
     )
 
 
+class Analysis(NamedTuple):
+    """A quadric, and its shape in the coordinates `v / lengths` after a factor of `normalizer`."""
+
+    form: Form
+    lengths: Array
+    normalizer: Array
+    basis: Eigenbasis
+    shape: Canonical
+
+
+def analyze(form: Form) -> Analysis:
+    """The shape in units that balance the matrix."""
+    lengths = form.balancing_lengths()
+    balanced = form.in_coordinates(lengths)
+    normalizer = balanced.normalizer()
+    balanced = balanced.times(normalizer)
+    basis = balanced.eigenbasis()
+    return Analysis(form, lengths, normalizer, basis, canonical(balanced, basis))
+
+
 def cancels_at_center(level: Array, constant: Array) -> Array:
     return jnp.abs(level) < jnp.abs(constant) / CANCELLATION
 

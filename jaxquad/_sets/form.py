@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxquad._compensated import dot_plus
+from jaxquad._compensated import dot_plus, dot_plus_in_parts
 from jaxquad._numerics import divide, largest, matmul, power_of_two, unit_of, with_value
 from jaxquad._sets.eigenbasis import (
     Eigenbasis,
@@ -27,6 +27,7 @@ class Traits:
     is_solid: bool = False  # The set is `value <= 0`, not `value == 0`.
     is_negated: bool = False  # The function is minus the one that the user gave.
     is_ellipsoid: bool = False  # The matrix is definite, and the centre is the origin.
+    is_nearly_plane: bool = False  # Within the bounds, the normal hardly turns.
 
 
 class Form(NamedTuple):
@@ -49,10 +50,14 @@ class Form(NamedTuple):
         return self.matrix.ndim == self.half.ndim
 
     @property
+    def is_constructed(self) -> bool:
+        """Whether a constructor has made the coefficients, and so the matrix is semidefinite."""
+        return self.traits.is_ellipsoid or self.factor is not None
+
+    @property
     def is_convex(self) -> bool:
         """Whether the set is, by construction."""
-        is_semidefinite = self.traits.is_ellipsoid or self.factor is not None
-        return is_semidefinite and self.traits.is_solid and not self.traits.is_negated
+        return self.is_constructed and self.traits.is_solid and not self.traits.is_negated
 
     def apply(self, z: Array) -> Array:
         """The quadratic coefficient times `z`."""
@@ -190,12 +195,13 @@ class Form(NamedTuple):
         """
         origin = lax.stop_gradient(origin)
         z, (value, normal) = self._offset(origin), self.evaluate(origin)
-        constant = dot_plus(self.half, z, self.constant)
         if self.factor is None:
             rows = self.gain * (self.matrix[:, None] if self.is_diagonal else self.matrix)
-            half = dot_plus(rows, z[:, None] if self.is_diagonal else z[None], self.half)
-            constant += jnp.sum(z * half)
+            parts = dot_plus_in_parts(rows, z[:, None] if self.is_diagonal else z[None], self.half)
+            half = parts[0] + parts[1]
+            constant = dot_plus(jnp.concatenate([self.half, *parts]), jnp.tile(z, 3), self.constant)
         else:
+            constant = dot_plus(self.half, z, self.constant)
             image = dot_plus(self.factor, z[None], jnp.zeros_like(self.factor[:, 0]))
             half = self.gain * matmul(image, self.factor) + self.half
             constant += jnp.sum(z * self.half) + self.gain * jnp.sum(image**2)

@@ -19,11 +19,11 @@ from jaxquad._solvers.proofs import duality
 
 class Route(NamedTuple):
     propose: Callable[[Problem, Array, Array], kkt.Proposal]
-    solve_on_face: derivative.FaceSolver
+    solve_on_face: kkt.FaceSolver
 
 
 SEPARABLE = Route(separable.solve, separable.solve_on_face)
-COUPLED = Route(dual.or_else(descent.solve), dual.on_face_or_else(face.solve_convex))
+COUPLED = Route(dual.or_else(descent.solve), dual.on_face_or_else(face.solve_regular))
 
 
 def solve(given: Problem, route: Route, tol: Array, effort: Effort) -> Outcome:

@@ -1,7 +1,6 @@
 """The derivative of a KKT point, from its conditions with the active set held fixed."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,10 +12,7 @@ from jaxquad._batching.sharding import vary_alike
 from jaxquad._numerics import finite_or
 from jaxquad._problem.problem import Problem
 from jaxquad._solvers.local import kkt
-from jaxquad._solvers.local.kkt import Candidate, Face
-
-# Of `(problem, candidate, face, rhs)`, and then of the restriction if there is one.
-FaceSolver = Callable[..., Candidate]
+from jaxquad._solvers.local.kkt import Candidate, Face, FaceSolver
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -36,12 +32,12 @@ def _differentiate(
     (given, restriction, _), result = primals, with_derivative(solve_on_face, *primals)
     # Under `shard_map`, all that a linear solve closes over must vary alike.
     problem, restriction, candidate = vary_alike((given, restriction, result))
-    constant, point = lax.stop_gradient((problem, candidate))
 
     def restricted(problem: Problem) -> Problem:
         return problem if restriction is None else restriction.of(problem)
 
-    face = vary_alike(_face_of(restricted(constant), point), point)
+    constant, point = lax.stop_gradient((restricted(problem), candidate))
+    constant, face = vary_alike((constant, _face_of(constant, point)), point)
 
     def conditions(problem: Problem, unknowns: Candidate) -> tuple[Candidate, Array]:
         return _conditions(restricted(problem), face, unknowns)
@@ -55,8 +51,7 @@ def _differentiate(
         return ravel_pytree(image)[0]
 
     def solve(_: object, rhs: Array) -> Array:
-        extra = () if restriction is None else (restriction,)
-        return ravel_pytree(solve_on_face(constant, point, face, unravel(rhs), *extra))[0]
+        return ravel_pytree(solve_on_face(constant, point, face, unravel(rhs)))[0]
 
     dv, dm = unravel(lax.custom_linear_solve(multiply, -rhs, solve, symmetric=True))
     return result, Candidate(jnp.where(face.free, dv, dheld), dm)

@@ -8,7 +8,7 @@ from jaxquad._problem.blocks import Blocks
 from jaxquad._problem.objective import Objective, Weighting
 from jaxquad._problem.problem import Problem
 from jaxquad._problem.rows import DenseRows, Ramps
-from jaxquad._sets.form import Form
+from jaxquad._sets.form import Form, Traits
 from jaxquad._sets.layout import Layout
 from jaxquad._solution import Status, first_failure, status_if
 from jaxquad.dispatch._scenario import Scenario
@@ -74,9 +74,8 @@ def _balances(system: System, demand: Array) -> Blocks:
     matrix, half = (
         jnp.broadcast_to(a, (hours, *a.shape)) for a in (matrix / 2 + matrix.T / 2, half)
     )
-    form = Form(
-        matrix, half, finite_or(system.B00, 0) + finite_or(demand, 0), jnp.ones_like(demand)
-    )
+    constant, traits = finite_or(system.B00, 0) + finite_or(demand, 0), Traits(is_nearly_plane=True)
+    form = Form(matrix, half, constant, jnp.ones_like(demand), traits=traits)
     return Blocks((form,), Layout((0,) * hours, (system.units,)))
 
 

@@ -12,13 +12,16 @@ from jaxquad._batching.staging import staged
 from jaxquad._batching.tiling import Tiles
 from jaxquad._native.calls import Native, Operation
 from jaxquad._problem.problem import Problem
-from jaxquad._problem.rows import DenseRows
+from jaxquad._problem.rows import DenseRows, Ramps
 from jaxquad._solvers.local import cholesky, pivoted
-from jaxquad._solvers.local.kkt import Candidate, Face, Proposal
+from jaxquad._solvers.local.kkt import Candidate, Face, FaceSolver, Proposal
 
 Method = Callable[[Problem, Array, Array], Proposal]
-FaceSolver = Callable[[Problem, Candidate, Face, Candidate], Candidate]
 
+# The coordinates up to which the kernel beats JAX, for each structure of the Hessian.
+MOST_DENSE, MOST_BANDED, MOST_SEPARABLE = 1000, 256, 64
+# At a tie the kernel diagonalizes the Hessian, which beyond this would take seconds.
+MOST_INDEFINITE = 200
 # A tile takes as many steps as its slowest entry, so it holds few.
 TILE_FACTOR, LEAST_WORKSPACE = 32, 2**9
 
@@ -34,15 +37,14 @@ def or_else(method: Method) -> Method:
             witness, no = Candidate.at(problem, problem.x), lax.full_like(tol, 0, bool)
             return Proposal(problem.x, witness, no, max_steps)
 
-        tiles = _tiles(problem)
-        operands, schedule = _schedule(problem, Operation.DUAL, 2, tiles)
+        operands, schedule = _schedule(problem, Operation.DUAL, 2, applies(problem))
         return staged(in_jax, schedule, like)(operands, tol, max_steps, problem)
 
     return solve
 
 
 def on_face_or_else(solver: FaceSolver) -> FaceSolver:
-    """The linear solve of a convex problem's derivative, likewise."""
+    """The linear solve of a derivative, likewise."""
 
     def solve(problem: Problem, candidate: Candidate, face: Face, rhs: Candidate) -> Candidate:
         n = len(rhs.v)
@@ -50,8 +52,10 @@ def on_face_or_else(solver: FaceSolver) -> FaceSolver:
         def in_jax(_: Any, __: Any, rhs: Array, place: tuple[Problem, Candidate, Face]) -> Array:
             return jnp.concatenate(solver(*place, Candidate(rhs[:n], rhs[n:])))
 
-        tiles = _tiles(problem)
-        operands, schedule = _schedule(problem, Operation.FACE, 5, tiles)
+        # The kernel measures directions by the objective's curvature, which a cost may lack.
+        is_compiled = applies(problem) and problem.objective.slope is None
+        is_compiled &= problem.is_convex or n <= MOST_INDEFINITE
+        operands, schedule = _schedule(problem, Operation.FACE, 5, is_compiled)
         point = (*candidate, face.free, face.active)
         solution = staged(in_jax, schedule, lambda *args: args[2])(
             operands, point, jnp.concatenate(rhs), (problem, candidate, face)
@@ -62,33 +66,39 @@ def on_face_or_else(solver: FaceSolver) -> FaceSolver:
 
 
 def applies(problem: Problem) -> bool:
-    """Whether the kernel takes this kind of problem. A cost may have no curvature."""
-    return problem.objective.slope is None and isinstance(problem.rows, DenseRows)
+    """Whether the kernel takes this problem. It makes no use of the structure that JAX's has."""
+    if isinstance(problem.rows, Ramps):
+        return len(problem.x) <= MOST_BANDED
+    if problem.is_quadric_in_box and cholesky.is_separable(problem):
+        return len(problem.x) <= MOST_SEPARABLE and problem.objective.slope is None
+    return len(problem.x) <= MOST_DENSE and problem.objective.slope is None
 
 
 def _tiles(problem: Problem) -> Tiles:
     workspace = max(TILE_FACTOR * cholesky.workspace(problem), LEAST_WORKSPACE)
-    if problem.is_convex and applies(problem):
+    if problem.is_convex and isinstance(problem.rows, DenseRows):
         workspace = max(workspace, _linalg.workspace_in_one_piece(pivoted.side(problem)))
     return Tiles(workspace)
 
 
-def _schedule(problem: Problem, operation: Operation, more: int, tiles: Tiles) -> tuple[Any, Any]:
+def _schedule(
+    problem: Problem, operation: Operation, more: int, is_compiled: bool
+) -> tuple[Any, Any]:
     """The operands that describe a problem, and the schedule for those and `more`."""
-    if not applies(problem):
-        return (), tiles
+    if not is_compiled:
+        return (), _tiles(problem)
     operands = _operands(problem)
     count, n = len(operands) + more, len(problem.x)
-    return operands, Native(tiles, operation, count, n, layout=_layout(problem))
+    return operands, Native(_tiles(problem), operation, count, n, layout=_layout(problem))
 
 
 def _operands(problem: Problem) -> list[Array]:
     """In the order of _native/problem.h."""
     objective, rows = problem.objective, problem.rows
-    assert isinstance(rows, DenseRows)
     hessian = objective.diagonal() if objective.metric is None else objective.metric
-    matrix = rows.matrix * rows.lengths[None]
-    operands = [objective.x, hessian, problem.lower, problem.upper, matrix, rows.gains, rows.limits]
+    # A cost is a distance from its vertex. Without curvature there is none, and the kernel fails.
+    x = objective.x if objective.slope is None else objective.x - objective.slope / hessian
+    operands = [x, hessian, problem.lower, problem.upper, *rows.factors(), rows.limits]
     for form in problem.blocks.forms:
         operands += [form.matrix if form.factor is None else form.factor, form.half, form.constant]
         operands += [form.gain, form.half if form.center is None else form.center]

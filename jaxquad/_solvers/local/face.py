@@ -43,8 +43,8 @@ def solve(problem: Problem, candidate: Candidate, face: Face, rhs: Candidate) ->
     return _or_idle(face, Candidate(dv * scaling.lengths, scaling.multipliers_before(dm)), rhs)
 
 
-def solve_convex(problem: Problem, candidate: Candidate, face: Face, rhs: Candidate) -> Candidate:
-    """In any units. There are no ties, so only the constraints' compliance has to be taken out."""
+def solve_regular(problem: Problem, candidate: Candidate, face: Face, rhs: Candidate) -> Candidate:
+    """In any units, for a point without ties; so only the constraints' compliance has to be taken out."""
     if isinstance(problem.rows, Ramps):
         return solve(problem, candidate, face, rhs)
     jacobian = problem.constraints(candidate.v).jacobian

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxquad._batching.control import loop, repeat
@@ -39,37 +38,20 @@ CAUTION = 8
 LEAST_GAP = 0.01
 # How much of its length a normal may change in one step.
 TURN, TURN_ON_A_CONE = 0.9, 0.45
-# A descent is given up once it is above the record by this many times what it could still gain.
-SETTLED = 4
-# Or once it is this near to the point that holds the record.
-FAMILIAR = 0.01
 # The distance from an apex that counts as being there, as a share of the gap's tolerance.
 APEX = 1 / 128
-
-
-class Steering(NamedTuple):
-    """How a search keeps its descents apart, and cuts the useless ones short."""
-
-    lead: Array  # For so many steps the objective is off, so as not to pull all starts one way.
-    pull: Array  # The gradient in its place.
-    has_apex: Array  # Whether the problem is one cone.
-    record: Array  # The rise of the objective that it has to beat.
-    holder: Array  # The local minimum that holds the record; NaN if there is none.
 
 
 class Start(NamedTuple):
     v: Array
     barrier: Array  # The first product of each slack and its multiplier.
     tol: Array  # How clearly the active constraints must stand out.
-    steering: Steering | None = None
 
 
 class State(NamedTuple):
     point: Point
     is_tight: Array  # Which slacks are heading for 0, rather than their multipliers.
     shift_level: Array
-    lead: Array  # The steps that are left of it.
-    is_beaten: Array
     has_diverged: Array
     is_done: Array
     steps: Array
@@ -78,7 +60,6 @@ class State(NamedTuple):
 class Estimate(NamedTuple):
     candidate: kkt.Candidate  # Strictly inside the bounds.
     on_face: kkt.Candidate  # Beyond the bounds that are active; 0 for inactive constraints.
-    is_beaten: Array  # Whether it was given up, as heading for no better a point than the record.
     has_diverged: Array
     steps: Array
 
@@ -88,7 +69,7 @@ def minimize(problem: Problem, start: Start, max_steps: Array) -> Estimate:
     n, limit = len(start.v), jnp.minimum(max_steps, MAX_STEPS)
     state = loop(
         lambda state: ~state.is_done & (state.steps < limit),
-        lambda state: _step(problem, start, state),
+        lambda state: _step(problem, start.tol, state),
         _init(problem, start),
     )
     v, multipliers = problem.clip(state.point.v), state.point.duals[2 * n :]
@@ -97,9 +78,7 @@ def minimize(problem: Problem, start: Start, max_steps: Array) -> Estimate:
         jnp.where(at_lower, -jnp.inf, jnp.where(at_upper, jnp.inf, v)),
         jnp.where(is_tight | ~problem.is_inequality, multipliers, 0),
     )
-    return Estimate(
-        kkt.Candidate(v, multipliers), on_face, state.is_beaten, state.has_diverged, state.steps
-    )
+    return Estimate(kkt.Candidate(v, multipliers), on_face, state.has_diverged, state.steps)
 
 
 def _init(problem: Problem, start: Start) -> State:
@@ -115,8 +94,7 @@ def _init(problem: Problem, start: Start) -> State:
     slacks = jnp.where(has_barrier & (slacks > 0), slacks, 1)
     point = Point(v, slacks, jnp.where(has_barrier, barrier / slacks, 0))
     zero, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
-    lead = zero if start.steering is None else start.steering.lead.astype(zero.dtype)
-    return State(point, jnp.zeros_like(has_barrier), zero, lead, no, no, no, zero)
+    return State(point, jnp.zeros_like(has_barrier), zero, no, no, zero)
 
 
 class _Aim(NamedTuple):
@@ -125,18 +103,14 @@ class _Aim(NamedTuple):
     products: Array  # Of the slacks and multipliers, for the next direction to aim for.
 
 
-def _step(problem: Problem, start: Start, state: State) -> State:
-    point, n, steering = state.point, len(start.v), start.steering
-    is_leading = False if steering is None else state.lead > 0
+def _step(problem: Problem, tol: Array, state: State) -> State:
+    point, n = state.point, len(problem.x)
     at = kkt.residuals(problem, kkt.Candidate(point.v, point.duals[2 * n :]))
-    errors, jacobian = errors_at(problem, point, at, start.tol), at.constraints.jacobian
+    errors, jacobian = errors_at(problem, point, at, tol), at.constraints.jacobian
     strain = strain_at(problem, point, errors, jacobian)
-    system, level = _factorize(problem, state, at, strain, is_leading)
-    direction, length = _predict_and_correct(
-        problem, start, point, system, errors, strain, is_leading
-    )
-    has_apex = False if steering is None else steering.has_apex
-    length = jnp.minimum(length, _trusted_length(problem, jacobian, direction.v, has_apex))
+    system, level = _factorize(problem, state, at, strain)
+    direction, length = _predict_and_correct(problem, point, system, errors, strain)
+    length = jnp.minimum(length, _trusted_length(problem, jacobian, direction.v))
     moved = jax.tree.map(lambda a, da: a + length * da, point, direction)
     moved = _follow_curvature(problem, jacobian, point, moved)
 
@@ -144,70 +118,34 @@ def _step(problem: Problem, start: Start, state: State) -> State:
     slope, eps = jnp.maximum(largest(problem.objective.gradient(point.v)), 1), epsilon(length.dtype)
     has_diverged = strain.force * eps > slope
     is_done = errors.is_converged | has_diverged | ~jnp.isfinite(jnp.sum(jnp.concatenate(moved)))
-    lead, is_beaten = state.lead, state.is_beaten
-    if steering is not None:
-        # The lead runs out only within the polytope, or when that seems to be empty.
-        rows = slice(2 * n + problem.blocks.count, None)
-        is_within = jnp.all(errors.residuals[rows] < point.slacks[rows])
-        lead = jnp.where(is_within | (state.steps > MAX_STEPS // 4), lead - 1, lead)
-        is_beaten = ~is_leading & _is_beaten(problem, steering, point, errors, strain)
-        is_done |= is_beaten | (has_apex & (largest(strain.slopes[:1]) < APEX * eps**0.5))
+    if _may_have_apex(problem):
+        is_done |= largest(strain.slopes[: problem.blocks.count]) < APEX * eps**0.5
     point = select(is_done, point, moved)
-    return State(
-        point, errors.is_tight, level, lead, is_beaten, has_diverged, is_done, state.steps + 1
-    )
+    return State(point, errors.is_tight, level, has_diverged, is_done, state.steps + 1)
+
+
+def _may_have_apex(problem: Problem) -> bool:
+    return problem.may_be_singular and not all(f.is_constructed for f in problem.blocks.forms)
 
 
 def _predict_and_correct(
-    problem: Problem,
-    start: Start,
-    point: Point,
-    system: newton.System,
-    errors: Errors,
-    strain: Strain,
-    is_leading: Array | bool,
+    problem: Problem, point: Point, system: newton.System, errors: Errors, strain: Strain
 ) -> tuple[Point, Array]:
     """A direction, and how much of it fits within the bounds."""
     has_barrier = barred(problem)
-    if start.steering is not None:
-        # While the start leads, its pull takes the objective's place.
-        surplus = jnp.where(
-            is_leading, problem.objective.gradient(point.v) - start.steering.pull, 0
-        )
-        errors = errors._replace(gradient=errors.gradient - surplus)
 
     def aim(before: _Aim) -> _Aim:
         direction, length = _direction(system, point, has_barrier, errors, before.products)
         target = _centering(point, direction, length, has_barrier, errors, strain)
-        target = jnp.where(is_leading, start.barrier, target)
         return _Aim(direction, length, target - length**2 * direction.slacks * direction.duals)
 
     # The predictor aims for a gap of 0, and tells the corrector what to aim for.
     corrector, length, _ = repeat(2, aim, _Aim(point, errors.gap, jnp.zeros_like(point.slacks)))
-    if start.steering is None:
-        return corrector, length
-    # A pull has no lowest point, so its steps need a limit.
-    reach = jnp.where(is_leading, 1 + strain.violation, jnp.inf)
-    return corrector, jnp.minimum(length, reach / largest(corrector.v))
-
-
-def _is_beaten(
-    problem: Problem, start: Steering, point: Point, errors: Errors, strain: Strain
-) -> Array:
-    """Whether the point is settling in a basin whose floor is above the record, or is known."""
-    margin = problem.objective.rise(problem.lowest(), point.v) - start.record
-    # What is still to gain: the duality gap, and the work of the residuals over a unit of length.
-    doubt = (
-        errors.gap * len(point.slacks) + strain.violation * strain.force + largest(errors.gradient)
-    )
-    is_familiar = jnp.all(
-        jnp.abs(point.v - start.holder) < FAMILIAR * jnp.minimum(largest(start.holder), 1)
-    )
-    return (margin > SETTLED * doubt) | (is_familiar & (doubt < FAMILIAR * start.record))
+    return corrector, length
 
 
 def _factorize(
-    problem: Problem, state: State, at: kkt.Residuals, strain: Strain, is_leading: Array | bool
+    problem: Problem, state: State, at: kkt.Residuals, strain: Strain
 ) -> tuple[newton.System, Array]:
     (_, slacks, duals), n = state.point, len(state.point.v)
     stiffness = jnp.where(barred(problem), duals / slacks, 0)
@@ -219,10 +157,7 @@ def _factorize(
     least = finite_or(newton.least_compliance(problem, hessian, at.terms, strain.force), 0)
     compliance = jnp.maximum(elasticity, least)
     compliance += jnp.where(problem.is_inequality, slacks[2 * n :] / multipliers, 0)
-    # While the start leads into a polytope, the quadrics wait.
-    is_surface = ~problem.is_inequality & (np.arange(len(multipliers)) < problem.blocks.count)
-    is_waiting = is_leading & problem.has_rows & is_surface
-    compliance = jnp.where(is_waiting | (compliance == 0), jnp.inf, compliance)
+    compliance = jnp.where(compliance == 0, jnp.inf, compliance)
     return newton.convexified(problem, hessian, compliance, jnp.maximum(state.shift_level - 2, 0))
 
 
@@ -288,13 +223,11 @@ def _follow_curvature(problem: Problem, jacobian: Jacobian, point: Point, moved:
     )
 
 
-def _trusted_length(
-    problem: Problem, jacobian: Jacobian, dv: Array, has_apex: Array | bool
-) -> Array:
+def _trusted_length(problem: Problem, jacobian: Jacobian, dv: Array) -> Array:
     """A step that changes a normal by much of its own length has left the model behind."""
     blocks = problem.blocks
     if not blocks.count:
         return jnp.ones((), dv.dtype)
     turn = divide(blocks.total(blocks.apply(dv) ** 2), blocks.total(jacobian.normals**2))
-    allowed = jnp.where(has_apex | (blocks.count > 1), TURN_ON_A_CONE, jnp.full((), TURN, dv.dtype))
+    allowed = TURN_ON_A_CONE if _may_have_apex(problem) or blocks.count > 1 else TURN
     return 1 / jnp.maximum(jnp.sqrt(largest(turn)) / allowed, 1)

@@ -4,6 +4,7 @@ The Lagrangian is `f(v) + multipliers'constraints(v)`. A block's constraint is P
 multiplier is the `mu` of `distance**2 + mu * Psi`. Bounds need no multipliers of their own.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -40,6 +41,10 @@ class Face(NamedTuple):
     free: Array  # The coordinates that no bound holds.
     at_lower: Array  # Of the others.
     active: Array  # The constraints.
+
+
+# Solves Newton's system at a candidate, on a face, for a right-hand side.
+FaceSolver = Callable[[Problem, Candidate, Face, Candidate], Candidate]
 
 
 class Residuals(NamedTuple):

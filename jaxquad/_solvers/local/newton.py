@@ -171,21 +171,7 @@ def indefinite(problem: Problem, hessian: Hessian, compliance: Array) -> System:
         return convexified(problem, hessian, compliance, jnp.zeros((), jnp.int32))[0]
     if problem.is_quadric_in_box and cholesky.is_separable(problem):
         return _separable(problem, hessian, compliance)
-    # One quadric needs this once or twice, and a restriction seldom: neither is worth a quick way.
-    is_restriction = len(compliance) == len(problem.x) and not problem.is_inequality.any()
-    # A convex problem, which has no search to speed up, is better off with the smaller program.
-    if problem.is_quadric_in_box or is_restriction or problem.is_convex:
-        return _Pivoted.of(problem, hessian, compliance)
-    penalties, jacobian = divide(1, compliance), _jacobian(problem, hessian)
-    factor = cholesky.factorize(problem, hessian, penalties)
-    needs_care = _needs_care(problem, hessian, penalties) | ~factor.is_positive()
-    return _Guarded(
-        problem,
-        hessian,
-        compliance,
-        _Condensed(factor, hessian.free, jacobian, penalties),
-        needs_care,
-    )
+    return _Pivoted.of(problem, hessian, compliance)
 
 
 def _needs_care(problem: Problem, hessian: Hessian, penalties: Array) -> Array:

@@ -4,29 +4,33 @@ On the set, the objective is at least the Lagrangian. Where that is not convex, 
 feasible move `t` count as curvature. docs/method.md derives both.
 
 - A bound that presses on a coordinate with force `r` adds `r t >= r t**2 / width`.
-- The move is nearly tangent, so a penalty on its part along the normal costs little.
+- The move is nearly tangent to the active constraints, so a penalty along their normals is cheap.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxquad._numerics import divide, largest
+from jaxquad._numerics import divide, finite_or
 from jaxquad._problem.problem import Problem
 from jaxquad._problem.rows import Ramps
 from jaxquad._problem.verdict import factorization_error, rounding
 from jaxquad._solvers.local import cholesky, kkt
 from jaxquad._solvers.proofs.window import Window, least_of_parabolas
 
+# A stiffer penalty, relative to the Hessian, would cost its factorization too many digits.
+STIFFEST = 256
 
-class Leeway(NamedTuple):
+
+class Aids(NamedTuple):
     """What the search adds to the plain certificate."""
 
-    extremes: Array | None  # Diagonals below and above the blocks' matrices, shape (2, n).
+    extremes: Array | None  # Diagonals below and above the blocks' matrices, as two rows.
+    share: Array  # Of the curvature, which the penalties of the quadrics may cost.
     allows_ties: Array  # Whether a singular Hessian passes.
-    stiffness: Array  # Of the penalty along the normals, relative to the Hessian.
-    bends: Array  # For each block, the norm of B relative to H; infinite to forbid its penalty.
+    is_ray: Array  # Whether the objective is 0, to prove the set empty.
 
 
 def lagrangian(problem: Problem, candidate: kkt.Candidate, at: kkt.Residuals) -> Array:
@@ -34,33 +38,29 @@ def lagrangian(problem: Problem, candidate: kkt.Candidate, at: kkt.Residuals) ->
     (v, multipliers), objective, lowest = candidate, problem.objective, problem.lowest()
     value = objective.rise(lowest, v) + jnp.sum(multipliers * at.constraints.values)
     slopes = objective.gradient_size(v) + objective.gradient_size(lowest)
-    terms = jnp.sum(jnp.abs(v - lowest) * slopes) / 2 + jnp.sum(
-        jnp.abs(multipliers) * at.terms.values
-    )
-    return value - rounding(v) * terms
+    terms = jnp.sum(jnp.abs(v - lowest) * slopes) / 2
+    return value - rounding(v) * (terms + jnp.sum(jnp.abs(multipliers) * at.terms.values))
 
 
 def bound(
-    problem: Problem, candidate: kkt.Candidate, window: Window, leeway: Leeway | None = None
+    problem: Problem, candidate: kkt.Candidate, window: Window, aids: Aids | None = None
 ) -> Array:
     """A bound on the objective's rise over the points of the set within `window`, or -inf."""
     v, multipliers = candidate
     at, mu = kkt.residuals(problem, candidate), problem.block_multipliers(multipliers)
     is_separable, least = cholesky.is_separable(problem), jnp.full_like(v[0], -jnp.inf)
-    below = problem.blocks.diagonal(v)[None] if is_separable else leeway and leeway.extremes
+    below = problem.blocks.diagonal(v)[None] if is_separable else aids and aids.extremes
     if below is not None:
         # With a diagonal that lies below the Hessian, each coordinate is a parabola of its own.
         bendings, weights = jnp.min(mu[None] * below, axis=0), problem.objective.least_curvature()
         bending, size = map(problem.blocks.layout.fold, (bendings, jnp.abs(bendings)))
-        least = _fall(at, v, window, weights + bending - rounding(v) * (weights + size))
-    if not is_separable or (leeway is not None and problem.blocks.count):
-        least = jnp.fmax(least, _fall_by_factorization(problem, candidate, at, window, leeway))
+        curvature = weights + bending - rounding(v) * (weights + size)
+        moves = window.lower - v, window.upper - v
+        least = fall_along(at, curvature, *moves, False if aids is None else aids.is_ray)
+    if not is_separable or aids is not None:
+        least = jnp.fmax(least, _fall_by_factorization(problem, candidate, at, window, aids))
     least += lagrangian(problem, candidate, at)
     return jnp.where(least < jnp.inf, least, -jnp.inf)
-
-
-def _fall(at: kkt.Residuals, v: Array, window: Window, curvature: Array) -> Array:
-    return fall_along(at, curvature, window.lower - v, window.upper - v, False)
 
 
 def fall_along(
@@ -75,40 +75,39 @@ def fall_along(
 
 
 def _fall_by_factorization(
-    problem: Problem,
-    candidate: kkt.Candidate,
-    at: kkt.Residuals,
-    window: Window,
-    leeway: Leeway | None,
+    problem: Problem, candidate: kkt.Candidate, at: kkt.Residuals, window: Window, aids: Aids | None
 ) -> Array:
     """The least change of the Lagrangian, if Cholesky's method shows it convex once supported."""
     (v, multipliers), jacobian = candidate, at.constraints.jacobian
+    low, high = window.lower - v, window.upper - v
     # The force on a coordinate, as curvature over the room that it has to move against it.
     force = jnp.maximum(jnp.abs(at.gradient) - 2 * rounding(v) * at.gradient_size, 0)
-    room = jnp.where(at.gradient > 0, window.upper - v, v - window.lower)
-    support = jnp.where(room > 0, 2 * divide(force, room), 0)
-    penalties, softening, price = _penalties(problem, candidate, at, window, leeway)
-    sizes = (
-        kkt.curvature_size(problem, multipliers)
-        + support
-        + jacobian.map(jnp.square).transpose(penalties)
-    )
+    is_held, room = kkt.is_held(problem, v, at.gradient), jnp.where(at.gradient > 0, high, -low)
+    support = jnp.where(is_held & (room > 0), 2 * divide(force, room), 0)
+    penalties, softening, price = _penalties(problem, candidate, at, window, aids)
+    sizes = kkt.curvature_size(problem, multipliers) + support
+    sizes += 0 if aids is None else jacobian.map(jnp.square).transpose(penalties)
     # One margin covers the error of the factorization. Another is curvature to spare, or, for a
     # tie, curvature that is borrowed and paid for.
     margin = _factorization_error(problem) * sizes
-    allows_ties = False if leeway is None else leeway.allows_ties
+    allows_ties = False if aids is None else aids.allows_ties
     shift = support - softening + jnp.where(allows_ties, 2, -2) * margin
-    price += jnp.where(allows_ties, 1.5 * window.largest_square(problem, v, margin), 0)
     # A coordinate that enters only linearly needs no curvature at all.
-    coupling = problem.weighed(
-        jnp.abs(multipliers), problem.blocks.absolute().apply(jnp.ones_like(v))
-    )
-    free = ((window.lower != v) | (window.upper != v)) & ((sizes > 0) | (coupling != 0))
+    bends = problem.blocks.absolute().apply(jnp.ones_like(v))
+    is_curved = (sizes > 0) | (problem.weighed(jnp.abs(multipliers), bends) != 0)
+    free = ((low != 0) | (high != 0)) & is_curved
     factor = cholesky.factorize(
         problem, cholesky.Hessian(free, multipliers, jacobian.normals, shift), penalties
     )
-    fall = _fall(at, v, window, jnp.where(allows_ties, 0, margin) - support) - price
-    return jnp.where(factor.is_positive(), fall, -jnp.inf)
+    if aids is not None:
+        price += jnp.where(allows_ties, 1.5 * window.largest_square(problem, v, margin), 0)
+        # An unbalanced force gains at most `r'W^-1 r / 2`. Twice that covers its rounding.
+        unbalanced = jnp.where(free & ~is_held, at.gradient, 0)
+        price += jnp.abs(jnp.sum(unbalanced * factor.solve(unbalanced)))
+        at = at._replace(gradient=at.gradient - unbalanced)
+    curvature = jnp.where(allows_ties, 0, margin) - support
+    fall = fall_along(at, curvature, low, high, False if aids is None else aids.is_ray)
+    return jnp.where(factor.is_positive(), fall - price, -jnp.inf)
 
 
 def _factorization_error(problem: Problem) -> float:
@@ -119,27 +118,35 @@ def _factorization_error(problem: Problem) -> float:
 
 
 def _penalties(
-    problem: Problem,
-    candidate: kkt.Candidate,
-    at: kkt.Residuals,
-    window: Window,
-    leeway: Leeway | None,
+    problem: Problem, candidate: kkt.Candidate, at: kkt.Residuals, window: Window, aids: Aids | None
 ) -> tuple[Array, Array, Array]:
-    """Each constraint's penalty, the curvature that they take, and what they add to the gap."""
+    """Each constraint's penalty, the curvature that they cost, and what they add to the gap.
+
+    On the set, `|normal't| <= slack + |t'Bt| / 2 + offset`. The square of that is at most the sum
+    of the squares, each over a weight, for any weights that sum to 1.
+    """
     (v, multipliers), blocks = candidate, problem.blocks
-    penalties = jnp.zeros_like(multipliers)
-    if leeway is None or not blocks.count or blocks.are_overlaid:
-        return penalties, jnp.zeros_like(v), jnp.zeros_like(v[0])
-    weights, count = problem.objective.least_curvature(), blocks.count
-    diameter = jnp.sqrt(window.largest_square(problem, v, weights))
-    # On the surface, |normal't| <= offset + slant |t|, in the norm of the weights.
-    reach = jnp.maximum(v - window.lower, window.upper - v)
+    if aids is None or aids.extremes is None:
+        return jnp.zeros_like(multipliers), jnp.zeros_like(v), jnp.zeros_like(v[0])
+    jacobian, count = at.constraints.jacobian, blocks.count
+    reach = finite_or(jnp.maximum(v - window.lower, window.upper - v), 0)
     noise = rounding(v) * (at.terms.values + at.terms.jacobian.apply(reach))
-    offset, slant = (jnp.abs(at.constraints.values) + noise)[:count], leeway.bends * diameter / 2
-    is_usable = (leeway.stiffness > 0) & jnp.isfinite(offset + slant)
-    offset, slant, bends = (jnp.where(is_usable, a, 0) for a in (offset, slant, leeway.bends))
-    stiffness = leeway.stiffness * (1 + largest(multipliers[:count] * bends))
-    lengths = blocks.total(divide(at.constraints.jacobian.normals**2, weights))
-    on_blocks = jnp.where(is_usable, divide(stiffness, lengths), 0)
-    price = jnp.sum(jnp.where(is_usable, on_blocks * offset * (offset / 2 + slant * diameter), 0))
-    return penalties.at[:count].set(on_blocks), blocks.spread(on_blocks * slant**2) * weights, price
+    offset = jnp.abs(at.constraints.values) + noise
+    on_offset, on_others = 0.1, np.where(problem.is_inequality, 0.45, 0.9).astype(v.dtype)
+
+    # `|t'Bt| <= t' diag(bends) t <= spans`.
+    bends = jnp.max(jnp.abs(aids.extremes), axis=0)
+    spans = window.largest_squares(problem, v, bends)
+    sizes = problem.objective.diagonal() + problem.weighed(jnp.abs(multipliers), bends)
+    costs = blocks.spread(spans / (4 * on_others[:count])) * bends
+    dearest = blocks.map(lambda _, a: jnp.max(a), divide(costs, blocks.layout.lift(sizes)))
+    affordable = jnp.pad(aids.share / dearest, (0, len(offset) - count), constant_values=jnp.inf)
+    # A multiplier adds `multiplier * slack**2 / widest` to the Lagrangian.
+    widest = jacobian.map(jnp.abs).apply(reach) + jnp.pad(spans / 2, (0, len(offset) - count))
+    supported = 2 * on_others * divide(multipliers, widest + offset)
+
+    penalties = divide(STIFFEST, jacobian.map(jnp.square).apply(divide(1, sizes)))
+    penalties = jnp.minimum(penalties, jnp.where(problem.is_inequality, supported, jnp.inf))
+    penalties = jnp.where(window.radius < jnp.inf, jnp.fmin(penalties, affordable), 0)
+    price = jnp.sum(penalties * offset * offset) / (2 * on_offset)
+    return penalties, problem.weighed(penalties, finite_or(costs, 0)), price

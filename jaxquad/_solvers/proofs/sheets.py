@@ -16,10 +16,10 @@ from jaxquad._numerics import divide, finite_or, largest, select, sqrt
 from jaxquad._problem.problem import Problem
 from jaxquad._problem.rows import DenseRows
 from jaxquad._problem.verdict import rounding
+from jaxquad._sets.classify import Analysis
 from jaxquad._sets.eigenbasis import rounding_level
 from jaxquad._sets.form import Form
 from jaxquad._solvers.local import kkt
-from jaxquad._solvers.proofs.geometry import Analysis
 
 
 class Sheets(NamedTuple):
@@ -108,7 +108,7 @@ def _by_row(analysis: Analysis, row: Array, limit: Array) -> tuple[Array, Array]
     return jnp.where(along < 0, overlap, jnp.inf), jnp.where(along > 0, overlap, jnp.inf)
 
 
-def find(problem: Problem, analyses: tuple[Analysis, ...]) -> Sheets:
+def find_sheets(problem: Problem, analyses: tuple[Analysis, ...]) -> Sheets:
     blocks, rows = problem.blocks, problem.rows
     overlaps = jnp.stack(blocks.map(_by_bounds, problem.lower, problem.upper, items=analyses))
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxquad._numerics import divide, largest
+from jaxquad._numerics import divide
 from jaxquad._problem.problem import Problem
 from jaxquad._problem.verdict import rounding
 
@@ -75,12 +75,24 @@ class Window(NamedTuple):
 
     def largest_square(self, problem: Problem, v: Array, diagonal: Array) -> Array:
         """The most that `t' diag(diagonal) t` can be, for `v + t` in the window."""
-        reach, weights = (
-            jnp.maximum(v - self.lower, self.upper - v),
-            problem.objective.least_curvature(),
+        in_box, in_ball = self._squares(problem, v, diagonal)
+        return jnp.fmin(jnp.sum(in_box), jnp.max(in_ball))
+
+    def largest_squares(self, problem: Problem, v: Array, diagonals: Array) -> Array:
+        """The same for each block."""
+        return problem.blocks.map(
+            lambda _, in_box, in_ball: jnp.fmin(jnp.sum(in_box), jnp.max(in_ball)),
+            *self._squares(problem, v, diagonals),
         )
-        in_box = jnp.sum(jnp.where(diagonal > 0, diagonal * reach * reach, 0))
-        if problem.objective.slope is not None:
-            return in_box
+
+    def _squares(self, problem: Problem, v: Array, diagonal: Array) -> tuple[Array, Array]:
+        """Each coordinate's term at the side of the box, and with the whole ball to itself."""
+        weights = problem.objective.least_curvature()
         diameter = self.radius + jnp.sqrt(jnp.sum(weights * (v - problem.lowest()) ** 2))
-        return jnp.fmin(in_box, largest(diagonal / weights) * diameter**2)
+        in_ball = diameter**2 / weights if problem.objective.slope is None else v + jnp.inf
+        in_box = jnp.maximum(v - self.lower, self.upper - v) ** 2
+        in_box, in_ball = (
+            jnp.where(diagonal > 0, diagonal * jnp.tile(a, len(diagonal) // len(v)), 0)
+            for a in (in_box, in_ball)
+        )
+        return in_box, in_ball

@@ -1,0 +1,100 @@
+"""Minima without a multiplier: at an apex, on a flat, or where a quadric only touches the rest.
+
+Toward such a point the multiplier grows without end. Held at a large value, it makes the quadric a
+stiff penalty; and without the objective, Newton's steps go to where that penalty is stationary.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxquad._numerics import epsilon, finite_or, largest
+from jaxquad._problem import verdict
+from jaxquad._problem.anchoring import anchor
+from jaxquad._problem.problem import Problem
+from jaxquad._problem.whitening import keep_on_bounds
+from jaxquad._solvers.local import kkt, newton
+from jaxquad._solvers.local.polish import face_terms
+
+# A quadric with this many times the objective's curvature may be near a singular point.
+STIFF = 32
+# The objective's weight in each step. The first ones minimize the Lagrangian, for a bound. Each of
+# the others gains half the digits.
+WEIGHTS, WITNESS_STEP = (1, 1, 1, 0, 0, 0), 2
+# A bound needs a stiffer penalty than the steps can afford, and gets it by extrapolation.
+STIFFER = 16
+
+
+class Limit(NamedTuple):
+    point: Array
+    witness: kkt.Candidate  # Next to it, with finite multipliers.
+    is_singular: Array  # For each quadric; for none if `point` is not on them all.
+
+
+def stiffness(problem: Problem, candidate: kkt.Candidate) -> Array:
+    """For each quadric, the least ratio of its curvature to the objective's, where it is free."""
+    blocks, (v, multipliers) = problem.blocks, candidate
+    bends = _free_bends(problem, v)
+    ratios = jnp.where(bends > 0, bends / blocks.layout.lift(problem.objective.diagonal()), jnp.inf)
+    least = blocks.map(lambda _, ratios: jnp.min(ratios), ratios)
+    return jnp.abs(multipliers[: blocks.count]) * finite_or(least, 0)
+
+
+def _free_bends(problem: Problem, v: Array) -> Array:
+    free = ((problem.lower < v) & (v < problem.upper)).astype(v.dtype)
+    return problem.blocks.absolute().apply(free) * problem.blocks.layout.lift(free)
+
+
+def approach(given: Problem, near: kkt.Candidate) -> Limit:
+    """The singular point on the face of `near`, in a scaled problem."""
+    count, eps = given.blocks.count, epsilon(near.v.dtype)
+    start, is_penalty = _stiffened(given, near)
+    problem, origin, _ = anchor(given, near.v)
+    start, free = start._replace(v=near.v - origin), (given.lower < near.v) & (near.v < given.upper)
+    active = kkt.is_active(given, start.multipliers) & ~_padded(is_penalty, given)
+    at = kkt.residuals(problem, start)
+    system = newton.indefinite(problem, *face_terms(problem, start, at, free, active, 4 * eps))
+
+    def step(now: kkt.Candidate, weight: Array) -> tuple[kkt.Candidate, kkt.Candidate]:
+        values, jacobian = problem.constraints(now.v)
+        gradient = weight * problem.objective.gradient(now.v) + jacobian.transpose(now.multipliers)
+        dv, dm = system.solve(gradient, values)
+        moved = kkt.Candidate(now.v - dv, now.multipliers - dm)
+        return moved, moved
+
+    limit, path = lax.scan(step, start, jnp.array(WEIGHTS, near.v.dtype))
+    # A constraint whose terms all vanish is met only by exact zeros.
+    point = limit.v + origin
+    point = jnp.where(jnp.abs(point) <= eps**0.75 * largest(path.v - start.v[None]), 0, point)
+    point = keep_on_bounds(point, given, limit.v, problem)
+    witness = kkt.Candidate(
+        point + (path.v[WITNESS_STEP] - limit.v) / STIFFER,
+        path.multipliers[WITNESS_STEP] + (STIFFER - 1) * limit.multipliers,
+    )
+    # Inside a quadric by more than rounding, there is room for a better point.
+    values, sizes = given.constraints(point).values[:count], given.terms(point).values[:count]
+    is_on = jnp.sign(start.multipliers[:count]) * values >= -verdict.rounding(point) * sizes
+    return Limit(point, witness.admissible(given), is_penalty & jnp.all(is_on))
+
+
+def _stiffened(problem: Problem, near: kkt.Candidate) -> tuple[kkt.Candidate, Array]:
+    """`near` with large multipliers for the stiff quadrics, and which of those are penalties."""
+    blocks, (v, multipliers) = problem.blocks, near
+    values, jacobian = problem.constraints(v)
+    is_loose = problem.is_inequality & (values < -problem.terms(v).values / STIFF)
+    multipliers = jnp.where(is_loose & (multipliers * values < -1 / STIFF), 0, multipliers)
+    own = stiffness(problem, kkt.Candidate(v, multipliers))
+    is_stiffest = jnp.arange(blocks.count) == jnp.argmax(own)
+    is_stiff = is_stiffest | (own > STIFF)
+    factor = epsilon(v.dtype) ** -0.5 / jnp.max(own)
+    # Of quadrics that touch each other, one is the penalty and the others stay constraints.
+    bends = _free_bends(problem, v)
+    normals = jnp.where(bends > 0, jacobian.normals, 0)
+    has_no_normal = blocks.total(normals**2) * STIFF**2 <= blocks.total(bends**2)
+    multipliers = jnp.where(_padded(is_stiff, problem), factor * multipliers, multipliers)
+    return kkt.Candidate(v, multipliers), is_stiffest | (is_stiff & has_no_normal)
+
+
+def _padded(flags: Array, problem: Problem) -> Array:
+    return jnp.pad(flags, (0, len(problem.rows.limits)))
