@@ -99,3 +99,14 @@ def cloud(n, count, dtype):
     x = center + rng.normal(size=(count, n)) * rng.uniform(1, 4, (count, 1)) / n**0.5
     B, b, c = (B + B.T) / 2, -2 * B @ center, center @ B @ center - 1
     return tuple(np.asarray(a, dtype) for a in (x, B, b, c))
+
+
+def several_quadrics(cases):
+    """The sets of a batch in the format of tests/data/several_quadrics.json, with equal `signs`."""
+    signs, box = cases["signs"][0], jq.Box(cases["lower"], cases["upper"])
+    sides = {0: lambda quadric: quadric, 1: jq.Inside, -1: jq.Outside}
+    if len(set(signs)) == 1:
+        return jq.All(sides[signs[0]](jq.Quadric(*(cases[key] for key in "Bbc")))) & box
+    for index, sign in enumerate(signs):
+        box &= sides[sign](jq.Quadric(*(cases[key][:, index] for key in "Bbc")))
+    return box

@@ -10,7 +10,8 @@ from flax import serialization
 from numpy.testing import assert_allclose
 
 import jaxquad as jq
-from tests.helpers import cases_by_dimension
+from benchmarks.instances import several_quadrics
+from tests.helpers import cases_by_dimension, slow_but
 
 DISCS = jq.Inside(jq.Quadric.sphere([[-1.0, 0], [1, 0]], 2.0))
 LEFT, RIGHT = (jq.Inside(jq.Quadric.sphere([side, 0.0], 2.0)) for side in (-1, 1))
@@ -30,6 +31,15 @@ def test_the_convex_reference_cases(dtype):
         solution.distance[0], cases["distance"], rtol=max(1e-7, 30 * np.finfo(dtype).eps)
     )
     assert solution.certified[0].all() and np.all(solution.status[1] == jq.Status.EMPTY)
+
+
+@pytest.mark.parametrize("family", slow_but(["discs"], ["discs", "obstacles", "curve", "mixed"]))
+def test_the_other_reference_cases(family, dtype):
+    (cases,) = cases_by_dimension("several_quadrics", family=family).values()
+    solution = jq.solve(cases["x"], several_quadrics(cases)).check()
+    assert_allclose(solution.distance, cases["distance"], rtol=max(1e-7, 300 * np.finfo(dtype).eps))
+    assert np.all(solution.lower_bound <= cases["distance"] * (1 + 1e-7))
+    assert solution.certified.all()
 
 
 def test_any_order_and_grouping():

@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -60,16 +60,40 @@ def if_any(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     )
 
 
-def loop(keep_going: Callable[[T], ArrayLike], step: Callable[[T], T], state: T) -> T:
-    """`lax.while_loop`, with constants allowed in the first state under `shard_map` too."""
+def loop(keep_going: Callable[[T], ArrayLike], step: Callable[..., T], state: T, *fixed: Any) -> T:
+    """`lax.while_loop` over `step(*fixed, state)`. It takes constants under `shard_map` too."""
     state = vary_alike(state)
-    return lax.while_loop(keep_going, lambda now: vary_alike(step(now), state), state)
+    return lax.while_loop(keep_going, lambda now: vary_alike(_tied(step, fixed, now), state), state)
 
 
-def repeat(count: int, step: Callable[[T], T], state: T) -> T:
+def repeat(count: int, step: Callable[..., T], state: T, *fixed: Any) -> T:
     """`step`, `count` times over, compiled once."""
     state = vary_alike(state)
-    return lax.fori_loop(0, count, lambda _, now: vary_alike(step(now), state), state)
+    return lax.fori_loop(0, count, lambda _, now: vary_alike(_tied(step, fixed, now), state), state)
+
+
+def _tied(step: Callable[..., T], fixed: tuple[Any, ...], state: T) -> T:
+    """XLA moves each operation on `fixed` alone out of a loop, and compiles it apart from the rest.
+
+    That costs more than it saves, so `fixed` is made to look as if it changed with the state.
+    """
+    if fixed:
+        fixed, _ = lax.optimization_barrier((fixed, jax.tree.leaves(state)[-1]))
+    return step(*fixed, state)
+
+
+def stored(tree: T) -> T:
+    """`tree`, computed once and on its own.
+
+    XLA's CPU backend repeats a cheap operation for each of its users, and does not vectorize what
+    it has fused with a sum or a join. It fuses nothing across a loop, even one that never runs.
+    """
+
+    def through_loop(tree: T) -> T:
+        start = lax.optimization_barrier(jnp.zeros((), bool)), tree
+        return lax.while_loop(lambda state: state[0], lax.optimization_barrier, start)[1]
+
+    return lax.platform_dependent(tree, cpu=through_loop, default=lambda tree: tree)
 
 
 def scan_while(keep_going: Callable[[T], Array], step: Callable[[T], T], state: T, limit: int) -> T:

@@ -19,6 +19,8 @@ BARRIER = 10.0
 CLEAR_ENOUGH = 1e-7
 # A further descent goes on from where the last broke down, in units that suit that point.
 DESCENTS = 3
+# How much wider each trust region is than the last.
+GROWTH = 8
 
 
 class Minimum(NamedTuple):
@@ -59,10 +61,46 @@ class Minimum(NamedTuple):
         )
 
 
+class _Region(NamedTuple):
+    estimate: interior_point.Estimate
+    radius: Array
+    goes_on: Array
+
+
 def clarity(is_routine: Array, like: Array) -> Array:
     """Most active sets are clear long before the last digit. Only a failure asks for them all."""
     wanted = jnp.where(is_routine, CLEAR_ENOUGH, jnp.zeros_like(like))
     return jnp.maximum(wanted, default_tolerance(like.dtype))
+
+
+def within_trust_regions(
+    problem: Problem, start: interior_point.Start, radius: Array, max_steps: Array
+) -> interior_point.Estimate:
+    """A descent that keeps to its basin. The box around it grows while it ends on a side."""
+
+    def descend(problem: Problem, region: _Region) -> _Region:
+        objective = problem.objective
+        v, radius, steps = region.estimate.candidate.v, region.radius, region.estimate.steps
+        lower, upper = problem.clip(v - radius), problem.clip(v + radius)
+        swing = largest(radius * (objective.gradient_size(v) + radius * objective.diagonal()))
+        here = start._replace(v=v, barrier=start.barrier * jnp.fmin(swing, 1))
+        found = interior_point.minimize(
+            problem._replace(lower=lower, upper=upper), here, max_steps - steps
+        )
+        face, multipliers = found.on_face
+        is_on_side = (face < lower) & (lower > problem.lower) | (face > upper) & (
+            upper < problem.upper
+        )
+        on_face = kkt.Candidate(jnp.where(is_on_side, found.candidate.v, face), multipliers)
+        goes_on = jnp.any(is_on_side) & found.has_converged & (steps + found.steps < max_steps)
+        found = found._replace(on_face=on_face, steps=steps + found.steps)
+        return _Region(found, GROWTH * radius, goes_on)
+
+    at, zero = kkt.Candidate.at(problem, start.v), jnp.zeros((), jnp.int32)
+    first = _Region(
+        interior_point.Estimate(at, at, zero > 0, zero > 0, zero), radius, max_steps > 0
+    )
+    return loop(lambda region: region.goes_on, descend, first, problem).estimate
 
 
 def finish(
@@ -91,7 +129,7 @@ def finish(
     )
     if not problem.may_be_singular:
         return regular
-    near = select(regular.is_stationary, polished.best, estimate.on_face.admissible(problem))
+    near = select(regular.is_stationary, polished.best, polished.iterate.admissible(problem))
     is_stiff = jnp.max(singular.stiffness(problem, near)) > singular.STIFF
     is_wanted = (is_stiff | ~regular.is_stationary) & (regular.steps < max_steps)
 
@@ -118,7 +156,7 @@ def solve(given: Problem, tol: Array, max_steps: Array) -> kkt.Proposal:
         is_done = state.minimum.is_stationary | state.minimum.has_diverged
         return ~is_done & (state.descents < DESCENTS) & (state.minimum.steps < max_steps)
 
-    def descend(state: _State) -> _State:
+    def descend(given: Problem, state: _State) -> _State:
         v, steps = state.minimum.witness.v, state.minimum.steps
         problem, scaling = in_own_units(given, v)
         start = interior_point.Start(
@@ -128,5 +166,7 @@ def solve(given: Problem, tol: Array, max_steps: Array) -> kkt.Proposal:
         found = finish(problem, estimate, tol, max_steps - steps).unscaled(scaling)
         return _State(found._replace(steps=steps + found.steps), state.descents + 1)
 
-    found = loop(goes_on, descend, _State(Minimum.none(given), jnp.zeros((), jnp.int32))).minimum
+    found = loop(
+        goes_on, descend, _State(Minimum.none(given), jnp.zeros((), jnp.int32)), given
+    ).minimum
     return kkt.Proposal(found.point, found.witness, ~found.is_feasible, found.steps)

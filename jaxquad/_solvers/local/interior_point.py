@@ -60,6 +60,7 @@ class State(NamedTuple):
 class Estimate(NamedTuple):
     candidate: kkt.Candidate  # Strictly inside the bounds.
     on_face: kkt.Candidate  # Beyond the bounds that are active; 0 for inactive constraints.
+    has_converged: Array
     has_diverged: Array
     steps: Array
 
@@ -69,8 +70,10 @@ def minimize(problem: Problem, start: Start, max_steps: Array) -> Estimate:
     n, limit = len(start.v), jnp.minimum(max_steps, MAX_STEPS)
     state = loop(
         lambda state: ~state.is_done & (state.steps < limit),
-        lambda state: _step(problem, start.tol, state),
+        _step,
         _init(problem, start),
+        problem,
+        start.tol,
     )
     v, multipliers = problem.clip(state.point.v), state.point.duals[2 * n :]
     at_lower, at_upper, is_tight = jnp.split(state.is_tight, [n, 2 * n])
@@ -78,7 +81,8 @@ def minimize(problem: Problem, start: Start, max_steps: Array) -> Estimate:
         jnp.where(at_lower, -jnp.inf, jnp.where(at_upper, jnp.inf, v)),
         jnp.where(is_tight | ~problem.is_inequality, multipliers, 0),
     )
-    return Estimate(kkt.Candidate(v, multipliers), on_face, state.has_diverged, state.steps)
+    inner, has_converged = kkt.Candidate(v, multipliers), state.is_done & ~state.has_diverged
+    return Estimate(inner, on_face, has_converged, state.has_diverged, state.steps)
 
 
 def _init(problem: Problem, start: Start) -> State:
@@ -132,15 +136,30 @@ def _predict_and_correct(
     problem: Problem, point: Point, system: newton.System, errors: Errors, strain: Strain
 ) -> tuple[Point, Array]:
     """A direction, and how much of it fits within the bounds."""
-    has_barrier = barred(problem)
 
-    def aim(before: _Aim) -> _Aim:
+    def aim(
+        point: Point,
+        system: newton.System,
+        errors: Errors,
+        strain: Strain,
+        has_barrier: Array,
+        before: _Aim,
+    ) -> _Aim:
         direction, length = _direction(system, point, has_barrier, errors, before.products)
         target = _centering(point, direction, length, has_barrier, errors, strain)
         return _Aim(direction, length, target - length**2 * direction.slacks * direction.duals)
 
     # The predictor aims for a gap of 0, and tells the corrector what to aim for.
-    corrector, length, _ = repeat(2, aim, _Aim(point, errors.gap, jnp.zeros_like(point.slacks)))
+    corrector, length, _ = repeat(
+        2,
+        aim,
+        _Aim(point, errors.gap, jnp.zeros_like(point.slacks)),
+        point,
+        system,
+        errors,
+        strain,
+        barred(problem),
+    )
     return corrector, length
 
 

@@ -211,20 +211,29 @@ def convexified(
     # What the factorization's own rounding could take away.
     margin = 8 * eps * (stiffness + jacobian.map(jnp.square).transpose(penalties))
 
-    def shifted(level: Array) -> Hessian:
+    def shifted(hessian: Hessian, level: Array) -> Hessian:
         share = SAFETY * SHIFT_GROWTH ** (level - SHIFT_LEVELS).astype(margin.dtype)
         shift = jnp.where(level > 0, share * shortfall + margin, margin if is_banded else 0)
         return hessian._replace(shift=hessian.shift + shift)
 
-    def try_next(trial: _Trial) -> _Trial:
-        factor = cholesky.factorize(problem, shifted(trial.level + 1), penalties)
+    def try_next(problem: Problem, hessian: Hessian, penalties: Array, trial: _Trial) -> _Trial:
+        factor = cholesky.factorize(problem, shifted(hessian, trial.level + 1), penalties)
         return _Trial(factor, trial.level + 1, factor.is_positive())
 
     trial = _Trial(cholesky.blank(problem), level - 1, jnp.zeros((), bool))
-    factor, level, _ = loop(lambda t: ~t.is_positive & (t.level < SHIFT_LEVELS), try_next, trial)
+    factor, level, _ = loop(
+        lambda t: ~t.is_positive & (t.level < SHIFT_LEVELS),
+        try_next,
+        trial,
+        problem,
+        hessian,
+        penalties,
+    )
     if problem.is_quadric_in_box:
-        return _of_one_quadric(problem, shifted(level), compliance, penalties, factor), level
+        return _of_one_quadric(
+            problem, shifted(hessian, level), compliance, penalties, factor
+        ), level
     quick = _Condensed(factor, hessian.free, jacobian, penalties)
     return quick if is_banded else _Guarded(
-        problem, shifted(level), compliance, quick, needs_care
+        problem, shifted(hessian, level), compliance, quick, needs_care
     ), level

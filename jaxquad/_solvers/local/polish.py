@@ -32,7 +32,7 @@ class State(NamedTuple):
 def polish(problem: Problem, start: kkt.Candidate, tol: Array, max_steps: Array) -> State:
     limit, zero = jnp.minimum(max_steps, MAX_STEPS), jnp.zeros((), jnp.int32)
     state = State(start, start.admissible(problem), jnp.full_like(tol, jnp.inf), zero > 0, zero)
-    return loop(lambda s: ~s.is_done & (s.steps < limit), lambda s: _step(problem, tol, s), state)
+    return loop(lambda s: ~s.is_done & (s.steps < limit), _step, state, problem, tol)
 
 
 def _step(problem: Problem, tol: Array, state: State) -> State:

@@ -54,7 +54,7 @@ def approach(given: Problem, near: kkt.Candidate) -> Limit:
     start, free = start._replace(v=near.v - origin), (given.lower < near.v) & (near.v < given.upper)
     active = kkt.is_active(given, start.multipliers) & ~_padded(is_penalty, given)
     at = kkt.residuals(problem, start)
-    system = newton.indefinite(problem, *face_terms(problem, start, at, free, active, 4 * eps))
+    system = newton.indefinite(problem, *face_terms(problem, start, at, free, active, eps**0.75))
 
     def step(now: kkt.Candidate, weight: Array) -> tuple[kkt.Candidate, kkt.Candidate]:
         values, jacobian = problem.constraints(now.v)
@@ -87,9 +87,13 @@ def _stiffened(problem: Problem, near: kkt.Candidate) -> tuple[kkt.Candidate, Ar
     own = stiffness(problem, kkt.Candidate(v, multipliers))
     is_stiffest = jnp.arange(blocks.count) == jnp.argmax(own)
     is_stiff = is_stiffest | (own > STIFF)
-    factor = epsilon(v.dtype) ** -0.5 / jnp.max(own)
+    # Rows may tie a light coordinate to a heavy one, so the heaviest sets the stiffness.
+    bends, objective = _free_bends(problem, v), problem.objective
+    is_free = (problem.lower < v) & (v < problem.upper)
+    heaviest = largest(jnp.where(is_free, objective.diagonal() + objective.gradient_size(v), 0))
+    own = jnp.abs(blocks.spread(jnp.where(is_stiffest, multipliers[: blocks.count], 0))) * bends
+    factor = epsilon(v.dtype) ** -0.5 * heaviest / jnp.min(jnp.where(own > 0, own, jnp.inf))
     # Of quadrics that touch each other, one is the penalty and the others stay constraints.
-    bends = _free_bends(problem, v)
     normals = jnp.where(bends > 0, jacobian.normals, 0)
     has_no_normal = blocks.total(normals**2) * STIFF**2 <= blocks.total(bends**2)
     multipliers = jnp.where(_padded(is_stiff, problem), factor * multipliers, multipliers)

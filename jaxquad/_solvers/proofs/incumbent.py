@@ -2,20 +2,20 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxquad._batching.control import loop
 from jaxquad._numerics import finite_or, largest, unit_of
 from jaxquad._problem.anchoring import Anchored
+from jaxquad._problem.problem import Problem
 from jaxquad._solvers.local import kkt
 from jaxquad._solvers.proofs import certificate, sheets
 from jaxquad._solvers.proofs.geometry import Geometry
 from jaxquad._solvers.proofs.window import Window
 
 # The share of the curvature that each try spends on penalties. The last one allows ties instead.
-SHARES = (0, 1 / 12, 1 / 3, 1 / 48, 0)
+SHARES = (1 / 8, 0, 1 / 3, 1 / 48, 0)
 
 
 class _Tries(NamedTuple):
@@ -29,11 +29,12 @@ def bound(
     witness: kkt.Candidate,
     window: Window,
     target: Array,
+    is_thorough: Array,
     tol: Array,
 ) -> Array:
     """A bound on the objective's rise within `window`; the tries end once it reaches `target`.
 
-    If that is infinite, `witness` is a ray, and the bound is infinite if it proves the set empty.
+    Unless it `is_thorough`, there is one try. If `target` is infinite, `witness` is a ray, and the bound is infinite if it proves the set empty.
     """
     problem, origin, errors = anchored
     is_ray, one = target == jnp.inf, jnp.ones_like(tol)
@@ -47,24 +48,28 @@ def bound(
     errors += jnp.where(is_ray, tol * problem.terms(v).values, 0)
     lost = jnp.sum(jnp.abs(multipliers) * errors)
 
-    cut, is_cut = (problem, witness), jnp.zeros(problem.blocks.count, bool)
-    if geometry.sheets is not None:
-        *cut, is_cut = sheets.cut(problem, geometry.sheets, witness)  # type: ignore[assignment]
+    has_sheets = geometry.sheets is not None and jnp.any(geometry.sheets.signs != 0)
     shares = jnp.array(SHARES if geometry.extremes is not None else SHARES[:: len(SHARES) - 1])
 
-    def try_next(tries: _Tries) -> _Tries:
+    def try_next(problem: Problem, witness: kkt.Candidate, window: Window, tries: _Tries) -> _Tries:
         is_plane, extremes = tries.count < 0, geometry.extremes
-        subject, candidate = jax.tree.map(
-            lambda a, b: a if a is b else jnp.where(is_plane, a, b), tuple(cut), (problem, witness)
-        )
+        subject, candidate = problem, witness
         if geometry.sheets is not None:
-            extremes = jnp.where(problem.blocks.spread(is_cut & is_plane)[None], 0, extremes)
+            subject, candidate, is_cut = sheets.cut(problem, geometry.sheets, witness, is_plane)
+            extremes = jnp.where(problem.blocks.spread(is_cut)[None], 0, extremes)
         share = shares[jnp.maximum(tries.count, 0)].astype(tol.dtype)
         aids = certificate.Aids(extremes, share, tries.count == len(shares) - 1, is_ray)
         least = certificate.bound(subject, candidate, window, aids) - lost
         least = jnp.where(is_ray, jnp.where(least > 0, jnp.inf, -jnp.inf), least)
         return _Tries(jnp.maximum(tries.least, least), tries.count + 1)
 
-    limit = jnp.where(is_ray, 1, len(shares))
-    first = _Tries(-jnp.inf * one, -jnp.any(is_cut).astype(jnp.int32))
-    return loop(lambda tries: (tries.least < target) & (tries.count < limit), try_next, first).least
+    limit = jnp.where(is_thorough & ~is_ray, len(shares), 1)
+    first = _Tries(-jnp.inf * one, -jnp.asarray(has_sheets, jnp.int32))
+    return loop(
+        lambda tries: (tries.least < target) & (tries.count < limit),
+        try_next,
+        first,
+        problem,
+        witness,
+        window,
+    ).least

@@ -19,6 +19,9 @@ class Parabolas(NamedTuple):
     slope: Array  # (..., n, cells)
     curvature: Array
 
+    def __neg__(self) -> "Parabolas":
+        return Parabolas(*(-a for a in self))
+
     def terms_at(self, t: Array) -> Array:
         return t * (self.slope + self.curvature * t / 2)
 

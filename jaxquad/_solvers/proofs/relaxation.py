@@ -1,4 +1,4 @@
-"""Bounds on cells, from sums of parabolas below the objective and the constraints.
+"""Lower bounds on cells, by Lagrangian relaxation of their underestimates.
 
 Any multipliers give a bound, and a few steps of coordinate ascent from the parent's make it exact
 to the second order of the cell's size. docs/method.md derives it.
@@ -11,30 +11,36 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxquad._batching.control import repeat
-from jaxquad._numerics import divide, epsilon, finite_or, largest, select
+from jaxquad._batching.control import repeat, stored
+from jaxquad._numerics import divide, epsilon, finite_or, select
 from jaxquad._problem.anchoring import Anchored
 from jaxquad._problem.problem import Problem
-from jaxquad._problem.verdict import rounding
+from jaxquad._solvers.proofs import underestimates
 from jaxquad._solvers.proofs.parabolas import Parabolas, total
+from jaxquad._solvers.proofs.underestimates import Model, Shapes
 
-# The steps that the ascent tries, in units that weigh the constraint as much as the Lagrangian.
-STEPS = np.append(0, 3.0 ** np.arange(-7, 4))
-# The steps of the ascent, for one constraint and for several.
-ASCENTS_FOR_ONE, ASCENTS = 2, 6
+# The strides that the ascent tries, in units that weigh the constraint as much as the Lagrangian.
+STRIDES = np.append(0, 4.0 ** np.arange(-5, 2))
+# The steps of the ascent, where there are several constraints.
+STEPS = 6
 # A side this many times as far as the cell's nearest point counts as endless; and how far that
 # cell is then taken to reach, where only its shape matters.
 HORIZON, REACH = 2.0**24, 4
 # Beside its curvature, a constraint's slope counts this much in the choice of a cut.
 SLOPE_SHARE = 0.25
+# A model is exact at its base, which lies this share of the way from the middle of the cell to
+# the parent's lowest point. All the way, it would be too poor on the far side.
+LEAN = 0.5
 
 
-class Cell(NamedTuple):
+class Cells(NamedTuple):
+    """Boxes, along a last axis."""
+
     lower: Array
     upper: Array
-    least: Array  # A bound on the objective's rise; infinite if no point of it is of use.
     point: Array  # Where the relaxation is least.
     multipliers: Array
+    least: Array  # A bound on the objective's rise; infinite if no point is of use.
     axis: Array  # The coordinate to cut next.
 
 
@@ -42,136 +48,86 @@ class Goal(NamedTuple):
     """What the cells are held against."""
 
     anchored: Anchored
-    extremes: Array | None  # Diagonals below and above the blocks' matrices, as two rows.
+    extremes: Array | None  # See `Geometry`.
     cutoff: Array  # Only points with a lower rise of the objective are of use.
     multipliers: Array  # Of the best point so far.
     slack: Array  # The share of its terms by which each constraint may be violated.
 
 
-class _Model(NamedTuple):
-    """Functions of the move from the middle of a cell."""
-
-    objective: Parabolas  # Below its rise.
-    below: Parabolas  # One for each constraint.
-    above: Parabolas
-
-    def constraints(self, multipliers: Array) -> Parabolas:
-        """Below each constraint times its multiplier."""
-        sides = select(multipliers > 0, self.below, self.above)
-        return Parabolas(*(multipliers * a for a in sides))
-
-    def lagrangian(self, multipliers: Array, weight: float = 1) -> Parabolas:
-        parts = zip(self.objective, self.constraints(multipliers))
-        return Parabolas(*(weight * own + jnp.sum(each, axis=0) for own, each in parts))
-
-
 def core(problem: Problem, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """The middle and the half-widths of a cell of a normalized problem, without endless sides."""
-    lowest = problem.clip(problem.lowest())
+    """The middles and half-widths of cells of a normalized problem, with endless sides cut off."""
+    lowest = problem.clip(problem.lowest())[:, None]
     near = jnp.clip(lowest, lower, upper)
     reach = 1 + jnp.abs(near - lowest)
-    lower = jnp.where(near - lower > HORIZON * reach, near - REACH * reach, lower)
-    upper = jnp.where(upper - near > HORIZON * reach, near + REACH * reach, upper)
-    return lower / 2 + upper / 2, upper / 2 - lower / 2
+    first = jnp.where(near - lower > HORIZON * reach, near - REACH * reach, lower)
+    last = jnp.where(upper - near > HORIZON * reach, near + REACH * reach, upper)
+    # Ratios of the half-widths must not overflow.
+    radius = jnp.maximum(last / 2 - first / 2, epsilon(lower.dtype) ** 2)
+    return first / 2 + last / 2, jnp.where(lower < upper, radius, 0)
 
 
-def relax(problem: Problem, goal: Goal, cells: Cell) -> Cell:
-    """A batch of cells, each with its bound, and narrowed to where it can be of use."""
-    eps, huge = epsilon(cells.lower.dtype), float(jnp.finfo(cells.lower.dtype).max)
+def relax(problem: Problem, goal: Goal, cells: Cells) -> Cells:
+    """The cells, each with its bound, and narrowed to where it can be of use."""
+    middle, radius = core(problem, cells.lower, cells.upper)
+    eps, huge = epsilon(radius.dtype), float(jnp.finfo(radius.dtype).max)
+    lean = LEAN * jnp.clip(cells.point - middle, -radius, radius)
+    base = jnp.clip(middle + lean, cells.lower, cells.upper)
+    moves = jnp.maximum(cells.lower - base, -huge), jnp.minimum(cells.upper - base, huge)
+    shapes, inner = stored((Shapes(base, radius, *moves), (-radius - lean, radius - lean)))
+    base, radius, low, high = shapes
+    model = underestimates.of(problem, goal.anchored, goal.extremes, goal.slack, shapes)
+    multipliers = _ascend(problem, model, cells.multipliers[:, None], *inner)
 
-    def expand(lower: Array, upper: Array) -> tuple[_Model, Array, Array, Array, Array]:
-        middle, radius = core(problem, lower, upper)
-        low, high = jnp.maximum(lower - middle, -huge), jnp.minimum(upper - middle, huge)
-        return _model(problem, goal, middle, radius, low, high), middle, radius, low, high
+    # The Lagrangians of the cell and of the best point, and the first without the objective.
+    # No point of use makes one of them positive.
+    kinds = np.arange(3)[:, None, None]
+    each = jnp.where(
+        kinds[..., None] == 1, goal.multipliers[None, :, None, None], multipliers[None]
+    )
+    cutoff, weighed = finite_or(goal.cutoff, 0), jax.vmap(model.weighed)(each)
+    objective = model.objective._replace(value=model.objective.value - cutoff)
+    parts = zip(objective, weighed)
+    sums = stored(Parabolas(*(jnp.where(kinds < 2, a[None], 0) + b.sum(axis=1) for a, b in parts)))
+    least, is_useless, low, high = _narrow(sums, (kinds == 2) | (goal.cutoff < jnp.inf), low, high)
+    if len(multipliers) > 1:
+        # Nor either side of a single constraint.
+        is_below = np.arange(2)[:, None, None, None] == 0
+        sides = select(is_below, *jax.tree.map(lambda a: a[None], (model.below, -model.above)))
+        is_valid = is_below | ~problem.is_inequality[None, :, None, None]
+        _, is_missed, *moves = _narrow(sides, is_valid, shapes.low, shapes.high)
+        is_useless, low, high = (
+            is_useless | is_missed,
+            jnp.fmax(low, moves[0]),
+            jnp.fmin(high, moves[1]),
+        )
 
-    model, middle, radius, low, high = jax.vmap(expand, out_axes=-1)(cells.lower, cells.upper)
-    multipliers = _ascend(problem, model, cells.multipliers.T[:, None], radius)
-    point = middle + model.lagrangian(multipliers).lowest(-radius, radius)
-
-    # No point of use makes any of these functions positive.
-    bounds = [model.lagrangian(m) for m in (multipliers, goal.multipliers[:, None, None])]
-    # Without a cutoff, any large one serves for the bounds, and narrows nothing.
-    limited = [a._replace(value=a.value - finite_or(goal.cutoff, 0)) for a in bounds]
-    singles = [*limited, *([model.lagrangian(multipliers, 0)] * (len(multipliers) > 1))]
-    negated = jax.tree.map(lambda a: -a[np.flatnonzero(~problem.is_inequality)], model.above)
-    stacked = jax.tree.map(lambda *a: jnp.stack(a), *singles)
-    functions = jax.tree.map(lambda *a: jnp.concatenate(a), stacked, model.below, negated)
-    least, new_low, new_high = functions.narrow(low[None], high[None])
-
-    is_bound = (np.arange(len(least)) < len(bounds))[:, None, None]
-    is_valid = ~is_bound | (goal.cutoff < jnp.inf)
-    new_low = jnp.max(jnp.where(is_valid, new_low, -jnp.inf), axis=0)
-    new_high = jnp.min(jnp.where(is_valid, new_high, jnp.inf), axis=0)
-    lower = jnp.fmax(cells.lower.T, middle + new_low - eps * (abs(middle) + 4 * abs(new_low)))
-    upper = jnp.fmin(cells.upper.T, middle + new_high + eps * (abs(middle) + 4 * abs(new_high)))
-    is_useless = jnp.any(is_valid & (least > 0), axis=(0, 1)) | jnp.any(lower > upper, axis=0)
-    rise = jnp.fmax(least[0, 0], least[1, 0]) + finite_or(goal.cutoff, 0)
-    rise = jnp.fmax(cells.least, rise - eps * (jnp.abs(rise) + finite_or(goal.cutoff, 0)))
-    radius = jax.vmap(core, (None, 1, 1), 1)(problem, lower, upper)[1]
-    return Cell(
-        lower.T,
-        upper.T,
-        jnp.where(is_useless, jnp.inf, rise),
-        point.T,
-        multipliers[:, 0].T,
-        _widest(problem, model, radius),
+    lower = jnp.fmax(cells.lower, base + low - eps * (jnp.abs(base) + 4 * jnp.abs(low)))
+    upper = jnp.fmin(cells.upper, base + high + eps * (jnp.abs(base) + 4 * jnp.abs(high)))
+    rise = jnp.fmax(least[0, 0], least[1, 0]) + cutoff
+    rise = jnp.fmax(cells.least, rise - eps * (jnp.abs(rise) + jnp.abs(cutoff)))
+    lower, upper = stored((lower, upper))
+    return Cells(
+        lower,
+        upper,
+        base + Parabolas(*(a[0] for a in sums)).lowest(*inner),
+        multipliers[:, 0],
+        jnp.where(is_useless | jnp.any(lower > upper, axis=0), jnp.inf, rise),
+        _widest(problem, model, core(problem, lower, upper)[1]),
     )
 
 
-def _model(
-    problem: Problem, goal: Goal, middle: Array, radius: Array, low: Array, high: Array
-) -> _Model:
-    """The model of one cell, with rounding counted against it."""
-    (local, origin, errors), objective, blocks = goal.anchored, problem.objective, problem.blocks
-    noise = rounding(middle)
-    # On the cell, `|t| <= tilt * t + lift`.
-    share = divide(high / 2, high / 2 - low / 2)
-    tilt, lift = 2 * share - 1, -low * share
-
-    def lowered(value: Array, error: Array, slope: Array, size: Array, bend: Array) -> Parabolas:
-        """With an `error` in the value, and slopes whose terms have this `size`."""
-        size = noise * size
-        value -= error + 2 * jnp.sum(size * lift[None], axis=1)
-        return Parabolas(value[:, None], slope - size * tilt[None], bend - noise * jnp.abs(bend))
-
-    # Gershgorin's discs, in units that make the cell a cube.
-    widths = jnp.where(radius > 0, jnp.maximum(radius, noise**2 * largest(radius)), 0)
-
-    def discs(diagonal: Array, absolute: Array) -> tuple[Array, Array]:
-        others = jnp.maximum(divide(absolute, widths[None]) - jnp.abs(diagonal), 0)
-        others += jnp.where(others > 0, noise * (others + jnp.abs(diagonal)), 0)
-        return diagonal - others, diagonal + others
-
-    def tighter(one: Array, other: Array) -> Array:
-        def merit(a: Array) -> Array:  # Curvature to spare decides where neither costs anything.
-            return jnp.sum(jnp.minimum(a, a / 16) * (widths * widths)[None], axis=1, keepdims=True)
-
-        return jnp.where(merit(one) >= merit(other), one, other)
-
-    curvature = objective.least_curvature()[None]
-    if objective.metric is not None:
-        by_discs = discs(objective.diagonal()[None], objective.apply_absolute(widths)[None])[0]
-        curvature = tighter(by_discs, curvature)
-    lowest, size = problem.lowest(), objective.gradient_size(middle)
-    terms = jnp.sum(jnp.abs(middle - lowest) * (size + objective.gradient_size(lowest))) / 2
-    rise, slope = objective.rise(lowest, middle), objective.gradient(middle)
-    own = lowered(rise[None], noise * terms[None], slope[None], size[None], curvature)
-
-    as_rows = blocks.layout.as_rows
-    least = greatest = as_rows(blocks.diagonal(middle))
-    if not all(form.is_diagonal for form in blocks.forms):
-        least, greatest = discs(least, as_rows(blocks.absolute().apply(widths)))
-        if goal.extremes is not None:
-            least = tighter(least, as_rows(goal.extremes[0]))
-            greatest = -tighter(-greatest, -as_rows(goal.extremes[1]))
-    least, greatest = (jnp.pad(a, ((0, len(problem.rows.limits)), (0, 0))) for a in (least, greatest))
-    (values, jacobian), sizes = local.constraints(middle - origin), local.terms(middle - origin)
-    errors += (noise + goal.slack) * sizes.values
-    below, negated = (
-        lowered(sign * values, errors, sign * jacobian.dense(), sizes.jacobian.dense(), bend)
-        for sign, bend in ((1, least), (-1, -greatest))
+def _narrow(
+    functions: Parabolas, is_valid: Array | np.ndarray, low: Array, high: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Their least values, whether a valid one is positive throughout, and where none need be."""
+    axes = tuple(range(functions.slope.ndim - 2))
+    least, lows, highs = functions.narrow(jnp.expand_dims(low, axes), jnp.expand_dims(high, axes))
+    return (
+        least,
+        jnp.any(is_valid & (least > 0), axis=axes)[0],
+        jnp.max(jnp.where(is_valid, lows, -jnp.inf), axis=axes),
+        jnp.min(jnp.where(is_valid, highs, jnp.inf), axis=axes),
     )
-    return _Model(Parabolas(*(a[0] for a in own)), below, Parabolas(*(-a for a in negated)))
 
 
 class _Ascent(NamedTuple):
@@ -179,53 +135,60 @@ class _Ascent(NamedTuple):
     is_latest: Array  # Which one was changed last. At a kink, it would be chosen for ever.
 
 
-def _ascend(problem: Problem, model: _Model, multipliers: Array, radius: Array) -> Array:
+def _ascend(problem: Problem, model: Model, multipliers: Array, low: Array, high: Array) -> Array:
     """Raises the bound along the multiplier of the most violated constraint, a few times over."""
     is_inequality, count = problem.is_inequality[:, None, None], len(multipliers)
+    radius = (high - low) / 2
     swings = total(model.below.swing(radius[None]) + model.above.swing(radius[None])) / 2
 
-    def step(state: _Ascent) -> _Ascent:
+    def step(model: Model, low: Array, high: Array, state: _Ascent) -> _Ascent:
         multipliers, lagrangian = state.multipliers, model.lagrangian(state.multipliers)
-        t = lagrangian.lowest(-radius, radius)[None]
+        t = lagrangian.lowest(low, high)[None]
         up, down = model.below.at(t), model.above.at(t)
         idle = jnp.maximum(up, 0) + jnp.where(is_inequality, 0, jnp.minimum(down, 0))
         slopes = jnp.where(multipliers > 0, up, jnp.where(multipliers < 0, down, idle))
         unit = total(lagrangian.swing(radius) + model.objective.swing(radius) / 64)
         strides = jnp.sign(slopes) * divide(unit[None], swings)
-        is_chosen = jnp.ones_like(state.is_latest)
+        is_chosen, rest = jnp.ones_like(state.is_latest), model.objective
         if count > 1:
-            gains = jnp.where(state.is_latest, 0, jnp.abs(slopes * strides))
             # A multiplier that must shrink can gain no more than its own worth.
-            gains = jnp.fmin(gains, jnp.where(slopes * multipliers < 0, -slopes * multipliers, gains))
+            worth = jnp.where(slopes * multipliers < 0, -slopes * multipliers, jnp.inf)
+            gains = jnp.where(state.is_latest, 0, jnp.fmin(slopes * strides, worth))
             is_chosen = np.arange(count)[:, None, None] == jnp.argmax(gains, axis=0)[None]
+            rest = model.lagrangian(jnp.where(is_chosen, 0, multipliers))
 
         def chosen(a: Array) -> Array:
-            return jnp.sum(jnp.where(is_chosen, a, 0), axis=0, keepdims=True)
+            return jnp.sum(jnp.where(is_chosen, a, 0), axis=0, keepdims=True) if count > 1 else a
 
-        trials = chosen(multipliers) + STEPS.astype(unit.dtype)[:, None, None] * chosen(strides)
+        trials = chosen(multipliers) + STRIDES.astype(t.dtype)[:, None, None] * chosen(strides)
         trials = jnp.where(chosen(is_inequality) > 0, jnp.maximum(trials, 0), trials)
-        rest = model.lagrangian(jnp.where(is_chosen, 0, multipliers))
-        one = _Model(rest, *jax.tree.map(chosen, model[1:])).constraints(trials)
-        tried = Parabolas(one.value, rest.slope + one.slope, rest.curvature + one.curvature)
-        duals = tried.at(tried.lowest(-radius[None], radius[None]))
+        one = Model(rest, *jax.tree.map(chosen, model[1:])).weighed(trials)
+        tried = Parabolas(
+            one.value, rest.slope[None] + one.slope, rest.curvature[None] + one.curvature
+        )
+        duals = stored(tried.at(tried.lowest(low[None], high[None])))
         best = jnp.argmax(jnp.where(jnp.isfinite(duals), duals, -jnp.inf), axis=0, keepdims=True)
         best = jnp.take_along_axis(trials, best, axis=0)
         return _Ascent(jnp.where(is_chosen, finite_or(best, 0), multipliers), is_chosen)
 
     start = _Ascent(multipliers, jnp.zeros_like(multipliers, bool))
-    return repeat(ASCENTS if count > 1 else ASCENTS_FOR_ONE, step, start).multipliers
+    if count == 1:
+        return stored(step(model, low, high, start).multipliers)
+    return repeat(STEPS, step, start, model, low, high).multipliers
 
 
-def _widest(problem: Problem, model: _Model, radius: Array) -> Array:
+def _widest(problem: Problem, model: Model, radius: Array) -> Array:
     """For each cell, the coordinate with the largest share in what the model leaves open."""
     below, above = model.below, model.above
     bends = jnp.maximum(jnp.abs(below.curvature), jnp.abs(above.curvature)) * radius[None] ** 2 / 2
-    slopes = jnp.abs(below.slope) * radius[None]
-    swings = total(bends + slopes)
-    is_open = ~problem.is_inequality[:, None, None] | (above.value + swings > 0)
-    shares = divide(bends + (len(bends) > 1) * SLOPE_SHARE * slopes, jnp.where(is_open, swings, 0))
-    scores = jnp.sum(shares, axis=0)
+    scores = bends[0]
+    if len(bends) > 1 or problem.objective.metric is not None:
+        slopes = jnp.abs(below.slope) * radius[None]
+        swings = total(bends + slopes)
+        is_open = ~problem.is_inequality[:, None, None] | (above.value + swings > 0)
+        parts = bends + SLOPE_SHARE * slopes if len(bends) > 1 else bends
+        scores = jnp.sum(parts * divide(1, jnp.where(is_open, swings, 0)), axis=0)
     if problem.objective.metric is not None:
         lost = (problem.objective.diagonal()[:, None] - model.objective.curvature) * radius**2
         scores += divide(lost, total(lost + model.objective.swing(radius)))
-    return jnp.argmax(scores, axis=0).astype(jnp.int32)
+    return jnp.argmax(stored(scores), axis=0).astype(jnp.int32)

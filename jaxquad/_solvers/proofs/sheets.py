@@ -142,7 +142,7 @@ def find_sheets(problem: Problem, analyses: tuple[Analysis, ...]) -> Sheets:
 
 
 def cut(
-    problem: Problem, sheets: Sheets, candidate: kkt.Candidate
+    problem: Problem, sheets: Sheets, candidate: kkt.Candidate, is_wanted: Array
 ) -> tuple[Problem, kkt.Candidate, Array]:
     """The problem with polar planes in place of sheets, the candidate for it, and which blocks."""
     blocks = problem.blocks
@@ -166,7 +166,7 @@ def cut(
     inside, normals, constants, is_valid = blocks.map(
         cut_block, candidate.v, sheets.axes, signs, overlaps
     )
-    is_cut = is_valid & (sheets.signs * candidate.multipliers[: blocks.count] > 0)
+    is_cut = is_wanted & is_valid & (sheets.signs * candidate.multipliers[: blocks.count] > 0)
 
     def replace(form: Form, is_cut: Array, normal: Array, constant: Array) -> Form:
         plane = Form(form.matrix, normal, constant[0], jnp.zeros_like(form.gain))

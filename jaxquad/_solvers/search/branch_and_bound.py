@@ -1,12 +1,13 @@
 """Branch and bound: descents find points, and cells show that there is no better one."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxquad._batching.control import if_any, loop
-from jaxquad._numerics import largest, select
+from jaxquad._numerics import select
 from jaxquad._problem import verdict
 from jaxquad._problem.anchoring import anchor
 from jaxquad._problem.problem import Problem
@@ -16,19 +17,21 @@ from jaxquad._problem.whitening import keep_on_bounds
 from jaxquad._solvers.local import descent, interior_point, kkt
 from jaxquad._solvers.local.descent import Minimum
 from jaxquad._solvers.proofs import geometry, incumbent, relaxation
-from jaxquad._solvers.proofs.relaxation import Cell, Goal
+from jaxquad._solvers.proofs.relaxation import Goal
 from jaxquad._solvers.proofs.window import Window, least_rise
 from jaxquad._solvers.search import pool
 from jaxquad._solvers.search.pool import Pool
 
 # A stage has this many rounds of branching, each of which counts as so many steps.
-ROUNDS, STEPS_PER_ROUND = 8, 8
+ROUNDS, STEPS_PER_ROUND = 4, 8
 # The stages between descents grow by this factor, as a descent costs about as much as a stage.
-BACKOFF = 3
+BACKOFF = 4
 # Once no proof is possible, the search ends after this many descents that find nothing better.
-PATIENCE = 8
+PATIENCE = 6
 # The first barrier, as a share of the objective's range over the cell.
 BARRIER = 0.1
+# A smaller trust region would take longer to leave than it saves.
+LEAST_RADIUS = 2.0**-8
 # Rows start out violated, and a first descent with so weak a barrier would crawl along them.
 ROWS_BOOST = 10
 
@@ -61,8 +64,9 @@ def search(
     cells = Pool.of(problem, size.capacity if _has_cells(problem) else 1)
     return loop(
         lambda state: ~state.is_done & (state.steps < max_steps),
-        lambda state: _stage(task, size.batch, state),
+        functools.partial(_stage, size.batch),
         State(Minimum.none(problem), cells, least, zero, zero, zero, is_empty, zero),
+        task,
     )
 
 
@@ -71,9 +75,10 @@ def _has_cells(problem: Problem) -> bool:
     return not isinstance(problem.rows, Ramps)
 
 
-def _stage(task: _Task, batch: int, state: State) -> State:
+def _stage(batch: int, task: _Task, state: State) -> State:
     problem, tol = task.problem, task.tol
-    state = _improve(task, state)
+    is_due = state.stage >= state.next_descent
+    state = _improve(task, is_due, state)
     best, cells = state.best, state.pool
     record, cutoff, target = _levels(problem, best, tol)
     anchored = anchor(problem, jnp.where(best.is_feasible, best.witness.v, 0))
@@ -81,8 +86,8 @@ def _stage(task: _Task, batch: int, state: State) -> State:
     # The best point's own multipliers prove it, once the cells left are near enough to it.
     window = Window.below(problem, record)
     has_overflowed = (cells.dropped < target) | (not _has_cells(problem))
-    hull = select(has_overflowed, window, cells.hull(window, cutoff))
-    proved = incumbent.bound(anchored, task.geometry, best.witness, hull, cutoff, tol)
+    hull = select(has_overflowed, window, cells.hull(problem, window, cutoff))
+    proved = incumbent.bound(anchored, task.geometry, best.witness, hull, cutoff, is_due, tol)
     is_whole = has_overflowed | (state.stage == 0)
     proved = jnp.minimum(proved, jnp.where(is_whole, record, jnp.minimum(cutoff, cells.dropped)))
     least, steps = jnp.maximum(state.least, proved), state.steps
@@ -91,23 +96,22 @@ def _stage(task: _Task, batch: int, state: State) -> State:
         multipliers = jnp.where(best.is_feasible, best.witness.multipliers, 0)
         slack = jnp.where(best.is_feasible, 0, tol)
         goal = Goal(anchored, task.geometry.extremes, cutoff, multipliers, slack)
-        limit = jnp.minimum(steps + ROUNDS * STEPS_PER_ROUND, task.max_steps)
-        cells, steps = loop(
-            lambda now: (jnp.maximum(now[0].least(), least) < target) & (now[1] < limit),
-            lambda now: (pool.branch(problem, goal, window, batch, now[0]), now[1] + STEPS_PER_ROUND),
-            (cells, steps),
-        )
-        least = jnp.maximum(least, jnp.minimum(cells.least(), cells.dropped))
+        rounds = jnp.where(least < target, jnp.minimum(ROUNDS, task.max_steps - steps), 0)
+        cells, rounds = pool.branch(batch, problem, goal, window, cells, target, rounds)
+        steps += STEPS_PER_ROUND * rounds
+        least = jnp.maximum(least, jnp.minimum(jnp.min(cells.bounds), cells.dropped))
 
     # A point that is proved but not stationary gets one more descent, for its last digits.
-    is_proved = (least >= target) & (best.is_stationary | (least == jnp.inf) | (state.least >= target))
+    is_proved = (least >= target) & (
+        best.is_stationary | (least == jnp.inf) | (state.least >= target)
+    )
     is_hopeless = state.setbacks >= (PATIENCE if _has_cells(problem) else 1)
-    is_due = has_overflowed | ~best.is_stationary
+    is_urgent = has_overflowed | ~best.is_stationary
     return state._replace(
         pool=cells,
         least=least,
         stage=state.stage + 1,
-        next_descent=jnp.where(is_due, state.stage + 1, state.next_descent),
+        next_descent=jnp.where(is_urgent, state.stage + 1, state.next_descent),
         setbacks=jnp.where(has_overflowed & best.is_stationary, state.setbacks + 1, 0),
         is_done=is_proved | is_hopeless,
         steps=steps,
@@ -125,12 +129,11 @@ def _levels(problem: Problem, best: Minimum, tol: Array) -> tuple[Array, Array, 
     return record, record - allowed / 2, record - allowed * 7 / 8
 
 
-def _improve(task: _Task, state: State) -> State:
+def _improve(task: _Task, is_due: Array, state: State) -> State:
     """A descent from the lowest cell, if one is due."""
-    is_due = state.stage >= state.next_descent
 
     def descend() -> Minimum:
-        return _descend(task, state, state.pool.lowest(), jnp.where(is_due, task.max_steps, 0))
+        return _descend(task, state, jnp.where(is_due, task.max_steps, 0))
 
     found = if_any(is_due, descend, state.best)
     is_better = is_due & found.beats(state.best, task.problem, task.tol)
@@ -142,34 +145,28 @@ def _improve(task: _Task, state: State) -> State:
     )
 
 
-def _descend(task: _Task, state: State, cell: Cell, max_steps: Array) -> Minimum:
-    """The descent stays near the cell, so as not to end in the same place every time."""
+def _descend(task: _Task, state: State, max_steps: Array) -> Minimum:
     centered, origin = task.geometry.centered, task.geometry.origin
     is_first, max_steps = state.stage == 0, max_steps - state.steps
     only_polishes = is_first & jnp.isfinite(task.guess.v[0])
+    cell = state.pool.cells(task.problem, jnp.argmin(state.pool.bounds)[None])
     middle, radius = relaxation.core(task.problem, cell.lower, cell.upper)
     # The lowest point of a cost is a corner that meets no demand.
-    start = cell.point if task.problem.objective.slope is None else middle
+    start = (cell.point if task.problem.objective.slope is None else middle)[:, 0]
     start = centered.clip(jnp.where(only_polishes, task.guess.v, start) - origin)
     problem, scaling = equilibrate(centered, start)
-    v, radius = start / scaling.lengths, radius / scaling.lengths
-    margin = radius + verdict.gap_tolerance(task.tol) * (1 + jnp.abs(v))
-    lower = jnp.maximum((cell.lower - origin) / scaling.lengths - margin, problem.lower)
-    upper = jnp.minimum((cell.upper - origin) / scaling.lengths + margin, problem.upper)
-
-    swing = largest(margin * (problem.objective.gradient_size(v) + margin * problem.objective.diagonal()))
-    barrier = BARRIER * jnp.where(is_first, ROWS_BOOST**problem.has_rows, jnp.minimum(swing, 1))
-    clarity = descent.clarity(is_first | state.best.is_stationary, task.tol)
-    estimate = interior_point.minimize(
-        problem._replace(lower=lower, upper=upper),
-        interior_point.Start(v, barrier, clarity),
-        jnp.where(only_polishes, 0, max_steps),
+    v, radius = start / scaling.lengths, radius[:, 0] / scaling.lengths
+    # The first descent has the whole box, and the others begin near their cells.
+    radius = jnp.where(is_first, jnp.inf, 2 * radius + LEAST_RADIUS * (1 + jnp.abs(v)))
+    barrier = BARRIER * jnp.where(is_first, ROWS_BOOST**problem.has_rows, jnp.ones_like(task.tol))
+    start = interior_point.Start(
+        v, barrier, descent.clarity(is_first | state.best.is_stationary, task.tol)
     )
-    on_face, multipliers = estimate.on_face
-    is_own_bound = jnp.where(on_face < 0, lower == problem.lower, upper == problem.upper)
-    on_face = kkt.Candidate(jnp.where(is_own_bound, on_face, estimate.candidate.v), multipliers)
+    estimate = descent.within_trust_regions(
+        problem, start, radius, jnp.where(only_polishes, 0, max_steps)
+    )
     guess = kkt.Candidate(v, scaling.multipliers_after(task.guess.multipliers))
-    estimate = estimate._replace(on_face=select(only_polishes, guess, on_face))
+    estimate = estimate._replace(on_face=select(only_polishes, guess, estimate.on_face))
     found = descent.finish(problem, estimate, task.tol, max_steps).unscaled(scaling)
 
     def restored(v: Array) -> Array:

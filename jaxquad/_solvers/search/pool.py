@@ -5,18 +5,20 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxquad._batching.control import loop, stored
 from jaxquad._numerics import finite_or
 from jaxquad._problem.outcome import MAX_STEPS
 from jaxquad._problem.problem import Problem
 from jaxquad._solvers.proofs import relaxation
-from jaxquad._solvers.proofs.relaxation import Cell, Goal
+from jaxquad._solvers.proofs.relaxation import Cells, Goal
 from jaxquad._solvers.proofs.window import Window, least_rise
 
 # With the default `max_steps`: how many cells the pool holds, and how many a round cuts. A search
 # that overflows the pool would seldom end within those steps anyway.
-CAPACITY, BATCH = 512, 16
+CAPACITY, BATCH = 256, 16
 # Large problems get fewer cells, so that those hold about this many numbers.
 NUMBERS = 2**17
 
@@ -35,62 +37,89 @@ class Size(NamedTuple):
 
 
 class Pool(NamedTuple):
-    cells: Cell  # Stacked. A free place has an infinite bound.
+    table: Array  # A row for each cell. A free one has an infinite bound.
     dropped: Array  # The least bound of all that has been left out.
 
     @staticmethod
     def of(problem: Problem, capacity: int) -> "Pool":
         """One cell, which is the whole box, and is not cut before it has been bounded."""
-        v, zero = problem.clip(problem.lowest()), jnp.zeros((), jnp.int32)
+        v = problem.clip(problem.lowest())
         multipliers = jnp.zeros(len(problem.is_inequality), v.dtype)
-        root = Cell(problem.lower, problem.upper, least_rise(problem), v, multipliers, zero - 1)
-        cells = jax.tree.map(lambda a: jnp.broadcast_to(a, (capacity, *a.shape)), root)
-        least = jnp.where(jnp.arange(capacity) == 0, cells.least, jnp.inf)
-        return Pool(cells._replace(least=least), jnp.full_like(v[0], jnp.inf))
+        root = Cells(
+            problem.lower, problem.upper, v, multipliers, least_rise(problem), jnp.int32(-1)
+        )
+        row = _packed(jax.tree.map(lambda a: a[..., None], root))
+        table = jnp.where(jnp.arange(capacity)[:, None] == 0, row, jnp.inf)
+        return Pool(table, jnp.full_like(v[0], jnp.inf))
 
-    def lowest(self) -> Cell:
-        return jax.tree.map(lambda a: a[jnp.argmin(self.cells.least)], self.cells)
+    @property
+    def bounds(self) -> Array:
+        return self.table[:, -2]
 
-    def least(self) -> Array:
-        return jnp.min(self.cells.least)
+    def cells(self, problem: Problem, places: Array | slice) -> Cells:
+        n, columns = len(problem.x), self.table[places].T
+        *vectors, (least, axis) = jnp.split(columns, [n, 2 * n, 3 * n, len(columns) - 2])
+        return Cells(*vectors, least, axis.astype(jnp.int32))
 
-    def hull(self, window: Window, cutoff: Array) -> Window:
+    def hull(self, problem: Problem, window: Window, cutoff: Array) -> Window:
         """The part of `window` that the cells below `cutoff` span."""
-        is_alive = (self.cells.least < cutoff)[:, None]
-        lower = jnp.min(jnp.where(is_alive, self.cells.lower, jnp.inf), axis=0)
-        upper = jnp.max(jnp.where(is_alive, self.cells.upper, -jnp.inf), axis=0)
+        cells = self.cells(problem, slice(None))
+        is_alive = (cells.least < cutoff)[None]
+        lower = jnp.min(jnp.where(is_alive, cells.lower, jnp.inf), axis=1)
+        upper = jnp.max(jnp.where(is_alive, cells.upper, -jnp.inf), axis=1)
         lower, upper = (jnp.clip(a, window.lower, window.upper) for a in (lower, upper))
         return window._replace(lower=lower, upper=upper)
 
 
-def branch(problem: Problem, goal: Goal, window: Window, batch: int, pool: Pool) -> Pool:
-    """One round: the lowest cells are halved, and their halves bounded."""
+def _packed(cells: Cells) -> Array:
+    return jnp.vstack([*cells[:-1], cells.axis.astype(cells.least.dtype)]).T
+
+
+class _Progress(NamedTuple):
+    pool: Pool
+    rounds: Array
+
+
+def branch(
+    batch: int, problem: Problem, goal: Goal, window: Window, pool: Pool, target: Array, most: Array
+) -> tuple[Pool, Array]:
+    """The pool after `most` rounds, or once no bound is below `target`; and how many that took."""
+
+    def goes_on(now: _Progress) -> Array:
+        return (jnp.min(now.pool.bounds) < target) & (now.rounds < most)
+
+    def step(problem: Problem, goal: Goal, window: Window, now: _Progress) -> _Progress:
+        return _Progress(_round(batch, problem, goal, window, now.pool), now.rounds + 1)
+
+    return loop(goes_on, step, _Progress(pool, jnp.zeros_like(most)), problem, goal, window)
+
+
+def _round(batch: int, problem: Problem, goal: Goal, window: Window, pool: Pool) -> Pool:
+    """The lowest cells are halved, and their halves bounded."""
     # XLA selects quickly only in float32.
-    keys = (pool.cells.least - finite_or(pool.least(), 0)).astype(jnp.float32)
+    keys = (pool.bounds - finite_or(goal.cutoff, 0)).astype(jnp.float32)
     _, lowest = lax.top_k(-keys, batch)
     _, highest = lax.top_k(keys.at[lowest].set(-jnp.inf), batch)
-    places = jnp.concatenate([lowest, highest])
-
-    parents = jax.tree.map(lambda a: a[jnp.tile(lowest, 2)], pool.cells)
-    is_second = jnp.arange(2 * batch) >= batch
-    halves = jax.vmap(_half, (None, None, 0, 0))(problem, window, parents, is_second)
-    children = relaxation.relax(problem, goal, halves)
+    places, is_second = jnp.concatenate([lowest, highest]), np.arange(2 * batch) >= batch
+    halves = _halves(problem, window, stored(pool.cells(problem, jnp.tile(lowest, 2))), is_second)
+    children = stored(relaxation.relax(problem, goal, halves))
 
     # A second half takes a free place. If there is none, it or the highest cell is dropped.
-    evicted = jnp.where(is_second, pool.cells.least[places], jnp.inf)
+    evicted = jnp.where(is_second, pool.bounds[places], jnp.inf)
     places = jnp.where(children.least <= evicted, places, len(keys))
-    cells = jax.tree.map(lambda a, new: a.at[places].set(new, mode="drop"), pool.cells, children)
     dropped = jnp.minimum(jnp.min(jnp.maximum(children.least, evicted)), goal.cutoff)
-    return Pool(cells, jnp.minimum(pool.dropped, dropped))
+    table = pool.table.at[places].set(_packed(children), mode="drop")
+    return Pool(table, jnp.minimum(pool.dropped, dropped))
 
 
-def _half(problem: Problem, window: Window, cell: Cell, is_second: Array) -> Cell:
-    lower, upper = jnp.maximum(cell.lower, window.lower), jnp.minimum(cell.upper, window.upper)
-    is_void = jnp.any(lower > upper) | (is_second & (cell.axis < 0))
+def _halves(problem: Problem, window: Window, cells: Cells, is_second: np.ndarray) -> Cells:
+    lower = jnp.maximum(cells.lower, window.lower[:, None])
+    upper = jnp.minimum(cells.upper, window.upper[:, None])
+    is_void = jnp.any(lower > upper, axis=0) | (is_second & (cells.axis < 0))
     middle, _ = relaxation.core(problem, lower, upper)
-    is_cut = jnp.arange(len(middle), dtype=jnp.int32) == cell.axis
-    return cell._replace(
-        lower=jnp.where(is_cut & is_second, middle, lower),
-        upper=jnp.where(is_cut & ~is_second, middle, upper),
-        least=jnp.where(is_void, jnp.inf, cell.least),
+    is_cut = jnp.arange(len(middle), dtype=jnp.int32)[:, None] == cells.axis[None]
+    return cells._replace(
+        lower=jnp.where(is_cut & is_second[None], middle, lower),
+        upper=jnp.where(is_cut & ~is_second[None], middle, upper),
+        least=jnp.where(is_void, jnp.inf, cells.least),
     )

@@ -104,8 +104,12 @@ def _judge(problem: Problem, proposal: kkt.Proposal, tol: Array) -> Result:
     return Result(candidate, is_singular, claims, converged, is_settled, proposal.steps)
 
 
-@functools.partial(jax.jit, static_argnums=0)  # Other batch sizes, and derivatives, reuse the trace.
-def _search(size: pool.Size, known: Result, problem: Problem, tol: Array, max_steps: Array) -> Result:
+@functools.partial(
+    jax.jit, static_argnums=0
+)  # Other batch sizes, and derivatives, reuse the trace.
+def _search(
+    size: pool.Size, known: Result, problem: Problem, tol: Array, max_steps: Array
+) -> Result:
     guess = known.candidate._replace(v=jnp.where(known.is_stationary, known.candidate.v, jnp.nan))
     max_steps = jnp.where(known.is_settled, 0, max_steps - known.steps)
     state = branch_and_bound.search(problem, guess, size, tol, max_steps)

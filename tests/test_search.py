@@ -1,0 +1,109 @@
+"""Branch and bound: the global answer, its proof, and what is left where the cells run out."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxquad as jq
+from benchmarks.instances import paper_instance, stack
+from jaxquad._solvers.proofs.parabolas import Parabolas
+from tests.helpers import assert_derivatives, length, psi, solve_in_box
+
+CENTERS = np.array([[0, 0], [0.3, 0], [0.15, 0.25]])
+
+
+def test_narrowing_keeps_every_point_where_a_function_is_not_positive(dtype, rng):
+    slope, curvature = rng.normal(size=(2, 2, 500)) * (rng.uniform(size=(2, 2, 500)) < 0.8)
+    (low, high), value = rng.uniform(size=(2, 2, 500)) * [[[-2]], [[2]]], rng.normal(size=(1, 500))
+    function = Parabolas(value, slope, curvature)
+    least, first, last = jax.jit(Parabolas.narrow)(function, low.astype(dtype), high.astype(dtype))
+    t = low + (high - low) * rng.uniform(size=(4000, 2, 500))
+    values = value + np.sum(t * (slope + curvature * t / 2), axis=1, keepdims=True)
+    assert np.all((least <= values.min(axis=0)) & (values.min(axis=0) < least + 0.5))
+    assert np.all((values > 0) | ((first <= t) & (t <= last)))
+    assert np.mean((first > low) | (last < high)) > 0.1
+
+
+def test_the_nearest_point_clear_of_three_discs(dtype):
+    solution = jq.solve([0.14, 0.03], jq.All(jq.Outside(jq.Quadric.sphere(CENTERS, 0.2)))).check()
+    assert_allclose(solution.point, [0.15, -(0.0175**0.5)], rtol=1e-6)
+    assert solution.certified and np.sign(solution.multiplier).tolist() == [-1, -1, 0]
+
+
+@pytest.mark.slow
+def test_the_same_discs_as_a_product_with_equalities():
+    discs = jq.Product([jq.Outside(jq.Quadric.sphere(center, 0.2)) for center in CENTERS])
+    copies = jq.Polytope(A=np.eye(4, 6) - np.eye(4, 6, 2), b=0)
+    with jax.enable_x64(False):
+        solution = jq.solve([0.14, 0.03] * 3, discs & copies).check()
+    assert_allclose(solution.point, [0.15, -(0.0175**0.5)] * 3, rtol=1e-5)
+    assert solution.certified
+
+
+@pytest.mark.slow
+def test_derivatives_among_obstacles(rng):
+    def project(x, centers, radius):
+        return jq.project(x, jq.All(jq.Outside(jq.Quadric.sphere(centers, radius))))
+
+    assert_derivatives(project, rng.uniform(-0.1, 0.4, (16, 2)), CENTERS, 0.2, tol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_solid_that_meets_its_box_only_along_an_edge(dtype):
+    B, x, bounds = np.diag([0, 2, -1]), [[1.5, 1.5, 0]], ([2, 0, -2], [4, 2, 0])
+    solution = solve_in_box(x, B, [0, 0, -1], 0, *bounds, side=jq.Inside).check()
+    assert_array_equal(solution.point, [[2, 0, 0]])
+    assert solution.certified
+
+
+@pytest.mark.slow
+def test_a_sphere_and_its_tangent_plane(dtype, rng):
+    region = jq.Quadric.sphere([2, -1, 0], 1) & jq.Polytope(A=[[2, 1, 2]], b=6)
+    solution = jq.solve(np.vstack([[-6, 6, 2], 3 * rng.normal(size=(15, 3))]), region).check()
+    assert_allclose(solution.point, [[8 / 3, -2 / 3, 2 / 3]] * 16, atol=100 * np.finfo(dtype).eps)
+
+
+@pytest.mark.slow
+def test_curves_in_a_box_are_solved_or_proved_empty(dtype, rng):
+    """Two equalities leave a plane, which a fine grid covers."""
+    count, (s, t) = 128, np.meshgrid(*[np.linspace(-3, 3, 400)] * 2)
+    B, (b, x), c = (
+        rng.normal(size=(count, 4, 4)),
+        rng.normal(size=(2, count, 4)),
+        rng.normal(size=count),
+    )
+    G, h = rng.normal(size=(count, 2, 4)), rng.uniform(-0.3, 1, (count, 2))
+    turn, offset = np.linalg.qr(rng.normal(size=(count, 4, 4)))[0], rng.normal(size=(count, 2)) / 2
+    polytope = jq.Polytope(G, h, A=turn[:, :2], b=offset, lower=-1.5, upper=1.5)
+    solution = jax.device_get(jq.solve(x, jq.Quadric(B, b, c) & polytope))
+    is_empty = solution.status == jq.Status.EMPTY
+    assert np.all(is_empty | solution.certified) and 20 < is_empty.sum() < 100
+    for k in range(count):
+        y = offset[k] @ turn[k, :2] + np.column_stack([s.ravel(), t.ravel()]) @ turn[k, 2:]
+        y = y[np.all(abs(y) <= 1.5, axis=1) & np.all(y @ G[k].T <= h[k], axis=1)]
+        values, distances = psi(B[k], b[k], c[k], y), length(y - x[k])
+        # The points within the distance found are a convex set, on which Psi must keep its sign.
+        is_nearer = is_empty[k] | (distances < solution.distance[k] * (1 - 1e-3))
+        assert len(set(np.sign(values[is_nearer]))) < 2
+
+
+@pytest.mark.slow
+def test_more_steps_buy_more_proof(rng):
+    batch = stack([paper_instance(rng, 10, "hyperboloid", "outside") for _ in range(128)])
+    few, many = (jq.solve(batch.x, batch.region(), max_steps=a).check() for a in (150, 40_000))
+    assert many.certified.all() and not few.certified.all()
+    assert np.all(few.lower_bound <= many.distance) and np.all(many.lower_bound <= few.distance)
+
+
+@pytest.mark.slow
+def test_a_second_order_cone_is_proved_in_many_dimensions(dtype, rng):
+    x, lower = rng.normal(size=(8, 40)), np.append(np.full(39, -np.inf), 0)
+    x[:, -1] *= 8
+    cone = jq.Inside(jq.Quadric.diagonal(np.append(np.ones(39), -4), 0, 0))
+    solution = jq.solve(x, cone & jq.Box(lower, None)).check()
+    radius = length(x[:, :-1])
+    t = np.maximum((2 * radius + x[:, -1]) / 5, 0)
+    expected = np.where(radius <= 2 * x[:, -1], 0, np.hypot(radius - 2 * t, x[:, -1] - t))
+    assert_allclose(solution.distance, expected, rtol=1e-5)
+    assert solution.certified.all()
