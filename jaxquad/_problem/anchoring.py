@@ -1,4 +1,4 @@
-"""A problem measured from a point of interest, near which its constraints then keep their digits."""
+"""A problem measured from a point of interest, near which its constraints keep their digits."""
 
 from typing import NamedTuple
 

@@ -10,12 +10,14 @@ from jax import Array, lax
 
 from jaxquad._api import arguments, eager, haste
 from jaxquad._batching.mapping import map_batch
+from jaxquad._native.library import backend
 from jaxquad._numerics import finite_or, matmul, select
 from jaxquad._problem.outcome import UNSETTLED, Effort, Method, Outcome
 from jaxquad._sets import inputs
 from jaxquad._sets.inputs import ArrayLike
 from jaxquad._solution import Status, first_failure, raise_on_failure
 from jaxquad._solvers import route
+from jaxquad._solvers.local.dual import MOST_BANDED
 from jaxquad._solvers.splitting.driver import Splitting
 from jaxquad.dispatch._formulation import formulate
 from jaxquad.dispatch._scenario import Scenario, accept
@@ -144,8 +146,9 @@ def _call(
 ) -> Dispatch:
     tol, max_steps = arguments.accept_tol(tol), arguments.accept_max_steps(max_steps)
     is_hourly = jnp.ndim(scenario.demand) > 0
-    # Without ramps between them, the hours are quadrics in boxes.
-    has_fast_path = method is None and not scenario.has_ramps
+    # Without ramps between them, the hours are quadrics in boxes. With them, it takes the kernel.
+    is_small = scenario.hours * scenario.system.units <= MOST_BANDED and backend() == "native"
+    has_fast_path = method is None and (is_small or not scenario.has_ramps)
     options, ranks = (method, max_steps, is_hourly, tol), scenario.core_ranks(is_hourly)
     workspace = scenario.hours * scenario.system.units**2
     return eager.run(eager.Program(_run, options, ranks, has_fast_path, workspace), scenario)

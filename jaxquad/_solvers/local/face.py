@@ -44,7 +44,7 @@ def solve(problem: Problem, candidate: Candidate, face: Face, rhs: Candidate) ->
 
 
 def solve_regular(problem: Problem, candidate: Candidate, face: Face, rhs: Candidate) -> Candidate:
-    """In any units, for a point without ties; so only the constraints' compliance has to be taken out."""
+    """In any units, for a point without ties: only the compliances have to be taken out."""
     if isinstance(problem.rows, Ramps):
         return solve(problem, candidate, face, rhs)
     jacobian = problem.constraints(candidate.v).jacobian

@@ -19,10 +19,12 @@ from jaxquad._solvers.local.polish import face_terms
 
 # A quadric with this many times the objective's curvature may be near a singular point.
 STIFF = 32
-# The objective's weight in each step. The first ones minimize the Lagrangian, for a bound. Each of
-# the others gains half the digits.
-WEIGHTS, WITNESS_STEP = (1, 1, 1, 0, 0, 0), 2
-# A bound needs a stiffer penalty than the steps can afford, and gets it by extrapolation.
+# The penalty is `eps**-DIGITS` times as stiff as the objective, and a step gains that share of the
+# digits. With more, the rounding of the coefficients would move the point along a flat.
+DIGITS = 0.4
+# The objective's weight in each step. The first ones minimize the Lagrangian, for a bound.
+WEIGHTS, WITNESS_STEP = (1, 1, 1, 0, 0, 0, 0), 2
+# A bound needs a penalty this much above `eps**-0.5`, and gets it by extrapolation.
 STIFFER = 16
 
 
@@ -68,9 +70,10 @@ def approach(given: Problem, near: kkt.Candidate) -> Limit:
     point = limit.v + origin
     point = jnp.where(jnp.abs(point) <= eps**0.75 * largest(path.v - start.v[None]), 0, point)
     point = keep_on_bounds(point, given, limit.v, problem)
+    stiffer = STIFFER * eps ** (DIGITS - 0.5)
     witness = kkt.Candidate(
-        point + (path.v[WITNESS_STEP] - limit.v) / STIFFER,
-        path.multipliers[WITNESS_STEP] + (STIFFER - 1) * limit.multipliers,
+        point + (path.v[WITNESS_STEP] - limit.v) / stiffer,
+        path.multipliers[WITNESS_STEP] + (stiffer - 1) * limit.multipliers,
     )
     # Inside a quadric by more than rounding, there is room for a better point.
     values, sizes = given.constraints(point).values[:count], given.terms(point).values[:count]
@@ -92,7 +95,7 @@ def _stiffened(problem: Problem, near: kkt.Candidate) -> tuple[kkt.Candidate, Ar
     is_free = (problem.lower < v) & (v < problem.upper)
     heaviest = largest(jnp.where(is_free, objective.diagonal() + objective.gradient_size(v), 0))
     own = jnp.abs(blocks.spread(jnp.where(is_stiffest, multipliers[: blocks.count], 0))) * bends
-    factor = epsilon(v.dtype) ** -0.5 * heaviest / jnp.min(jnp.where(own > 0, own, jnp.inf))
+    factor = epsilon(v.dtype) ** -DIGITS * heaviest / jnp.min(jnp.where(own > 0, own, jnp.inf))
     # Of quadrics that touch each other, one is the penalty and the others stay constraints.
     normals = jnp.where(bends > 0, jacobian.normals, 0)
     has_no_normal = blocks.total(normals**2) * STIFF**2 <= blocks.total(bends**2)

@@ -34,7 +34,8 @@ def bound(
 ) -> Array:
     """A bound on the objective's rise within `window`; the tries end once it reaches `target`.
 
-    Unless it `is_thorough`, there is one try. If `target` is infinite, `witness` is a ray, and the bound is infinite if it proves the set empty.
+    Unless it `is_thorough`, there is one try. If `target` is infinite, `witness` is a ray,
+    and the bound is infinite if it proves the set empty.
     """
     problem, origin, errors = anchored
     is_ray, one = target == jnp.inf, jnp.ones_like(tol)

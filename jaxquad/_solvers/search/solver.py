@@ -36,7 +36,7 @@ class Result(NamedTuple):
     candidate: kkt.Candidate
     is_singular: Array  # For each quadric.
     verdict: verdict.Verdict
-    is_stationary: Array
+    is_stationary: Array  # And sharply placed.
     is_settled: Array  # Whether a search could add nothing.
     steps: Array
 
@@ -95,12 +95,11 @@ def _judge(problem: Problem, proposal: kkt.Proposal, tol: Array) -> Result:
     # The lowest point of the box needs no other proof.
     least = jnp.where(rise == 0, jnp.maximum(least, least_rise(problem)), least)
     claims = verdict.decide(problem, v, converged, least, tol)
-    is_settled = converged & claims.certified
     if problem.may_be_singular:
         # Near a tangency, or far from the origin, the search finds the more exact point.
         terms = jnp.sum(jnp.abs(candidate.multipliers) * problem.terms(v).values)
-        is_settled &= terms <= LOOSE * jnp.sum(objective.gradient_size(v) * (jnp.abs(v) + 1))
-    is_singular = jnp.zeros(problem.blocks.count, bool)
+        converged &= terms <= LOOSE * jnp.sum(objective.gradient_size(v) * (jnp.abs(v) + 1))
+    is_singular, is_settled = jnp.zeros(problem.blocks.count, bool), converged & claims.certified
     return Result(candidate, is_singular, claims, converged, is_settled, proposal.steps)
 
 
@@ -120,5 +119,5 @@ def _search(
     candidate = kkt.Candidate(best.point, jnp.where(is_singular, 0, best.witness.multipliers))
     found = Result(candidate, best.is_singular, claims, best.is_stationary, tol > 0, steps)
     # With few steps to spare, the search may not get as far as the fast path did.
-    is_worse = known.is_stationary & (claims.status != 0)
+    is_worse = (known.verdict.status == 0) & (claims.status != 0)
     return select(is_worse, known._replace(is_settled=found.is_settled, steps=steps), found)
