@@ -111,6 +111,11 @@ class DualMethod {
     Result result = minimize_lagrangian();
     if (result != kSolved) return report(result, program_.v, false);
 
+    if (surfaces_release_bounds()) {
+      start_size_ = 0;
+      if (!restart()) return kFailed;
+    }
+
     Step step{};
     for (int misses = 0;;) {
       // The point is the Lagrangian's minimum, and `step` led to it.
@@ -145,6 +150,12 @@ class DualMethod {
       }
       if (!ascend(step, dual, max_steps)) return kFailed;
     }
+  }
+
+  // Several surfaces that each begin at a corner of the box will leave most of its bounds, and a
+  // bound costs much more to drop than to add.
+  bool surfaces_release_bounds() const {
+    return !problem_.is_convex && problem_.count > 1 && start_size_ > kFewCoordinates;
   }
 
   // Takes Newton's steps whole while they converge quickly. That needs no dual function, which is
@@ -260,7 +271,7 @@ class DualMethod {
           space_.dot(problem_.normal(j), program_.v) - values_[j];
       Member row = program_.member_for(first + j, guess[j] < 0 ? -1 : 1);
       row.multiplier = abs(guess[j]);
-      if (guess[j] != 0) program_.assume(row);
+      if (guess[j] != 0 || (start_size_ == 0 && !problem_.quadrics[j].is_solid)) program_.assume(row);
     }
     return program_.solve(problem_.row_count + problem_.count);
   }

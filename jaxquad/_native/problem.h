@@ -88,6 +88,7 @@ class Problem {
   double *x, *weights, *metric, *lower, *upper;
   // The rows, then room for the normal of each quadric.
   double *rows, *limits;
+  Span* spans;
   Quadric* quadrics;
 
   // Without memory in `arena`, nothing is written.
@@ -104,6 +105,7 @@ class Problem {
     metric = arena.take(has_metric ? n * space.stride : 0);
     rows = arena.take((row_count + count) * space.stride);
     limits = arena.take(row_count + count);
+    spans = arena.take<Span>(row_count + count);
     quadrics = arena.take<Quadric>(count);
     for (int64_t j = 0; j < count; ++j) {
       const int64_t* group = group_of(j);
@@ -118,7 +120,9 @@ class Problem {
       quadric.factor = arena.take(quadric.factor_rows * space.stride);
       quadric.half = arena.take(space.stride);
       quadric.center = arena.take(space.stride);
-      if (quadrics) quadrics[j] = quadric;
+      if (!quadrics) continue;
+      quadrics[j] = quadric;
+      spans[row_count + j] = Space::span(quadric.start, quadric.start + quadric.size);
     }
   }
 
@@ -146,7 +150,17 @@ class Problem {
       }
     }
     if (source(kRows) != rows_source_ || gains != gains_source_) {
-      for (int64_t j = 0; j < row_count; ++j) read(row(j), source(kRows) + j * n, n, gains[j]);
+      for (int64_t j = 0; j < row_count; ++j) {
+        const T* given = source(kRows) + j * n;
+        if (source(kRows) != rows_source_) {
+          int64_t first = 0, end = n;
+          while (first < end && given[first] == 0) ++first;
+          while (first < end && given[end - 1] == 0) --end;
+          spans[j] = Space::span(first, end);
+          space.clear(row(j));
+        }
+        read(row(j) + spans[j].begin, given + spans[j].begin, spans[j].end - spans[j].begin, gains[j]);
+      }
     }
     hessian_source_ = hessian, rows_source_ = source(kRows), gains_source_ = gains;
     read(limits, source(kLimits), row_count);

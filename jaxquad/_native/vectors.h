@@ -26,6 +26,11 @@ struct Arena {
   }
 };
 
+// The whole registers of a vector outside which it is 0.
+struct Span {
+  int64_t begin, end;
+};
+
 // The operations on vectors of one length. A matrix is its rows, one such vector after another.
 struct Space {
   typedef double Register __attribute__((vector_size(kBytes), may_alias));
@@ -67,9 +72,11 @@ struct Space {
   JAXQUAD_INLINE void add(double* out, const double* a, double factor, const double* b) const {
     fill(out, [=](int64_t i) { return at(a, i) + factor * at(b, i); });
   }
-  JAXQUAD_INLINE double dot(const double* a, const double* b) const {
+  static Span span(int64_t first, int64_t end) { return {first / kWidth * kWidth, end}; }
+  JAXQUAD_INLINE double dot(const double* a, const double* b) const { return dot(a, b, {0, n}); }
+  static JAXQUAD_INLINE double dot(const double* a, const double* b, Span span) {
     Register sum{};
-    for (int64_t i = 0; i < stride; i += kWidth) sum += at(a, i) * at(b, i);
+    for (int64_t i = span.begin; i < span.end; i += kWidth) sum += at(a, i) * at(b, i);
     return total(sum);
   }
   // The size of the terms of `dot`.

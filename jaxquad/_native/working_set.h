@@ -43,8 +43,7 @@ class WorkingSet {
                             : problem_.is_equality(member.index - problem_.n);
   }
   double excess(const Member& member, const double* v) const {
-    const double value = is_bound(member) ? v[member.index] : space_.dot(normal_of(member), v);
-    return member.sign * (value - member.limit);
+    return member.sign * (along(member, v) - member.limit);
   }
   void add_normal(double* out, double factor, const Member& member) const {
     if (is_bound(member)) {
@@ -103,11 +102,8 @@ class WorkingSet {
   // Normals that differ only by `rounding` in each entry count as dependent.
   bool expand(Member& candidate, double rounding) {
     const int64_t n = problem_.n;
-    for (int64_t i = 0; i < n; ++i) {
-      image_[i] =
-          candidate.sign * (is_bound(candidate) ? column(i)[candidate.index]
-                                                : space_.dot(column(i), normal_of(candidate)));
-    }
+    const Member own = candidate;  // A copy, which no store can change.
+    for (int64_t i = 0; i < n; ++i) image_[i] = own.sign * along(own, column(i));
     double squares = 0, rest = 0;
     for (int64_t i = 0; i < size; ++i) squares += image_[i] * image_[i];
     for (int64_t i = size; i < n; ++i) rest += image_[i] * image_[i];
@@ -207,6 +203,10 @@ class WorkingSet {
   bool* is_held_;
   int64_t* order_;
 
+  JAXQUAD_INLINE double along(const Member& member, const double* v) const {
+    if (is_bound(member)) return v[member.index];
+    return Space::dot(normal_of(member), v, problem_.spans[member.index - problem_.n]);
+  }
   double& triangle(int64_t i, int64_t j) const { return triangle_[j * space_.stride + i]; }
 
   void solve_triangle(double* values) const {

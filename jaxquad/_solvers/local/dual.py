@@ -19,7 +19,7 @@ from jaxquad._solvers.local.kkt import Candidate, Face, FaceSolver, Proposal
 Method = Callable[[Problem, Array, Array], Proposal]
 
 # The coordinates up to which the kernel beats JAX, for each structure of the Hessian.
-MOST_DENSE, MOST_BANDED, MOST_SEPARABLE = 1000, 256, 64
+MOST_DENSE, MOST_BANDED, MOST_SEPARABLE = 1000, 192, 64
 # At a tie the kernel diagonalizes the Hessian, which beyond this would take seconds.
 MOST_INDEFINITE = 200
 # A tile takes as many steps as its slowest entry, so it holds few.
