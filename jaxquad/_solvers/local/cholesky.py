@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxquad import _linalg
+from jaxquad._batching.control import stored
 from jaxquad._kernels.bordered import solve_bordered
 from jaxquad._numerics import divide, matmul, require_dense_fits
 from jaxquad._problem.blocks import over_group
@@ -142,7 +143,7 @@ def dense_matrix(problem: Problem, hessian: Hessian, penalties: Array | None) ->
     if problem.has_rows and penalties is not None:
         matrix += problem.rows.gram(penalties[blocks.count :])  # type: ignore[union-attr]
     diagonal = hessian.shift + (objective.diagonal() if objective.metric is None else 0)
-    return _restricted(matrix, diagonal, hessian.free)
+    return _restricted(matrix, *stored((diagonal, hessian.free)))
 
 
 def _squares(problem: Problem, hessian: Hessian, penalties: Array | None) -> list[Array]:
@@ -160,8 +161,9 @@ def _squares(problem: Problem, hessian: Hessian, penalties: Array | None) -> lis
 
 
 def _restricted(matrix: Array, diagonal: Array, free: Array) -> Array:
-    kept = jnp.where(free[:, None] & free[None, :], matrix, 0)
-    return kept + jnp.diag(jnp.where(free, diagonal, 1))
+    # With products in place of choices, XLA vectorizes this.
+    kept, identity = free.astype(diagonal.dtype), jnp.eye(len(free), dtype=diagonal.dtype)
+    return matrix * kept[:, None] * kept[None] + identity * jnp.where(free, diagonal, 1)[None]
 
 
 def _factorize_banded(problem: Problem, ramps: Ramps, hessian: Hessian, penalties: Array) -> Banded:

@@ -18,8 +18,8 @@ from jaxquad._solvers.local.kkt import Candidate, Face, FaceSolver, Proposal
 
 Method = Callable[[Problem, Array, Array], Proposal]
 
-# The coordinates up to which the kernel beats JAX, for each structure of the Hessian.
-MOST_DENSE, MOST_BANDED, MOST_SEPARABLE = 1000, 192, 64
+# The coordinates up to which the kernel beats JAX, which has quicker methods for some structures.
+MOST_DENSE, MOST_IN_BOX, MOST_BANDED, MOST_SEPARABLE = 1000, 256, 192, 32
 # At a tie the kernel diagonalizes the Hessian, which beyond this would take seconds.
 MOST_INDEFINITE = 200
 # A tile takes as many steps as its slowest entry, so it holds few.
@@ -66,12 +66,13 @@ def on_face_or_else(solver: FaceSolver) -> FaceSolver:
 
 
 def applies(problem: Problem) -> bool:
-    """Whether the kernel takes this problem. It makes no use of the structure that JAX's has."""
+    """Whether the kernel takes this problem. One quadric's fast path takes linear costs too."""
     if isinstance(problem.rows, Ramps):
         return len(problem.x) <= MOST_BANDED
-    if problem.is_quadric_in_box and cholesky.is_separable(problem):
-        return len(problem.x) <= MOST_SEPARABLE and problem.objective.slope is None
-    return len(problem.x) <= MOST_DENSE and problem.objective.slope is None
+    most = MOST_DENSE
+    if problem.is_quadric_in_box and not problem.is_convex:
+        most = MOST_SEPARABLE if cholesky.is_separable(problem) else MOST_IN_BOX
+    return len(problem.x) <= most and problem.objective.slope is None
 
 
 def _tiles(problem: Problem) -> Tiles:

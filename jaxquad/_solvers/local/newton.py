@@ -195,10 +195,14 @@ def convexified(
     The levels are tried from `level` upward.
     """
     eps, is_banded = epsilon(compliance.dtype), isinstance(problem.rows, Ramps)
+    if problem.is_convex and problem.is_quadric_in_box:
+        return definite(problem, hessian, compliance)[0], level
     if problem.is_convex and not is_banded:
-        is_bordered = problem.is_quadric_in_box
-        system = definite(problem, hessian, compliance)[0] if is_bordered else None
-        return system or indefinite(problem, hessian, compliance), level
+        penalties = divide(1, compliance)
+        factor = cholesky.factorize(problem, hessian, penalties)
+        quick = _Condensed(factor, hessian.free, _jacobian(problem, hessian), penalties)
+        needs_care = _needs_care(problem, hessian, penalties) | ~factor.is_positive()
+        return _Guarded(problem, hessian, compliance, quick, needs_care), level
     jacobian, ones = _jacobian(problem, hessian), jnp.ones_like(problem.x)
     shortfall = jnp.maximum(kkt.gershgorin_shift(problem, hessian.multipliers, ones), 0)
     stiffness = kkt.curvature_size(problem, hessian.multipliers) + shortfall + hessian.shift

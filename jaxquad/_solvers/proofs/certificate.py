@@ -96,9 +96,8 @@ def _fall_by_factorization(
     bends = problem.blocks.absolute().apply(jnp.ones_like(v))
     is_curved = (sizes > 0) | (problem.weighed(jnp.abs(multipliers), bends) != 0)
     free = ((low != 0) | (high != 0)) & is_curved
-    factor = cholesky.factorize(
-        problem, cholesky.Hessian(free, multipliers, jacobian.normals, shift), penalties
-    )
+    hessian = cholesky.Hessian(free, multipliers, jacobian.normals, shift)
+    factor = cholesky.factorize(problem, hessian, penalties)
     if aids is not None:
         price += jnp.where(allows_ties, 1.5 * window.largest_square(problem, v, margin), 0)
         # An unbalanced force gains at most `r'W^-1 r / 2`. Twice that covers its rounding.

@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxquad._batching.control import loop
-from jaxquad._numerics import finite_or, largest, unit_of
+from jaxquad._numerics import divide, finite_or, largest, unit_of
 from jaxquad._problem.anchoring import Anchored
 from jaxquad._problem.problem import Problem
 from jaxquad._solvers.local import kkt
@@ -14,8 +15,15 @@ from jaxquad._solvers.proofs import certificate, sheets
 from jaxquad._solvers.proofs.geometry import Geometry
 from jaxquad._solvers.proofs.window import Window
 
-# The share of the curvature that each try spends on penalties. The last one allows ties instead.
-SHARES = (1 / 8, 0, 1 / 3, 1 / 48, 0)
+
+class _Try(NamedTuple):
+    share: float = 0  # Of the curvature, which the penalties may cost.
+    allows_ties: bool = False
+    shrinks: bool = False  # The multipliers, until the Lagrangian is convex. That closes no gap.
+
+
+PLAIN_TRIES = (_Try(), _Try(allows_ties=True))
+TRIES = (_Try(1 / 8), *PLAIN_TRIES, _Try(1 / 3), _Try(1 / 48), _Try(shrinks=True))
 
 
 class _Tries(NamedTuple):
@@ -50,7 +58,7 @@ def bound(
     lost = jnp.sum(jnp.abs(multipliers) * errors)
 
     has_sheets = geometry.sheets is not None and jnp.any(geometry.sheets.signs != 0)
-    shares = jnp.array(SHARES if geometry.extremes is not None else SHARES[:: len(SHARES) - 1])
+    table = np.array(PLAIN_TRIES if geometry.extremes is None else TRIES, tol.dtype)
 
     def try_next(problem: Problem, witness: kkt.Candidate, window: Window, tries: _Tries) -> _Tries:
         is_plane, extremes = tries.count < 0, geometry.extremes
@@ -58,13 +66,16 @@ def bound(
         if geometry.sheets is not None:
             subject, candidate, is_cut = sheets.cut(problem, geometry.sheets, witness, is_plane)
             extremes = jnp.where(problem.blocks.spread(is_cut)[None], 0, extremes)
-        share = shares[jnp.maximum(tries.count, 0)].astype(tol.dtype)
-        aids = certificate.Aids(extremes, share, tries.count == len(shares) - 1, is_ray)
+        share, allows_ties, shrinks = jnp.asarray(table)[jnp.maximum(tries.count, 0)]
+        if extremes is not None:
+            factor = jnp.where(shrinks > 0, _convexifying_factor(subject, candidate, extremes), 1)
+            candidate = candidate._replace(multipliers=factor * candidate.multipliers)
+        aids = certificate.Aids(extremes, share, allows_ties > 0, is_ray)
         least = certificate.bound(subject, candidate, window, aids) - lost
         least = jnp.where(is_ray, jnp.where(least > 0, jnp.inf, -jnp.inf), least)
         return _Tries(jnp.maximum(tries.least, least), tries.count + 1)
 
-    limit = jnp.where(is_thorough & ~is_ray, len(shares), 1)
+    limit = jnp.where(is_thorough & ~is_ray, len(table), 1)
     first = _Tries(-jnp.inf * one, -jnp.asarray(has_sheets, jnp.int32))
     return loop(
         lambda tries: (tries.least < target) & (tries.count < limit),
@@ -74,3 +85,11 @@ def bound(
         witness,
         window,
     ).least
+
+
+def _convexifying_factor(problem: Problem, candidate: kkt.Candidate, extremes: Array) -> Array:
+    """It leaves about as much curvature as was missing, which is near the best for a bound."""
+    bendings = jnp.min(problem.block_multipliers(candidate.multipliers)[None] * extremes, axis=0)
+    concavity = -problem.blocks.layout.fold(bendings)
+    ratio = jnp.maximum(jnp.max(divide(concavity, problem.objective.least_curvature())), 1)
+    return (1 - jnp.clip((ratio - 1) / 2, 1 / 256, 1 / 4)) / ratio

@@ -26,8 +26,6 @@ from jaxquad._solvers.search.pool import Pool
 ROUNDS, STEPS_PER_ROUND = 4, 8
 # The stages between descents grow by this factor, as a descent costs about as much as a stage.
 BACKOFF = 4
-# Once no proof is possible, the search ends after this many descents that find nothing better.
-PATIENCE = 6
 # The first barrier, as a share of the objective's range over the cell.
 BARRIER = 0.1
 # A smaller trust region would take longer to leave than it saves.
@@ -64,7 +62,7 @@ def search(
     cells = Pool.of(problem, size.capacity if _has_cells(problem) else 1)
     return loop(
         lambda state: ~state.is_done & (state.steps < max_steps),
-        functools.partial(_stage, size.batch),
+        functools.partial(_stage, size),
         State(Minimum.none(problem), cells, least, zero, zero, zero, is_empty, zero),
         task,
     )
@@ -75,7 +73,7 @@ def _has_cells(problem: Problem) -> bool:
     return not isinstance(problem.rows, Ramps)
 
 
-def _stage(batch: int, task: _Task, state: State) -> State:
+def _stage(size: pool.Size, task: _Task, state: State) -> State:
     problem, tol = task.problem, task.tol
     is_due = state.stage >= state.next_descent
     state = _improve(task, is_due, state)
@@ -96,8 +94,9 @@ def _stage(batch: int, task: _Task, state: State) -> State:
         multipliers = jnp.where(best.is_feasible, best.witness.multipliers, 0)
         slack = jnp.where(best.is_feasible, 0, tol)
         goal = Goal(anchored, task.geometry.extremes, cutoff, multipliers, slack)
-        rounds = jnp.where(least < target, jnp.minimum(ROUNDS, task.max_steps - steps), 0)
-        cells, rounds = pool.branch(batch, problem, goal, window, cells, target, rounds)
+        rounds = jnp.minimum(jnp.where(has_overflowed, 1, ROUNDS), task.max_steps - steps)
+        rounds = jnp.where(least < target, rounds, 0).astype(steps.dtype)
+        cells, rounds = pool.branch(size.batch, problem, goal, window, cells, target, rounds)
         steps += STEPS_PER_ROUND * rounds
         least = jnp.maximum(least, jnp.minimum(jnp.min(cells.bounds), cells.dropped))
 
@@ -105,7 +104,7 @@ def _stage(batch: int, task: _Task, state: State) -> State:
     is_proved = (least >= target) & (
         best.is_stationary | (least == jnp.inf) | (state.least >= target)
     )
-    is_hopeless = state.setbacks >= (PATIENCE if _has_cells(problem) else 1)
+    is_hopeless = state.setbacks >= (size.patience if _has_cells(problem) else 1)
     is_urgent = has_overflowed | ~best.is_stationary
     return state._replace(
         pool=cells,

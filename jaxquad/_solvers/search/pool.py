@@ -19,21 +19,27 @@ from jaxquad._solvers.proofs.window import Window, least_rise
 # With the default `max_steps`: how many cells the pool holds, and how many a round cuts. A search
 # that overflows the pool would seldom end within those steps anyway.
 CAPACITY, BATCH = 256, 16
-# Large problems get fewer cells, so that those hold about this many numbers.
-NUMBERS = 2**17
+# Beyond so many coordinates, cells seldom prove anything and mostly serve as starts.
+FEW_COORDINATES, LEAST_CAPACITY = 16, 8
+# Beyond this, finding the lowest cells would take longer than bounding them.
+MOST_CAPACITY = 2**15
+# Once the pool has overflowed, the search ends after this many descents that find nothing better.
+PATIENCE = 3
 
 
 class Size(NamedTuple):
+    """What a search may spend. `max_steps` buys more of each."""
+
     capacity: int
     batch: int
+    patience: int
 
     @staticmethod
     def of(problem: Problem, max_steps: int) -> "Size":
-        more = max(max_steps / MAX_STEPS, 1)
-        numbers = len(problem.x) * len(problem.is_inequality)
-        # Beyond this, finding the lowest cells would take longer than bounding them.
-        capacity = min(min(CAPACITY, max(NUMBERS // numbers, 8)) * more, 128 * CAPACITY)
-        return Size(int(capacity), math.ceil(BATCH * math.sqrt(capacity / CAPACITY)))
+        more, share = max(max_steps / MAX_STEPS, 1), min(FEW_COORDINATES / len(problem.x), 1) ** 2
+        capacity = min(max(CAPACITY * share, LEAST_CAPACITY) * more, MOST_CAPACITY)
+        batch = math.ceil(BATCH * math.sqrt(capacity / CAPACITY))
+        return Size(int(capacity), batch, int(PATIENCE * more))
 
 
 class Pool(NamedTuple):
