@@ -34,15 +34,17 @@ class State(NamedTuple):
 
 
 def solve(problem: Problem, tol: Array, max_steps: Array) -> kkt.Proposal:
+    found, _, converged, steps = iterate(problem, tol, max_steps)
+    return kkt.Proposal(found.v, found, jnp.zeros_like(converged), steps)
+
+
+def iterate(problem: Problem, tol: Array, max_steps: Array) -> State:
     zero = jnp.zeros_like(tol)
     start = kkt.Candidate.at(problem, problem.clip(problem.lowest()))
     state = State(start, zero + 1, zero > 0, zero.astype(jnp.int32))
     limit = jnp.minimum(max_steps, MAX_STEPS)
-    state = loop(
-        lambda s: ~s.converged & (s.steps < limit), lambda s: _step(problem, tol, s), state
-    )
-    found = state.candidate.admissible(problem)
-    return kkt.Proposal(found.v, found, jnp.zeros((), bool), state.steps)
+    state = loop(lambda s: ~s.converged & (s.steps < limit), _step, state, problem, tol)
+    return state._replace(candidate=state.candidate.admissible(problem))
 
 
 def _step(problem: Problem, tol: Array, state: State) -> State:

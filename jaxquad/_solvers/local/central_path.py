@@ -88,16 +88,16 @@ def errors_at(problem: Problem, point: Point, at: kkt.Residuals, tol: Array) -> 
     )
 
 
-class Strain(NamedTuple):
-    """How hard the constraints pull."""
+class Violation(NamedTuple):
+    """How far the constraints are violated, and how hard they pull."""
 
     force: Array  # The largest.
-    violation: Array  # The largest, as a length.
+    distance: Array  # The largest violation, as a length.
     slopes: Array  # Of each constraint.
     nonlinearity: Array  # The largest violation of a quadric, over its radius of curvature.
 
 
-def strain_at(problem: Problem, point: Point, errors: Errors, jacobian: Jacobian) -> Strain:
+def violation_at(problem: Problem, point: Point, errors: Errors, jacobian: Jacobian) -> Violation:
     n, count = len(point.v), problem.blocks.count
     residuals = jnp.abs(errors.residuals[2 * n :])
     bends = problem.blocks.gather(lambda form: largest(form.gain * form.matrix), point.v)
@@ -110,4 +110,4 @@ def strain_at(problem: Problem, point: Point, errors: Errors, jacobian: Jacobian
         errors.gap > 0, errors.gap / MARGIN, largest(problem.objective.diagonal()) * violation
     )
     force = jnp.maximum(largest(point.duals[2 * n :] * slopes), least)
-    return Strain(force, violation, slopes, largest(divide(bending, squares)))
+    return Violation(force, violation, slopes, largest(divide(bending, squares)))

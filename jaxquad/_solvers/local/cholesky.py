@@ -127,6 +127,9 @@ def factorize(problem: Problem, hessian: Hessian, penalties: Array) -> Factor:
     if problem.is_quadric_in_box and is_separable(problem):
         border = jnp.where(hessian.free, hessian.normals, 0) * jnp.sqrt(penalties[0])
         return Diagonal(separable_diagonal(problem, hessian), border)
+    if not problem.is_convex:  # There the shift has a long formula.
+        free, shift = stored((hessian.free, hessian.shift))
+        hessian = hessian._replace(free=free, shift=shift)
     return Dense(_linalg.cholesky(dense_matrix(problem, hessian, penalties)))
 
 
@@ -143,7 +146,7 @@ def dense_matrix(problem: Problem, hessian: Hessian, penalties: Array | None) ->
     if problem.has_rows and penalties is not None:
         matrix += problem.rows.gram(penalties[blocks.count :])  # type: ignore[union-attr]
     diagonal = hessian.shift + (objective.diagonal() if objective.metric is None else 0)
-    return _restricted(matrix, *stored((diagonal, hessian.free)))
+    return _restricted(matrix, diagonal, hessian.free)
 
 
 def _squares(problem: Problem, hessian: Hessian, penalties: Array | None) -> list[Array]:

@@ -10,7 +10,7 @@ from jaxquad._numerics import default_tolerance, epsilon, largest, select
 from jaxquad._problem import verdict
 from jaxquad._problem.problem import Problem
 from jaxquad._problem.scaling import Scaling, in_own_units
-from jaxquad._solvers.local import interior_point, kkt, singular
+from jaxquad._solvers.local import active_set, interior_point, kkt, singular
 from jaxquad._solvers.local.polish import polish
 
 # The first product of a slack and its multiplier. With less, the point would crawl along the rows.
@@ -166,7 +166,16 @@ def solve(given: Problem, tol: Array, max_steps: Array) -> kkt.Proposal:
         found = finish(problem, estimate, tol, max_steps - steps).unscaled(scaling)
         return _State(found._replace(steps=steps + found.steps), state.descents + 1)
 
-    found = loop(
-        goes_on, descend, _State(Minimum.none(given), jnp.zeros((), jnp.int32)), given
-    ).minimum
+    first = (
+        _by_active_set(given, tol, max_steps) if given.is_quadric_in_box else Minimum.none(given)
+    )
+    found = loop(goes_on, descend, _State(first, jnp.zeros((), jnp.int32)), given).minimum
     return kkt.Proposal(found.point, found.witness, ~found.is_feasible, found.steps)
+
+
+def _by_active_set(problem: Problem, tol: Array, max_steps: Array) -> Minimum:
+    """It takes a third of a descent's steps, and seldom fails."""
+    candidate, _, converged, steps = active_set.iterate(problem, tol, max_steps)
+    none, is_found = Minimum.none(problem), converged & kkt.is_sharp(problem, candidate)
+    witness = select(is_found, candidate, none.witness)
+    return Minimum(witness.v, witness, is_found, is_found, *none[4:-1], steps)

@@ -18,11 +18,11 @@ from jaxquad._solvers.local.central_path import (
     MARGIN,
     Errors,
     Point,
-    Strain,
+    Violation,
     all_values,
     barred,
     errors_at,
-    strain_at,
+    violation_at,
 )
 from jaxquad._solvers.local.cholesky import Hessian
 
@@ -101,29 +101,25 @@ def _init(problem: Problem, start: Start) -> State:
     return State(point, jnp.zeros_like(has_barrier), zero, no, no, zero)
 
 
-class _Aim(NamedTuple):
-    direction: Point
-    length: Array  # The share of it that fits.
-    products: Array  # Of the slacks and multipliers, for the next direction to aim for.
-
-
 def _step(problem: Problem, tol: Array, state: State) -> State:
     point, n = state.point, len(problem.x)
     at = kkt.residuals(problem, kkt.Candidate(point.v, point.duals[2 * n :]))
     errors, jacobian = errors_at(problem, point, at, tol), at.constraints.jacobian
-    strain = strain_at(problem, point, errors, jacobian)
-    system, level = _factorize(problem, state, at, strain)
-    direction, length = _predict_and_correct(problem, point, system, errors, strain)
+    violation = violation_at(problem, point, errors, jacobian)
+    system, level = _factorize(problem, state, at, violation)
+    direction, length = _predict_and_correct(
+        _Linearization(point, barred(problem), errors, violation, system)
+    )
     length = jnp.minimum(length, _trusted_length(problem, jacobian, direction.v))
     moved = jax.tree.map(lambda a, da: a + length * da, point, direction)
     moved = _follow_curvature(problem, jacobian, point, moved)
 
     # By this size the multipliers have rounded the objective away, as a proof of emptiness needs.
     slope, eps = jnp.maximum(largest(problem.objective.gradient(point.v)), 1), epsilon(length.dtype)
-    has_diverged = strain.force * eps > slope
+    has_diverged = violation.force * eps > slope
     is_done = errors.is_converged | has_diverged | ~jnp.isfinite(jnp.sum(jnp.concatenate(moved)))
     if _may_have_apex(problem):
-        is_done |= largest(strain.slopes[: problem.blocks.count]) < APEX * eps**0.5
+        is_done |= largest(violation.slopes[: problem.blocks.count]) < APEX * eps**0.5
     point = select(is_done, point, moved)
     return State(point, errors.is_tight, level, has_diverged, is_done, state.steps + 1)
 
@@ -132,39 +128,36 @@ def _may_have_apex(problem: Problem) -> bool:
     return problem.may_be_singular and not all(f.is_constructed for f in problem.blocks.forms)
 
 
-def _predict_and_correct(
-    problem: Problem, point: Point, system: newton.System, errors: Errors, strain: Strain
-) -> tuple[Point, Array]:
+class _Linearization(NamedTuple):
+    point: Point
+    has_barrier: Array
+    errors: Errors
+    violation: Violation
+    system: newton.System
+
+
+class _Aim(NamedTuple):
+    direction: Point
+    length: Array  # The share of it that fits.
+    products: Array  # Of the slacks and multipliers, for the next direction to aim for.
+
+
+def _predict_and_correct(at: _Linearization) -> tuple[Point, Array]:
     """A direction, and how much of it fits within the bounds."""
 
-    def aim(
-        point: Point,
-        system: newton.System,
-        errors: Errors,
-        strain: Strain,
-        has_barrier: Array,
-        before: _Aim,
-    ) -> _Aim:
-        direction, length = _direction(system, point, has_barrier, errors, before.products)
-        target = _centering(point, direction, length, has_barrier, errors, strain)
+    def aim(at: _Linearization, before: _Aim) -> _Aim:
+        direction, length = _direction(at, before.products)
+        target = _centering(at, direction, length)
         return _Aim(direction, length, target - length**2 * direction.slacks * direction.duals)
 
     # The predictor aims for a gap of 0, and tells the corrector what to aim for.
-    corrector, length, _ = repeat(
-        2,
-        aim,
-        _Aim(point, errors.gap, jnp.zeros_like(point.slacks)),
-        point,
-        system,
-        errors,
-        strain,
-        barred(problem),
-    )
+    first = _Aim(at.point, at.errors.gap, jnp.zeros_like(at.point.slacks))
+    corrector, length, _ = repeat(2, aim, first, at)
     return corrector, length
 
 
 def _factorize(
-    problem: Problem, state: State, at: kkt.Residuals, strain: Strain
+    problem: Problem, state: State, at: kkt.Residuals, violation: Violation
 ) -> tuple[newton.System, Array]:
     (_, slacks, duals), n = state.point, len(state.point.v)
     stiffness = jnp.where(barred(problem), duals / slacks, 0)
@@ -172,18 +165,17 @@ def _factorize(
     free, multipliers = problem.lower < problem.upper, duals[2 * n :]
     hessian = Hessian(free, multipliers, at.constraints.jacobian.normals, barrier)
     # The constraints give way while their violation is large, and stiffen as the multipliers grow.
-    elasticity = strain.slopes**2 * divide(strain.violation, GROWTH * strain.force)
-    least = finite_or(newton.least_compliance(problem, hessian, at.terms, strain.force), 0)
+    elasticity = violation.slopes**2 * divide(violation.distance, GROWTH * violation.force)
+    least = finite_or(newton.least_compliance(problem, hessian, at.terms, violation.force), 0)
     compliance = jnp.maximum(elasticity, least)
     compliance += jnp.where(problem.is_inequality, slacks[2 * n :] / multipliers, 0)
     compliance = jnp.where(compliance == 0, jnp.inf, compliance)
     return newton.convexified(problem, hessian, compliance, jnp.maximum(state.shift_level - 2, 0))
 
 
-def _direction(
-    system: newton.System, point: Point, has_barrier: Array, errors: Errors, products: Array
-) -> tuple[Point, Array]:
+def _direction(at: _Linearization, products: Array) -> tuple[Point, Array]:
     """Newton's step toward `slacks * duals = products`, and how much of it fits."""
+    point, has_barrier, errors, _, system = at
     (_, slacks, duals), n = point, len(point.v)
     stiffness = jnp.where(has_barrier, duals / slacks, 0)
     relief = jnp.where(has_barrier, divide(products, duals) - slacks, 0)
@@ -196,15 +188,9 @@ def _direction(
     return Point(dv, dslacks, dduals), 1 / jnp.maximum(jnp.max(shrinkage) / TO_BOUNDARY, 1)
 
 
-def _centering(
-    point: Point,
-    predictor: Point,
-    length: Array,
-    has_barrier: Array,
-    errors: Errors,
-    strain: Strain,
-) -> Array:
+def _centering(at: _Linearization, predictor: Point, length: Array) -> Array:
     """The gap to aim for, by Mehrotra's rule."""
+    point, has_barrier, errors, violation, _ = at
     slacks, duals = (a + length * da for a, da in zip(point[1:], predictor[1:]))
     before, after = (
         jnp.sum(jnp.where(has_barrier, a, 0)) for a in (point.slacks * point.duals, slacks * duals)
@@ -212,8 +198,8 @@ def _centering(
     share = divide(after, before) ** 3
     # The gap must not close ahead of the constraints, or the point jams against a bound. Near an
     # apex, that would draw it into the apex.
-    share = jnp.maximum(share, jnp.minimum(CAUTION * strain.nonlinearity, 1))
-    work = strain.violation * strain.force
+    share = jnp.maximum(share, jnp.minimum(CAUTION * violation.nonlinearity, 1))
+    work = violation.distance * violation.force
     target = jnp.maximum(errors.gap * share, jnp.minimum(errors.gap / 2, LEAST_GAP * work))
     return jnp.where(errors.is_complementary, errors.gap, target)
 

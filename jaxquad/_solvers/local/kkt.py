@@ -13,6 +13,9 @@ from jax import Array
 from jaxquad._numerics import divide, epsilon, largest
 from jaxquad._problem.problem import Constraints, Problem
 
+# With the constraints' terms this many times the objective's, a point is loose.
+LOOSE = 32
+
 
 class Candidate(NamedTuple):
     v: Array
@@ -117,6 +120,13 @@ def error_of(problem: Problem, candidate: Candidate, at: Residuals) -> Array:
     )
     # A maximum may drop a NaN; a sum does not.
     return jnp.where(jnp.isfinite(jnp.sum(at.gradient_size)), worst, jnp.inf)
+
+
+def is_sharp(problem: Problem, candidate: Candidate) -> Array:
+    """Whether the tolerance places the point well. Near a tangency, or far from 0, it does not."""
+    v, multipliers = candidate
+    terms = jnp.sum(jnp.abs(multipliers) * problem.terms(v).values)
+    return terms <= LOOSE * jnp.sum(problem.objective.gradient_size(v) * jnp.abs(v))
 
 
 def curvature_size(problem: Problem, multipliers: Array) -> Array:

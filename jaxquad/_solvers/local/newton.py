@@ -169,8 +169,8 @@ def indefinite(problem: Problem, hessian: Hessian, compliance: Array) -> System:
     """The system for any W that is regular along the constraints."""
     if isinstance(problem.rows, Ramps):
         return convexified(problem, hessian, compliance, jnp.zeros((), jnp.int32))[0]
-    if problem.is_quadric_in_box and cholesky.is_separable(problem):
-        return _separable(problem, hessian, compliance)
+    if problem.is_quadric_in_box and (problem.is_convex or cholesky.is_separable(problem)):
+        return definite(problem, hessian, compliance)[0]
     return _Pivoted.of(problem, hessian, compliance)
 
 

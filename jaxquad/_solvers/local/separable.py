@@ -70,7 +70,7 @@ class _Knapsack(NamedTuple):
         v = self.clip(target)
         normal, softness = self.normal(v), 1 / self.stiffness(mu)
         rates = jnp.where(v == target, normal * normal * softness, 0)
-        if self.slope is not None:
+        if self.curvature is None:
             total, terms, rate = reduce([normal * v, jnp.abs(normal * v), rates])
             return _Measure(total - self.limit, terms + jnp.abs(self.limit), rate, 0 * rate)
         total, rate, bend = reduce([normal * v / 2, rates, rates * (self.curvature * softness)])

@@ -7,9 +7,10 @@ stiff penalty; and without the objective, Newton's steps go to where that penalt
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxquad._numerics import epsilon, finite_or, largest
+from jaxquad._batching.control import loop
+from jaxquad._numerics import epsilon, finite_or, largest, select
 from jaxquad._problem import verdict
 from jaxquad._problem.anchoring import anchor
 from jaxquad._problem.problem import Problem
@@ -22,8 +23,8 @@ STIFF = 32
 # The penalty is `eps**-DIGITS` times as stiff as the objective, and a step gains that share of the
 # digits. With more, the rounding of the coefficients would move the point along a flat.
 DIGITS = 0.4
-# The objective's weight in each step. The first ones minimize the Lagrangian, for a bound.
-WEIGHTS, WITNESS_STEP = (1, 1, 1, 0, 0, 0, 0), 2
+# The first steps keep the objective, and minimize the Lagrangian, for a bound.
+STEPS, STEPS_WITH_OBJECTIVE = 7, 3
 # A bound needs a penalty this much above `eps**-0.5`, and gets it by extrapolation.
 STIFFER = 16
 
@@ -58,27 +59,45 @@ def approach(given: Problem, near: kkt.Candidate) -> Limit:
     at = kkt.residuals(problem, start)
     system = newton.indefinite(problem, *face_terms(problem, start, at, free, active, eps**0.75))
 
-    def step(now: kkt.Candidate, weight: Array) -> tuple[kkt.Candidate, kkt.Candidate]:
-        values, jacobian = problem.constraints(now.v)
-        gradient = weight * problem.objective.gradient(now.v) + jacobian.transpose(now.multipliers)
-        dv, dm = system.solve(gradient, values)
-        moved = kkt.Candidate(now.v - dv, now.multipliers - dm)
-        return moved, moved
-
-    limit, path = lax.scan(step, start, jnp.array(WEIGHTS, near.v.dtype))
+    _, limit, before = loop(
+        lambda path: path.steps < STEPS,
+        _step,
+        _Path(jnp.zeros_like(start.v[0]), start, start),
+        problem,
+        system,
+    )
     # A constraint whose terms all vanish is met only by exact zeros.
     point = limit.v + origin
-    point = jnp.where(jnp.abs(point) <= eps**0.75 * largest(path.v - start.v[None]), 0, point)
+    point = jnp.where(
+        jnp.abs(point) <= eps**0.75 * largest(jnp.stack([limit.v, before.v]) - start.v[None]),
+        0,
+        point,
+    )
     point = keep_on_bounds(point, given, limit.v, problem)
     stiffer = STIFFER * eps ** (DIGITS - 0.5)
     witness = kkt.Candidate(
-        point + (path.v[WITNESS_STEP] - limit.v) / stiffer,
-        path.multipliers[WITNESS_STEP] + (stiffer - 1) * limit.multipliers,
+        point + (before.v - limit.v) / stiffer,
+        before.multipliers + (stiffer - 1) * limit.multipliers,
     )
     # Inside a quadric by more than rounding, there is room for a better point.
     values, sizes = given.constraints(point).values[:count], given.terms(point).values[:count]
     is_on = jnp.sign(start.multipliers[:count]) * values >= -verdict.rounding(point) * sizes
     return Limit(point, witness.admissible(given), is_penalty & jnp.all(is_on))
+
+
+class _Path(NamedTuple):
+    steps: Array
+    now: kkt.Candidate
+    with_objective: kkt.Candidate  # After the last step that had it.
+
+
+def _step(problem: Problem, system: newton.System, path: _Path) -> _Path:
+    (v, multipliers), has_objective = path.now, path.steps < STEPS_WITH_OBJECTIVE
+    values, jacobian = problem.constraints(v)
+    gradient = jnp.where(has_objective, problem.objective.gradient(v), 0)
+    dv, dm = system.solve(gradient + jacobian.transpose(multipliers), values)
+    moved = kkt.Candidate(v - dv, multipliers - dm)
+    return _Path(path.steps + 1, moved, select(has_objective, moved, path.with_objective))
 
 
 def _stiffened(problem: Problem, near: kkt.Candidate) -> tuple[kkt.Candidate, Array]:

@@ -28,7 +28,7 @@ TRIES = (_Try(1 / 8), *PLAIN_TRIES, _Try(1 / 3), _Try(1 / 48), _Try(shrinks=True
 
 class _Tries(NamedTuple):
     least: Array
-    count: Array  # Try -1 has the polar planes of the sheets in place of their quadrics.
+    number: Array  # Try -1 has the polar planes of the sheets in place of their quadrics.
 
 
 def bound(
@@ -61,24 +61,24 @@ def bound(
     table = np.array(PLAIN_TRIES if geometry.extremes is None else TRIES, tol.dtype)
 
     def try_next(problem: Problem, witness: kkt.Candidate, window: Window, tries: _Tries) -> _Tries:
-        is_plane, extremes = tries.count < 0, geometry.extremes
+        is_plane, extremes = tries.number < 0, geometry.extremes
         subject, candidate = problem, witness
-        if geometry.sheets is not None:
+        if geometry.sheets is not None and extremes is not None:
             subject, candidate, is_cut = sheets.cut(problem, geometry.sheets, witness, is_plane)
             extremes = jnp.where(problem.blocks.spread(is_cut)[None], 0, extremes)
-        share, allows_ties, shrinks = jnp.asarray(table)[jnp.maximum(tries.count, 0)]
+        share, allows_ties, shrinks = jnp.asarray(table)[jnp.maximum(tries.number, 0)]
         if extremes is not None:
             factor = jnp.where(shrinks > 0, _convexifying_factor(subject, candidate, extremes), 1)
             candidate = candidate._replace(multipliers=factor * candidate.multipliers)
         aids = certificate.Aids(extremes, share, allows_ties > 0, is_ray)
         least = certificate.bound(subject, candidate, window, aids) - lost
         least = jnp.where(is_ray, jnp.where(least > 0, jnp.inf, -jnp.inf), least)
-        return _Tries(jnp.maximum(tries.least, least), tries.count + 1)
+        return _Tries(jnp.maximum(tries.least, least), tries.number + 1)
 
     limit = jnp.where(is_thorough & ~is_ray, len(table), 1)
     first = _Tries(-jnp.inf * one, -jnp.asarray(has_sheets, jnp.int32))
     return loop(
-        lambda tries: (tries.least < target) & (tries.count < limit),
+        lambda tries: (tries.least < target) & (tries.number < limit),
         try_next,
         first,
         problem,

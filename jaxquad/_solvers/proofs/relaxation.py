@@ -94,11 +94,11 @@ def relax(problem: Problem, goal: Goal, cells: Cells) -> Cells:
         is_below = np.arange(2)[:, None, None, None] == 0
         sides = select(is_below, *jax.tree.map(lambda a: a[None], (model.below, -model.above)))
         is_valid = is_below | ~problem.is_inequality[None, :, None, None]
-        _, is_missed, *moves = _narrow(sides, is_valid, shapes.low, shapes.high)
+        _, is_missed, first, last = _narrow(sides, is_valid, shapes.low, shapes.high)
         is_useless, low, high = (
             is_useless | is_missed,
-            jnp.fmax(low, moves[0]),
-            jnp.fmin(high, moves[1]),
+            jnp.fmax(low, first),
+            jnp.fmin(high, last),
         )
 
     lower = jnp.fmax(cells.lower, base + low - eps * (jnp.abs(base) + 4 * jnp.abs(low)))
@@ -161,7 +161,7 @@ def _ascend(problem: Problem, model: Model, multipliers: Array, low: Array, high
             return jnp.sum(jnp.where(is_chosen, a, 0), axis=0, keepdims=True) if count > 1 else a
 
         trials = chosen(multipliers) + STRIDES.astype(t.dtype)[:, None, None] * chosen(strides)
-        trials = jnp.where(chosen(is_inequality) > 0, jnp.maximum(trials, 0), trials)
+        trials = jnp.where(chosen(jnp.asarray(is_inequality)) > 0, jnp.maximum(trials, 0), trials)
         one = Model(rest, *jax.tree.map(chosen, model[1:])).weighed(trials)
         tried = Parabolas(
             one.value, rest.slope[None] + one.slope, rest.curvature[None] + one.curvature

@@ -9,7 +9,7 @@ from jax import Array
 from jaxquad._batching.control import if_any, loop
 from jaxquad._numerics import select
 from jaxquad._problem import verdict
-from jaxquad._problem.anchoring import anchor
+from jaxquad._problem.anchoring import Anchored, anchor
 from jaxquad._problem.problem import Problem
 from jaxquad._problem.rows import Ramps
 from jaxquad._problem.scaling import equilibrate
@@ -53,13 +53,21 @@ class _Task(NamedTuple):
     max_steps: Array
 
 
+class _Levels(NamedTuple):
+    """Rises of the objective; infinite until a point is feasible."""
+
+    record: Array  # At the best point.
+    cutoff: Array  # A point is worth finding only below this.
+    target: Array  # A bound that reaches this closes the gap.
+
+
 def search(
     problem: Problem, guess: kkt.Candidate, size: pool.Size, tol: Array, max_steps: Array
 ) -> State:
     task = _Task(problem, geometry.survey(problem), guess, tol, max_steps)
     zero, is_empty = jnp.zeros((), jnp.int32), task.geometry.is_empty
     least = jnp.where(is_empty, jnp.inf, least_rise(problem))
-    cells = Pool.of(problem, size.capacity if _has_cells(problem) else 1)
+    cells = Pool.of(problem, size.capacity if has_cells(problem) else 1)
     return loop(
         lambda state: ~state.is_done & (state.steps < max_steps),
         functools.partial(_stage, size),
@@ -68,73 +76,47 @@ def search(
     )
 
 
-def _has_cells(problem: Problem) -> bool:
+def has_cells(problem: Problem) -> bool:
     """A chain of blocks has too many coordinates for cells to tell anything."""
     return not isinstance(problem.rows, Ramps)
 
 
-def _stage(size: pool.Size, task: _Task, state: State) -> State:
-    problem, tol = task.problem, task.tol
-    is_due = state.stage >= state.next_descent
-    state = _improve(task, is_due, state)
-    best, cells = state.best, state.pool
-    record, cutoff, target = _levels(problem, best, tol)
+def _stage(size: pool.Size, task: _Task, before: State) -> State:
+    problem, is_due = task.problem, before.stage >= before.next_descent
+    state = _improve(task, is_due, before)
+    best, levels = state.best, _levels(problem, state.best, task.tol)
     anchored = anchor(problem, jnp.where(best.is_feasible, best.witness.v, 0))
-
-    # The best point's own multipliers prove it, once the cells left are near enough to it.
-    window = Window.below(problem, record)
-    has_overflowed = (cells.dropped < target) | (not _has_cells(problem))
-    hull = select(has_overflowed, window, cells.hull(problem, window, cutoff))
-    proved = incumbent.bound(anchored, task.geometry, best.witness, hull, cutoff, is_due, tol)
-    is_whole = has_overflowed | (state.stage == 0)
-    proved = jnp.minimum(proved, jnp.where(is_whole, record, jnp.minimum(cutoff, cells.dropped)))
-    least, steps = jnp.maximum(state.least, proved), state.steps
-
-    if _has_cells(problem):
-        multipliers = jnp.where(best.is_feasible, best.witness.multipliers, 0)
-        slack = jnp.where(best.is_feasible, 0, tol)
-        goal = Goal(anchored, task.geometry.extremes, cutoff, multipliers, slack)
-        rounds = jnp.minimum(jnp.where(has_overflowed, 1, ROUNDS), task.max_steps - steps)
-        rounds = jnp.where(least < target, rounds, 0).astype(steps.dtype)
-        cells, rounds = pool.branch(size.batch, problem, goal, window, cells, target, rounds)
-        steps += STEPS_PER_ROUND * rounds
-        least = jnp.maximum(least, jnp.minimum(jnp.min(cells.bounds), cells.dropped))
+    has_overflowed = (state.pool.dropped < levels.target) | (not has_cells(problem))
+    state = _certify(task, anchored, levels, has_overflowed, is_due, state)
+    if has_cells(problem):
+        state = _branch(size, task, anchored, levels, has_overflowed, state)
 
     # A point that is proved but not stationary gets one more descent, for its last digits.
-    is_proved = (least >= target) & (
-        best.is_stationary | (least == jnp.inf) | (state.least >= target)
-    )
-    is_hopeless = state.setbacks >= (size.patience if _has_cells(problem) else 1)
+    is_final = best.is_stationary | (state.least == jnp.inf) | (before.least >= levels.target)
+    setbacks = jnp.where(has_overflowed & best.is_stationary, state.setbacks + 1, 0)
+    is_hopeless = setbacks >= size.patience if has_cells(problem) else setbacks + state.stage > 0
     is_urgent = has_overflowed | ~best.is_stationary
     return state._replace(
-        pool=cells,
-        least=least,
         stage=state.stage + 1,
         next_descent=jnp.where(is_urgent, state.stage + 1, state.next_descent),
-        setbacks=jnp.where(has_overflowed & best.is_stationary, state.setbacks + 1, 0),
-        is_done=is_proved | is_hopeless,
-        steps=steps,
+        setbacks=setbacks,
+        is_done=((state.least >= levels.target) & is_final) | is_hopeless,
     )
 
 
-def _levels(problem: Problem, best: Minimum, tol: Array) -> tuple[Array, Array, Array]:
-    """The objective's rise at the best point; that of a point worth finding; and a closed gap."""
+def _levels(problem: Problem, best: Minimum, tol: Array) -> _Levels:
     record = problem.objective.rise(problem.lowest(), best.point)
     # The gap is tight beside what the box leaves open, and not only beside a far start's distance.
     scale = jnp.minimum(record, jnp.abs(problem.objective.value(best.point)))
-    allowed = verdict.allowed_gap(problem, best.point, scale, tol)
+    allowed = jnp.where(best.is_feasible, verdict.allowed_gap(problem, best.point, scale, tol), 0)
     record = jnp.where(best.is_feasible, record, jnp.inf)
-    allowed = jnp.where(best.is_feasible, allowed, 0)
-    return record, record - allowed / 2, record - allowed * 7 / 8
+    return _Levels(record, record - allowed / 2, record - allowed * 7 / 8)
 
 
 def _improve(task: _Task, is_due: Array, state: State) -> State:
     """A descent from the lowest cell, if one is due."""
-
-    def descend() -> Minimum:
-        return _descend(task, state, jnp.where(is_due, task.max_steps, 0))
-
-    found = if_any(is_due, descend, state.best)
+    max_steps = jnp.where(is_due, task.max_steps - state.steps, 0)
+    found = if_any(is_due, lambda: _descend(task, state, max_steps), state.best)
     is_better = is_due & found.beats(state.best, task.problem, task.tol)
     return state._replace(
         best=select(is_better, found, state.best),
@@ -144,32 +126,74 @@ def _improve(task: _Task, is_due: Array, state: State) -> State:
     )
 
 
+def _certify(
+    task: _Task,
+    anchored: Anchored,
+    levels: _Levels,
+    has_overflowed: Array,
+    is_thorough: Array,
+    state: State,
+) -> State:
+    """The best point's own multipliers prove it, once the cells left are near enough to it."""
+    window, (record, cutoff, _) = Window.below(task.problem, levels.record), levels
+    is_whole = has_overflowed | (state.stage == 0)
+    window = select(is_whole, window, state.pool.hull(task.problem, window, cutoff))
+    within = incumbent.bound(
+        anchored, task.geometry, state.best.witness, window, cutoff, is_thorough, task.tol
+    )
+    beyond = jnp.where(is_whole, record, jnp.minimum(cutoff, state.pool.dropped))
+    return state._replace(least=jnp.maximum(state.least, jnp.minimum(within, beyond)))
+
+
+def _branch(
+    size: pool.Size,
+    task: _Task,
+    anchored: Anchored,
+    levels: _Levels,
+    has_overflowed: Array,
+    state: State,
+) -> State:
+    """Some rounds of cutting. After an overflow, one: it only moves the next descent's start."""
+    is_feasible, window = state.best.is_feasible, Window.below(task.problem, levels.record)
+    multipliers = jnp.where(is_feasible, state.best.witness.multipliers, 0)
+    # A set that is empty by less than the tolerance has points that count as feasible.
+    slack = jnp.where(is_feasible, 0, task.tol)
+    goal = Goal(anchored, task.geometry.extremes, levels.cutoff, multipliers, slack)
+    most = jnp.clip(task.max_steps - state.steps, 0, jnp.where(has_overflowed, 1, ROUNDS))
+    most = jnp.where(state.least < levels.target, most, 0)
+    cells, rounds = pool.branch(
+        size.batch, task.problem, goal, window, state.pool, levels.target, most
+    )
+    return state._replace(
+        pool=cells,
+        least=jnp.maximum(state.least, jnp.minimum(jnp.min(cells.bounds), cells.dropped)),
+        steps=state.steps + STEPS_PER_ROUND * rounds,
+    )
+
+
 def _descend(task: _Task, state: State, max_steps: Array) -> Minimum:
-    centered, origin = task.geometry.centered, task.geometry.origin
-    is_first, max_steps = state.stage == 0, max_steps - state.steps
+    """The first descent has the whole box. The others begin within reach of their cells."""
+    (centered, origin, *_), tol, is_first = task.geometry, task.tol, state.stage == 0
     only_polishes = is_first & jnp.isfinite(task.guess.v[0])
     cell = state.pool.cells(task.problem, jnp.argmin(state.pool.bounds)[None])
     middle, radius = relaxation.core(task.problem, cell.lower, cell.upper)
-    # The lowest point of a cost is a corner that meets no demand.
-    start = (cell.point if task.problem.objective.slope is None else middle)[:, 0]
-    start = centered.clip(jnp.where(only_polishes, task.guess.v, start) - origin)
-    problem, scaling = equilibrate(centered, start)
-    v, radius = start / scaling.lengths, radius[:, 0] / scaling.lengths
-    # The first descent has the whole box, and the others begin near their cells.
+    # Where the objective has a slope, its lowest point is just a corner.
+    v = (cell.point if task.problem.objective.slope is None else middle)[:, 0]
+    v = centered.clip(jnp.where(only_polishes, task.guess.v, v) - origin)
+    problem, scaling = equilibrate(centered, v)
+    v, radius = v / scaling.lengths, radius[:, 0] / scaling.lengths
+
     radius = jnp.where(is_first, jnp.inf, 2 * radius + LEAST_RADIUS * (1 + jnp.abs(v)))
-    barrier = BARRIER * jnp.where(is_first, ROWS_BOOST**problem.has_rows, jnp.ones_like(task.tol))
-    start = interior_point.Start(
-        v, barrier, descent.clarity(is_first | state.best.is_stationary, task.tol)
-    )
-    estimate = descent.within_trust_regions(
-        problem, start, radius, jnp.where(only_polishes, 0, max_steps)
-    )
+    barrier = BARRIER * jnp.where(is_first, ROWS_BOOST**problem.has_rows, jnp.ones_like(tol))
+    clarity = descent.clarity(is_first | state.best.is_stationary, tol)
+    start, limit = interior_point.Start(v, barrier, clarity), jnp.where(only_polishes, 0, max_steps)
+    estimate = descent.within_trust_regions(problem, start, radius, limit)
     guess = kkt.Candidate(v, scaling.multipliers_after(task.guess.multipliers))
     estimate = estimate._replace(on_face=select(only_polishes, guess, estimate.on_face))
-    found = descent.finish(problem, estimate, task.tol, max_steps).unscaled(scaling)
+    found = descent.finish(problem, estimate, tol, max_steps).unscaled(scaling)
 
-    def restored(v: Array) -> Array:
-        return keep_on_bounds(v + origin, task.problem, v, centered)
-
-    witness = found.witness._replace(v=restored(found.witness.v))
-    return found._replace(point=restored(found.point), witness=witness)
+    point, v = (
+        keep_on_bounds(a + origin, task.problem, a, centered)
+        for a in (found.point, found.witness.v)
+    )
+    return found._replace(point=point, witness=found.witness._replace(v=v))

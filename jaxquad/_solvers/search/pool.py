@@ -64,8 +64,8 @@ class Pool(NamedTuple):
 
     def cells(self, problem: Problem, places: Array | slice) -> Cells:
         n, columns = len(problem.x), self.table[places].T
-        *vectors, (least, axis) = jnp.split(columns, [n, 2 * n, 3 * n, len(columns) - 2])
-        return Cells(*vectors, least, axis.astype(jnp.int32))
+        lower, upper, point, rest = jnp.split(columns, [n, 2 * n, 3 * n])
+        return Cells(lower, upper, point, rest[:-2], rest[-2], rest[-1].astype(jnp.int32))
 
     def hull(self, problem: Problem, window: Window, cutoff: Array) -> Window:
         """The part of `window` that the cells below `cutoff` span."""

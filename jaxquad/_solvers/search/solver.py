@@ -13,7 +13,6 @@ from jaxquad._numerics import finite_or, select, sqrt
 from jaxquad._problem import verdict
 from jaxquad._problem.outcome import MAX_STEPS, UNSETTLED, Effort, Outcome
 from jaxquad._problem.problem import Problem
-from jaxquad._problem.rows import Ramps
 from jaxquad._problem.scaling import has_underflowed, normalize
 from jaxquad._solvers.derivative import with_derivative
 from jaxquad._solvers.local import active_set, cholesky, dual, kkt
@@ -24,8 +23,6 @@ from jaxquad._solvers.search import branch_and_bound, pool, restriction
 # How many numbers the problems without cells that are searched together may work on. Those with
 # cells differ too much to wait for each other.
 CHUNK_NUMBERS = 2**16
-# With the constraints' terms this many times the objective's, the tolerance leaves the point loose.
-LOOSE = 32
 
 _SOLVE_ON_FACE = dual.on_face_or_else(restriction.solve_on_face)
 
@@ -72,7 +69,7 @@ def _settle(problem: Problem, tol: Array, effort: Effort) -> Result:
     result = result._replace(is_settled=result.is_settled | (max_steps == 0))
     if effort.is_quick:
         return result
-    chunk = max(CHUNK_NUMBERS // workspace, 1) if isinstance(problem.rows, Ramps) else 1
+    chunk = 1 if branch_and_bound.has_cells(problem) else max(CHUNK_NUMBERS // workspace, 1)
     search = functools.partial(_search, pool.Size.of(problem, effort.max_steps or MAX_STEPS))
     return where_needed(search, chunk)(~result.is_settled, result, problem, tol, max_steps)
 
@@ -96,9 +93,7 @@ def _judge(problem: Problem, proposal: kkt.Proposal, tol: Array) -> Result:
     least = jnp.where(rise == 0, jnp.maximum(least, least_rise(problem)), least)
     claims = verdict.decide(problem, v, converged, least, tol)
     if problem.may_be_singular:
-        # Near a tangency, or far from the origin, the search finds the more exact point.
-        terms = jnp.sum(jnp.abs(candidate.multipliers) * problem.terms(v).values)
-        converged &= terms <= LOOSE * jnp.sum(objective.gradient_size(v) * (jnp.abs(v) + 1))
+        converged &= kkt.is_sharp(problem, candidate)
     is_singular, is_settled = jnp.zeros(problem.blocks.count, bool), converged & claims.certified
     return Result(candidate, is_singular, claims, converged, is_settled, proposal.steps)
 
