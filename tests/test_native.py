@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxquad as jq
 from benchmarks.planted_convex import plant_convex
+from jaxquad._algebra import batched, secular
 from jaxquad._api.pose import pose
-from jaxquad._kernels import batched, secular
 from jaxquad._native import library
 from jaxquad._problem.objective import Weighting
 from jaxquad._sets.form import Traits
@@ -237,7 +237,7 @@ def test_the_switch_and_a_broken_library(tmp_path):
     script = f"""
 import os, pathlib, warnings
 import jaxquad as jq
-from jaxquad._kernels import batched, secular
+from jaxquad._algebra import batched, secular
 from jaxquad._native import library
 from jaxquad._sets.form import Traits
 from jaxquad._solvers import exact

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxquad._api import haste
+from jaxquad._api import compile_options
 from jaxquad._batching.mapping import batch_shapes
 from jaxquad._sets.inputs import is_local
 
@@ -97,7 +97,9 @@ def _in_stages(program: Program, structure: Any, leaves: Sequence[Any]) -> Any:
         return program.function(*program.options, *jax.tree.unflatten(structure, leaves), **how)
 
     # To start again costs as much as the first try, which only a small batch does not notice.
-    if not program.has_quick_form or (program.workspace is None and not haste.suits(leaves)):
+    if not program.has_quick_form or (
+        program.workspace is None and not compile_options.suits(leaves)
+    ):
         return solve(leaves)
     results, is_open = solve(leaves, is_quick=True)
     # Concrete arguments may still be within someone's `jit`.

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxquad._api import arguments, haste
+from jaxquad._api import arguments, compile_options
 from jaxquad._api.pose import pose, solution_of
 from jaxquad._api.project import accept
 from jaxquad._problem.objective import Weighting
@@ -64,7 +64,7 @@ def iterates(
     return _record(*accept(x, region, method, weights, metric, tol, max_steps))
 
 
-@haste.jit("max_steps")
+@compile_options.jit("max_steps")
 def _record(
     x: Array,
     region: Region,

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxquad._api import arguments, eager, exactly, haste
+from jaxquad._api import arguments, compile_options, eager, exact_route
 from jaxquad._api.parts import is_product
 from jaxquad._api.pose import Posed, pose, solution_of
 from jaxquad._batching.mapping import batch_shapes
@@ -167,7 +167,7 @@ def _call(
     return eager.run(program, x, region, weighting)
 
 
-@haste.jit("report", "max_steps", "is_quick")
+@compile_options.jit("report", "max_steps", "is_quick")
 def _run(
     report: Callable[[Solution], T],
     method: Method | None,
@@ -191,7 +191,9 @@ def _run(
         if _is_exact(method, region, weighting):
             is_plain = report is _point_or_nan and dtype == x.dtype
             effort = Effort(max_steps, is_quick=is_quick)
-            result, is_open = exactly.solve(finish, x, posed, region, tolerance, effort, is_plain)
+            result, is_open = exact_route.solve(
+                finish, x, posed, region, tolerance, effort, is_plain
+            )
         else:
             posed = posed.at(x)
             effort = Effort(max_steps, posed.status == 0, is_quick, report is _whole)

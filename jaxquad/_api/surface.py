@@ -5,7 +5,7 @@ from typing import Literal
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxquad._api import arguments, haste
+from jaxquad._api import arguments, compile_options
 from jaxquad._api.pose import pose
 from jaxquad._api.project import project
 from jaxquad._numerics import divide, largest, norm, with_value
@@ -45,7 +45,7 @@ def signed_distance(
     return _signed_distance(x, quadric, arguments.accept_weighting(x, weights, metric))
 
 
-@haste.jit()
+@compile_options.jit()
 def _signed_distance(x: Array, quadric: Quadric, weighting: Weighting) -> Array:
     distance = arguments.for_each_problem(_signed_distance_of_one, x, quadric, weighting)
     return distance.astype(arguments.result_dtype(x, quadric, weighting))

@@ -271,7 +271,8 @@ class DualMethod {
           space_.dot(problem_.normal(j), program_.v) - values_[j];
       Member row = program_.member_for(first + j, guess[j] < 0 ? -1 : 1);
       row.multiplier = abs(guess[j]);
-      if (guess[j] != 0 || (start_size_ == 0 && !problem_.quadrics[j].is_solid)) program_.assume(row);
+      if (guess[j] != 0 || (start_size_ == 0 && !problem_.quadrics[j].is_solid))
+        program_.assume(row);
     }
     return program_.solve(problem_.row_count + problem_.count);
   }

@@ -159,7 +159,8 @@ class Problem {
           spans[j] = Space::span(first, end);
           space.clear(row(j));
         }
-        read(row(j) + spans[j].begin, given + spans[j].begin, spans[j].end - spans[j].begin, gains[j]);
+        read(row(j) + spans[j].begin, given + spans[j].begin, spans[j].end - spans[j].begin,
+             gains[j]);
       }
     }
     hessian_source_ = hessian, rows_source_ = source(kRows), gains_source_ = gains;

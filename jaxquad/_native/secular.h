@@ -1,4 +1,4 @@
-// The exact projection, step for step as in _kernels/secular.py, which explains each.
+// The exact projection, step for step as in _algebra/secular.py, which explains each.
 #pragma once
 
 #include "spectrum.h"

@@ -1,4 +1,4 @@
-// The linear solve of the derivative, as in _kernels/sensitivity.py and _kernels/bordered.py.
+// The linear solve of the derivative, as in _algebra/sensitivity.py and _algebra/bordered.py.
 #pragma once
 
 #include "spectrum.h"

@@ -1,4 +1,4 @@
-// A quadric in its eigenbasis: `Spectrum` in _kernels/secular.py.
+// A quadric in its eigenbasis: `Spectrum` in _algebra/secular.py.
 #pragma once
 
 #include "lanes.h"

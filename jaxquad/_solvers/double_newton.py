@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxquad._algebra.secular import Root, Spectrum, by_side
 from jaxquad._batching.control import loop
 from jaxquad._batching.tiling import tiled
-from jaxquad._kernels.secular import Root, Spectrum, by_side
 from jaxquad._numerics import divide, epsilon, largest, norm, power_of_two, sqrt
 from jaxquad._problem.outcome import Method, Outcome, join_blockwise
 from jaxquad._problem.problem import Problem

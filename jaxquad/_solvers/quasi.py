@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxquad._algebra.line import center_of, meet
 from jaxquad._batching.control import if_any
-from jaxquad._kernels.line import center_of, meet
 from jaxquad._numerics import epsilon
 from jaxquad._problem.outcome import Method, Outcome, joint_status
 from jaxquad._problem.problem import Problem

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxquad._api import arguments, eager, haste
+from jaxquad._api import arguments, compile_options, eager
 from jaxquad._batching.mapping import map_batch
 from jaxquad._native.library import backend
 from jaxquad._numerics import finite_or, matmul, select
@@ -154,7 +154,7 @@ def _call(
     return eager.run(eager.Program(_run, options, ranks, has_fast_path, workspace), scenario)
 
 
-@haste.jit("max_steps", "is_hourly", "is_quick")
+@compile_options.jit("max_steps", "is_hourly", "is_quick")
 def _run(
     method: Splitting | None,
     max_steps: int | None,

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxquad._algebra.bisection import bisect_bits
 from jaxquad._api.pose import Posed, pose
 from jaxquad._api.project import solve
 from jaxquad._batching.mapping import map_batch
-from jaxquad._kernels.bisection import bisect_bits
 from jaxquad._numerics import default_tolerance, divide, largest, unit_of, with_value
 from jaxquad._problem.objective import Weighting
 from jaxquad._problem.problem import Jacobian, Problem

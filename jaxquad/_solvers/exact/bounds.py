@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxquad import _linalg
-from jaxquad._kernels import secular
+from jaxquad._algebra import secular
 from jaxquad._numerics import divide, epsilon, largest, matmul, norm, sqrt
 from jaxquad._problem.objective import Objective
 from jaxquad._problem.verdict import factorization_error, rounding

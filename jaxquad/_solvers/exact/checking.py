@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxquad._algebra import secular
 from jaxquad._batching.control import if_any, repeat
 from jaxquad._batching.gathering import where_needed
-from jaxquad._kernels import secular
 from jaxquad._numerics import epsilon, finite_or, largest, norm, select, unit_of
 from jaxquad._problem import verdict
 from jaxquad._problem.objective import Objective
@@ -115,7 +115,7 @@ def _proved(quadric: Prepared, frame: _Frame, found: _Found, is_flat: Array) -> 
         poles = bounds.proved_poles(objective, form, *estimates)
         found = found._replace(bound=bounds.by_poles(objective, form, v, mu, factor, poles))
         is_lost = ~(frame.is_feasible(v) & frame.is_nearest(v, found.bound.likely)) & ~is_flat
-        is_lost &= (quadric.status == 0) & jnp.asarray(quadric.is_delicate)
+        is_lost &= (quadric.status == 0) & jnp.asarray(quadric.needs_check)
         chunk = max(CHUNK_NUMBERS // len(v) ** 2, 1)
         found = where_needed(_find_again, chunk)(is_lost, found, frame)
 

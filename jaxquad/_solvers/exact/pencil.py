@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxquad import _linalg
+from jaxquad._algebra.bisection import bisect_bits
 from jaxquad._batching.control import repeat
-from jaxquad._kernels.bisection import bisect_bits
 from jaxquad._numerics import divide, epsilon, largest, matmul, sqrt, unit_of
 from jaxquad._problem.objective import Objective
 from jaxquad._sets.form import Form

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxquad._algebra import secular
 from jaxquad._batching.control import if_any
-from jaxquad._kernels import secular
 from jaxquad._numerics import divide, largest, matmul, select
 from jaxquad._problem.objective import Objective
 from jaxquad._problem.outcome import UNSETTLED
@@ -38,7 +38,7 @@ class Prepared(NamedTuple):
     spectrum: secular.Spectrum  # Of `form`.
     status: Array  # The verdict on the quadric.
     # Whether its eigenbasis may have lost something, so each point is checked; `None` if quick.
-    is_delicate: Array | None
+    needs_check: Array | None
     # For a norm other than the plain one. `form` is then measured from the origin of `shape`.
     objective: Objective | None = None
     whitener: Whitener | None = None
@@ -74,7 +74,7 @@ def prepare_blocks(problem: Problem, is_quick: bool = False) -> tuple[Prepared, 
 # Other batch sizes, and derivatives, then reuse the trace.
 @functools.partial(jax.jit, static_argnames="is_quick")
 def prepare(form: Form, objective: Objective | None = None, is_quick: bool = False) -> Prepared:
-    """If it `is_quick`, a quadric that is delicate or far off centre stays `UNSETTLED`."""
+    """If it `is_quick`, a quadric that needs a check or is far off centre stays `UNSETTLED`."""
     if objective is None or objective.weights is None:
         return _in_plain_norm(form, is_quick)
     given, whitener = lax.stop_gradient(form._replace(basis=None)), Whitener.of(objective, form)
@@ -97,7 +97,7 @@ def prepare(form: Form, objective: Objective | None = None, is_quick: bool = Fal
     return whitened._replace(
         given=given,
         status=first_failure(own.status, whitened.status),
-        is_delicate=is_special | jnp.asarray(whitened.is_delicate) | (objective.metric is not None),
+        needs_check=is_special | jnp.asarray(whitened.needs_check) | (objective.metric is not None),
         objective=objective,
         whitener=whitener,
         shape=shape,
@@ -116,16 +116,16 @@ def _in_plain_norm(form: Form, is_quick: bool, like: Prepared | None = None) -> 
     form = form.times(normalizer)
     is_exact = has_short_coefficients(form if like is None else like.form)
     spectrum = secular.spectrum(form, is_exact, recenter=not is_quick and like is None)
-    is_delicate, is_lost = _losses(given, basis, form, spectrum)
+    needs_check, is_lost = _losses(given, basis, form, spectrum)
     given, form = given._replace(basis=None), form._replace(basis=None)
     status = status_if(has_failed, Status.DECOMPOSITION_FAILED)
     if like is not None:
-        is_delicate |= spectrum.is_empty | spectrum.is_flat
+        needs_check |= spectrum.is_empty | spectrum.is_flat
         spectrum = spectrum._replace(is_flat=like.spectrum.is_flat, is_empty=like.spectrum.is_empty)
-        return Prepared(given, form, normalizer, spectrum, status, is_delicate)
+        return Prepared(given, form, normalizer, spectrum, status, needs_check)
     if is_quick:
         is_far = cancels_at_center(spectrum.level, form.constant)
-        is_open = has_failed | is_delicate | is_far | spectrum.is_empty | spectrum.is_flat
+        is_open = has_failed | needs_check | is_far | spectrum.is_empty | spectrum.is_flat
         # No point takes a step toward an empty set.
         spectrum, status = spectrum._replace(is_empty=is_open), UNSETTLED * is_open.astype("int32")
         return Prepared(given, form, normalizer, spectrum, status, None)
@@ -135,7 +135,7 @@ def _in_plain_norm(form: Form, is_quick: bool, like: Prepared | None = None) -> 
         is_lost |= graded & if_any(graded & spectrum.is_empty, is_unfaithful, ~graded)
     is_empty = spectrum.is_empty & ((spectrum.level > 0) | (not form.traits.is_solid))
     status = first_failure(status, status_if(is_empty & ~is_lost, Status.EMPTY))
-    return Prepared(given, form, normalizer, spectrum, status, is_delicate)
+    return Prepared(given, form, normalizer, spectrum, status, needs_check)
 
 
 def _with_rank_of(model: secular.Spectrum, basis: Eigenbasis, form: Form) -> Eigenbasis:
@@ -155,8 +155,8 @@ def _losses(
     is_lost, sizes = jnp.any((before != 0) & (after == 0)), jnp.abs(spectrum.values)
     # Beside the largest eigenvalue, the fourth powers of much smaller ones underflow.
     least = float(jnp.finfo(sizes.dtype).tiny) ** 0.25 * jnp.max(sizes)
-    is_delicate = is_lost | jnp.any((sizes > 0) & (sizes < least))
-    return is_delicate if given.is_diagonal else is_delicate | is_graded(given.grades()), is_lost
+    needs_check = is_lost | jnp.any((sizes > 0) & (sizes < least))
+    return needs_check if given.is_diagonal else needs_check | is_graded(given.grades()), is_lost
 
 
 def _is_unfaithful(form: Form, basis: Eigenbasis) -> Array:

@@ -5,9 +5,9 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxquad._algebra import batched, secular
+from jaxquad._algebra.sensitivity import with_derivative
 from jaxquad._batching.control import if_any
-from jaxquad._kernels import batched, secular
-from jaxquad._kernels.sensitivity import with_derivative
 from jaxquad._numerics import default_tolerance, epsilon, norm, select, with_value
 from jaxquad._problem import verdict
 from jaxquad._problem.outcome import Outcome
@@ -46,9 +46,9 @@ def outcome_of(
     constant, start = lax.stop_gradient((quadric, x))
     spectrum, tol = quadric.spectrum, jnp.maximum(tol, default_tolerance(x.dtype))
     answer = _from_spectrum(constant, start, root, tol)
-    if quadric.is_delicate is not None:
+    if quadric.needs_check is not None:
         checked = functools.partial(check, constant, start, answer, tol, needs_proof)
-        answer = select(quadric.is_delicate, if_any(quadric.is_delicate, checked, answer), answer)
+        answer = select(quadric.needs_check, if_any(quadric.needs_check, checked, answer), answer)
     root = answer.root._replace(multiplier=penalty_if_flat(spectrum, answer.root.multiplier))
     point, multiplier = with_derivative(quadric.whiten(x), quadric.form, spectrum, root)
     multiplier = jnp.where(spectrum.is_flat, 0, multiplier * quadric.normalizer)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxquad._algebra.reductions import reduce
 from jaxquad._batching.control import loop
-from jaxquad._kernels.reductions import reduce
 from jaxquad._numerics import divide, epsilon, finite_or, largest, select
 from jaxquad._problem import verdict
 from jaxquad._problem.problem import Problem

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxquad import _linalg
+from jaxquad._algebra.bordered import solve_bordered
 from jaxquad._batching.control import stored
-from jaxquad._kernels.bordered import solve_bordered
 from jaxquad._numerics import divide, matmul, require_dense_fits
 from jaxquad._problem.blocks import over_group
 from jaxquad._problem.problem import Problem

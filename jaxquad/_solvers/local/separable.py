@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxquad._algebra.reductions import reduce
 from jaxquad._batching.control import loop
-from jaxquad._kernels.reductions import reduce
 from jaxquad._numerics import as_bits, divide, epsilon, largest, unit_of
 from jaxquad._problem.problem import Problem
 from jaxquad._problem.rows import DenseRows

@@ -27,7 +27,7 @@ STIFFEST = 256
 class Aids(NamedTuple):
     """What the search adds to the plain certificate."""
 
-    extremes: Array | None  # Diagonals below and above the blocks' matrices, as two rows.
+    extremes: Array  # Diagonals below and above the blocks' matrices, as two rows.
     share: Array  # Of the curvature, which the penalties of the quadrics may cost.
     allows_ties: Array  # Whether a singular Hessian passes.
     is_ray: Array  # Whether the objective is 0, to prove the set empty.
@@ -101,7 +101,11 @@ def _fall_by_factorization(
     if aids is not None:
         price += jnp.where(allows_ties, 1.5 * window.largest_square(problem, v, margin), 0)
         # An unbalanced force gains at most `r'W^-1 r / 2`. Twice that covers its rounding.
-        unbalanced = jnp.where(free & ~is_held, at.gradient, 0)
+        # Where a ray's force points to a bound, it gains less than that.
+        is_loose = (
+            free & ~is_held & (~aids.is_ray | (jnp.where(at.gradient > 0, -low, high) == jnp.inf))
+        )
+        unbalanced = jnp.where(is_loose, at.gradient, 0)
         price += jnp.abs(jnp.sum(unbalanced * factor.solve(unbalanced)))
         at = at._replace(gradient=at.gradient - unbalanced)
     curvature = jnp.where(allows_ties, 0, margin) - support
@@ -125,7 +129,7 @@ def _penalties(
     of the squares, each over a weight, for any weights that sum to 1.
     """
     (v, multipliers), blocks = candidate, problem.blocks
-    if aids is None or aids.extremes is None:
+    if aids is None or not problem.may_be_singular:  # Planes have no curvature to make up for.
         return jnp.zeros_like(multipliers), jnp.zeros_like(v), jnp.zeros_like(v[0])
     jacobian, count = at.constraints.jacobian, blocks.count
     reach = finite_or(jnp.maximum(v - window.lower, window.upper - v), 0)

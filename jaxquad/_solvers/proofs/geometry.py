@@ -15,22 +15,23 @@ class Geometry(NamedTuple):
     centered: Problem  # In the coordinates `v - origin`, where its terms do not cancel.
     origin: Array
     is_empty: Array  # Whether some quadric is.
-    extremes: Array | None = None  # Diagonals below and above the blocks' matrices, as two rows.
+    extremes: Array  # Diagonals below and above the blocks' matrices, as two rows.
     sheets: Sheets | None = None
 
 
 def survey(problem: Problem) -> Geometry:
     blocks, near = problem.blocks, problem.clip(problem.lowest())
-    plain = Geometry(problem, jnp.zeros_like(near), jnp.zeros((), bool))
+    diagonal = blocks.diagonal(near)
+    radii = blocks.absolute().apply(jnp.ones_like(near)) - jnp.abs(diagonal)
+    discs = jnp.stack([diagonal - radii, diagonal + radii])  # Gershgorin's.
+    plain = Geometry(problem, jnp.zeros_like(near), jnp.zeros((), bool), discs)
     is_round = all(form.traits.is_ellipsoid for form in blocks.forms)
     is_diagonal = all(form.is_diagonal for form in blocks.forms)
-    if is_diagonal:
-        plain = plain._replace(extremes=jnp.stack([blocks.diagonal(near)] * 2))
     if not problem.may_be_singular or (is_round and is_diagonal):
         return plain
     analyses = blocks.prepare(analyze)
     shapes = blocks.map(_shape_of, near, items=analyses)
-    extremes = plain.extremes if is_diagonal else jnp.stack([shapes.least, shapes.greatest])
+    extremes = discs if is_diagonal else jnp.stack([shapes.least, shapes.greatest])
     geometry = plain._replace(is_empty=jnp.any(shapes.is_empty), extremes=extremes)
     if is_round or blocks.are_overlaid:
         return geometry

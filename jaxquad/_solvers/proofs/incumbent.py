@@ -58,18 +58,17 @@ def bound(
     lost = jnp.sum(jnp.abs(multipliers) * errors)
 
     has_sheets = geometry.sheets is not None and jnp.any(geometry.sheets.signs != 0)
-    table = np.array(PLAIN_TRIES if geometry.extremes is None else TRIES, tol.dtype)
+    table = np.array(TRIES if problem.may_be_singular else PLAIN_TRIES, tol.dtype)
 
     def try_next(problem: Problem, witness: kkt.Candidate, window: Window, tries: _Tries) -> _Tries:
         is_plane, extremes = tries.number < 0, geometry.extremes
         subject, candidate = problem, witness
-        if geometry.sheets is not None and extremes is not None:
+        if geometry.sheets is not None:
             subject, candidate, is_cut = sheets.cut(problem, geometry.sheets, witness, is_plane)
             extremes = jnp.where(problem.blocks.spread(is_cut)[None], 0, extremes)
         share, allows_ties, shrinks = jnp.asarray(table)[jnp.maximum(tries.number, 0)]
-        if extremes is not None:
-            factor = jnp.where(shrinks > 0, _convexifying_factor(subject, candidate, extremes), 1)
-            candidate = candidate._replace(multipliers=factor * candidate.multipliers)
+        factor = jnp.where(shrinks > 0, _convexifying_factor(subject, candidate, extremes), 1)
+        candidate = candidate._replace(multipliers=factor * candidate.multipliers)
         aids = certificate.Aids(extremes, share, allows_ties > 0, is_ray)
         least = certificate.bound(subject, candidate, window, aids) - lost
         least = jnp.where(is_ray, jnp.where(least > 0, jnp.inf, -jnp.inf), least)

@@ -48,7 +48,7 @@ class Goal(NamedTuple):
     """What the cells are held against."""
 
     anchored: Anchored
-    extremes: Array | None  # See `Geometry`.
+    extremes: Array  # See `Geometry`.
     cutoff: Array  # Only points with a lower rise of the objective are of use.
     multipliers: Array  # Of the best point so far.
     slack: Array  # The share of its terms by which each constraint may be violated.

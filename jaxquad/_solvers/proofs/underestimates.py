@@ -51,7 +51,7 @@ class _Expansion(NamedTuple):
 
 
 def of(
-    problem: Problem, anchored: Anchored, extremes: Array | None, slack: Array, shapes: Shapes
+    problem: Problem, anchored: Anchored, extremes: Array, slack: Array, shapes: Shapes
 ) -> Model:
     """The constraints may be off by `slack` times their terms. `extremes` is `Geometry`'s."""
     objective, as_rows = problem.objective, problem.blocks.layout.as_rows
@@ -82,18 +82,18 @@ def of(
 
     own, each = stored(jax.vmap(expand, 1, -1)(shapes.base, shapes.radius))
     diagonal = for_constraints(problem.blocks.diagonal(problem.x))
-    least, greatest = (None, None) if extremes is None else map(for_constraints, extremes)
+    least, greatest = map(for_constraints, extremes)
     negated = each._replace(value=-each.value, slope=-each.slope)
     return stored(
         Model(
             _below(own, objective.diagonal(), objective.least_curvature(), shapes),
             _below(each, diagonal, least, shapes),
-            -_below(negated, -diagonal, None if greatest is None else -greatest, shapes),
+            -_below(negated, -diagonal, -greatest, shapes),
         )
     )
 
 
-def _below(at: _Expansion, diagonal: Array, least: Array | None, shapes: Shapes) -> Parabolas:
+def _below(at: _Expansion, diagonal: Array, least: Array, shapes: Shapes) -> Parabolas:
     """`least` is a diagonal that lies below the Hessian, whose own is `diagonal`."""
     noise, rank = rounding(diagonal), at.slope.ndim
     _, radius, low, high = (jnp.expand_dims(a, range(rank - 2)) for a in shapes)
@@ -102,7 +102,6 @@ def _below(at: _Expansion, diagonal: Array, least: Array | None, shapes: Shapes)
         # Gershgorin's discs, in units that make the cell a cube.
         others = jnp.maximum(divide(at.spread, radius) - jnp.abs(curvature), 0)
         curvature -= others + jnp.where(others > 0, noise * (others + jnp.abs(curvature)), 0)
-    if at.spread is not None and least is not None:
         # Curvature to spare decides where neither costs anything.
         discs, other = (jnp.minimum(a, a / 16) for a in (curvature, least[..., None]))
         is_tighter = total((discs - other) * radius * radius) >= 0

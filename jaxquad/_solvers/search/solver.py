@@ -112,7 +112,9 @@ def _search(
     # A singular point has no multiplier.
     is_singular = jnp.pad(best.is_singular, (0, len(problem.rows.limits)))
     candidate = kkt.Candidate(best.point, jnp.where(is_singular, 0, best.witness.multipliers))
-    found = Result(candidate, best.is_singular, claims, best.is_stationary, tol > 0, steps)
+    found = Result(
+        candidate, best.is_singular, claims, best.is_stationary, jnp.ones((), bool), steps
+    )
     # With few steps to spare, the search may not get as far as the fast path did.
     is_worse = (known.verdict.status == 0) & (claims.status != 0)
     return select(is_worse, known._replace(is_settled=found.is_settled, steps=steps), found)

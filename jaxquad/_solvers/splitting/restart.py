@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxquad._kernels.line import center_of
+from jaxquad._algebra.line import center_of
 from jaxquad._numerics import finite_or
 from jaxquad._problem.problem import Problem
 

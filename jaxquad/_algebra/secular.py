@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxquad._algebra.bisection import bisect_bits
+from jaxquad._algebra.reductions import reduce, transform
 from jaxquad._batching.control import any_in_batch, if_any, loop
-from jaxquad._kernels.bisection import bisect_bits
-from jaxquad._kernels.reductions import reduce, transform
 from jaxquad._numerics import divide, epsilon, largest, power_of_two
 from jaxquad._sets.classify import canonical
 from jaxquad._sets.form import Form, Traits

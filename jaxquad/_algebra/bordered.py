@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxquad._kernels.reductions import reduce
+from jaxquad._algebra.reductions import reduce
 from jaxquad._numerics import divide, unit_of
 
 

@@ -24,16 +24,16 @@ def _options() -> dict[str, Any]:
 
 
 class Jitted:
-    """`jax.jit(function)`, with options of its own for the arguments that haste `suits`."""
+    """`jax.jit(function)`, with options of its own for the arguments that it `suits`."""
 
     def __init__(self, function: Callable[..., Any], static_argnames: Sequence[str]):
         self._usual = jax.jit(function, static_argnames=static_argnames)
-        self._hasty = jax.jit(
+        self._quick = jax.jit(
             function, static_argnames=static_argnames, compiler_options=_options()
         )
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return (self._hasty if suits(args) else self._usual)(*args, **kwargs)
+        return (self._quick if suits(args) else self._usual)(*args, **kwargs)
 
 
 def jit(*static_argnames: str) -> Callable[[Callable[..., Any]], Jitted]:

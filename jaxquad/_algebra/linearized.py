@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxquad._kernels.bordered import solve_bordered
-from jaxquad._kernels.reductions import transform
-from jaxquad._kernels.secular import Spectrum, by_side
+from jaxquad._algebra.bordered import solve_bordered
+from jaxquad._algebra.reductions import transform
+from jaxquad._algebra.secular import Spectrum, by_side
 from jaxquad._numerics import epsilon
 from jaxquad._sets.eigenbasis import rounding_level
 

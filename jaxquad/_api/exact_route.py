@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxquad._algebra import batched, secular
 from jaxquad._api.pose import Posed
 from jaxquad._batching.tiling import differentiably_tiled
-from jaxquad._kernels import batched, secular
 from jaxquad._problem.outcome import UNSETTLED, Effort, Outcome, join_blockwise
 from jaxquad._sets.base import Region
 from jaxquad._solvers import exact
@@ -74,9 +74,9 @@ def _for_kernel(shared: _Shared) -> tuple[secular.Spectrum, Array | None]:
     quadric, origin = _only(shared.quadrics), shared.posed.origin
     spectrum, has_failed = quadric.spectrum, (quadric.status != 0) | (shared.posed.status != 0)
     for_kernel = spectrum._replace(origin=origin, is_empty=has_failed)
-    if quadric.is_delicate is None:
+    if quadric.needs_check is None:
         return for_kernel, None
     # Few quadrics have an origin of their own. Leaving those out spares the others two passes.
     is_moved = spectrum.origin is not None and jnp.any(spectrum.origin != 0)
     is_degenerate = spectrum.traits.is_solid & (spectrum.is_empty | spectrum.is_flat)
-    return for_kernel, quadric.is_delicate | is_degenerate | is_moved
+    return for_kernel, quadric.needs_check | is_degenerate | is_moved

@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxquad._kernels import batched
-from jaxquad._kernels.secular import Root, Spectrum
+from jaxquad._algebra import batched
+from jaxquad._algebra.secular import Root, Spectrum
 from jaxquad._sets.form import Form
 
 

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxquad._algebra import linearized, secular
+from jaxquad._algebra.secular import Root, Spectrum
 from jaxquad._batching.staging import staged
 from jaxquad._batching.tiling import Tiles
-from jaxquad._kernels import linearized, secular
-from jaxquad._kernels.secular import Root, Spectrum
 from jaxquad._native.calls import MOST_ROTATED, Native, Operation, Shortcut
 from jaxquad._numerics import matmul
 

@@ -1,1 +1,0 @@
-"""Numerical kernels. They see arrays and forms, and know nothing of sets or statuses."""
