@@ -7,7 +7,17 @@ import jax
 
 from benchmarks import report
 
-SUITES = ("exact", "intersection", "solids", "layers", "dispatch", "claims", "waits", "paper")
+SUITES = (
+    "exact",
+    "intersection",
+    "several",
+    "solids",
+    "layers",
+    "dispatch",
+    "claims",
+    "waits",
+    "paper",
+)
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("suites", nargs="*", metavar="suite", help=f"of {', '.join(SUITES)}; or all")

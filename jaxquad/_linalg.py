@@ -5,14 +5,16 @@ that pool do its work. As many such calls at once as there are cores wait for ea
 So there, a batch goes to LAPACK in pieces too small to be handed on.
 """
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxquad._batching.tiling import TILE_NUMBERS, tiled
+from jaxquad._batching.staging import Batch, Target, staged
+from jaxquad._batching.tiling import TILE_NUMBERS, Tiles, tiled
 from jaxquad._numerics import matmul
 from jaxquad._versions import JAXLIB
 
@@ -50,11 +52,31 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """The thin singular value decomposition, with the right vectors as rows."""
 
+    tiles = Tiles(_workspace(10 * matrix.size * min(matrix.shape)))
+
     def decompose(matrix: Array) -> tuple[Array, Array, Array]:
         left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
         return left, values, right
 
-    return _in_pieces(decompose, 10 * matrix.size * min(matrix.shape), matrix)
+    def schedule(batch: Batch, leaves: Sequence[Array], target: Target) -> Sequence[Array]:
+        batch = batch if target.is_cpu else dataclasses.replace(batch, function=svd_by_eigh)
+        return tiles(batch, leaves, target)
+
+    return staged(decompose, schedule)(matrix)
+
+
+def svd_by_eigh(matrix: Array) -> tuple[Array, Array, Array]:
+    """For accelerators: JAX cannot lower its own for a TPU under `shard_map`. It squares nothing."""
+    if len(matrix) < matrix.shape[1]:
+        left, values, right = svd_by_eigh(matrix.T)
+        return right.T, values, left.T
+    n, square = matrix.shape[1], jnp.linalg.qr(matrix, mode="r")
+    doubled = jnp.block([[0 * square, square.T], [square, 0 * square]])
+    # The eigenvalues are the singular values with either sign. Near 0, their vectors mix.
+    right, _ = jnp.linalg.qr(jnp.linalg.eigh(doubled)[1][:n, n:][:, ::-1])
+    left, triangle = jnp.linalg.qr(matmul(matrix, right))
+    values = jnp.diagonal(triangle)
+    return jnp.where(values[None] < 0, -left, left), jnp.abs(values), right.T
 
 
 def cholesky(matrix: Array) -> Array:

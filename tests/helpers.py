@@ -58,10 +58,13 @@ def rotation(rng, n):
     return np.linalg.qr(rng.normal(size=(n, n)))[0]
 
 
-def precise_distance(B, b, c, x):
+def precise_distance(B, b, c, x, metric=None):
     """The distance to a quadric on which Psi takes both signs, by bisection in 60 digits."""
     with mpmath.workdps(60):
         B, b, x = (mpmath.matrix(np.asarray(a, float).tolist()) for a in (B, b, x))
+        if metric is not None:
+            factor = mpmath.cholesky(mpmath.matrix(np.asarray(metric, float).tolist()))
+            B, b, x = factor**-1 * B * factor.T**-1, factor**-1 * b, factor.T * x
         values, vectors = mpmath.eigsy((B + B.T) / 2)
         # A shift far below the data's digits takes the point off every axis.
         shift = (mpmath.norm(x) + 1) * mpmath.mpf(10) ** -35

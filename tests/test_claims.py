@@ -21,10 +21,7 @@ def solve_in_metric(x, B, b, c, metric, side=lambda quadric: quadric):
 
 
 def precise_in_metric(x, B, c, metric):
-    roots = np.sqrt(np.diag(metric))
-    factor = roots[:, None] * np.linalg.cholesky(metric / np.outer(roots, roots))
-    inverse = np.linalg.inv(factor)
-    return precise_distance(inverse @ B @ inverse.T, np.zeros(3), c, x @ factor)
+    return precise_distance(B, np.zeros(3), c, x, metric)
 
 
 def test_metrics_in_mixed_units(dtype):
@@ -42,8 +39,7 @@ def test_metrics_in_mixed_units(dtype):
     expected = list(map(precise_in_metric, x, B, c, metric))
     assert_allclose(expected[1:], [3240.4, 0.16342], rtol=3e-5)
     assert_allclose(solution.distance[:3], expected, rtol=np.finfo(dtype).eps ** 0.5)
-    # The reference is whitened in float64.
-    assert np.all(solution.lower_bound[:3] <= np.multiply(expected, 1 + 1e-12))
+    assert np.all(solution.lower_bound[:3] <= expected)
     assert solution.certified.all()
 
 

@@ -1,11 +1,13 @@
 """`Quadric.from_norm`."""
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
 import jaxquad as jq
+from jaxquad._linalg import svd_by_eigh
 from tests.helpers import assert_derivatives, length, rotation, slow_but
 
 
@@ -87,3 +89,16 @@ def test_derivatives_in_all_three(height, rng):
 
     A = rng.normal(size=(height, 3))
     assert_derivatives(project, 3 * rng.normal(size=(6, 3)), A, A @ [4, 0, 1] + 0.1, 0.8)
+
+
+@pytest.mark.parametrize("shape, rank", [((6, 4), 4), ((6, 4), 2), ((3, 5), 3)])
+def test_the_singular_values_that_an_accelerator_gets(shape, rank, rng):
+    A = (
+        rng.normal(size=(shape[0], rank))
+        * np.geomspace(1, 1e-9, rank)
+        @ rng.normal(size=(rank, shape[1]))
+    )
+    left, values, right = jax.jit(svd_by_eigh)(A)
+    assert_allclose(values, np.linalg.svd(A, compute_uv=False), atol=1e-14)
+    assert_allclose(left * values @ right, A, atol=1e-14)
+    assert_allclose([left.T @ left, right @ right.T], [np.eye(min(shape))] * 2, atol=1e-14)

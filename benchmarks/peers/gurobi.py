@@ -16,17 +16,21 @@ def project_all(instances, **parameters):
         with gurobipy.Env(params={"OutputFlag": 0, "NonConvex": 2, **parameters}) as env:
             return [_project(gurobipy, env, instance) for instance in instances]
     except gurobipy.GurobiError as error:
-        print(f"Skipping Gurobi at n = {len(instances[0].x)}: {error}")
+        print(f"Skipping Gurobi at n = {len(instances[0][0])}: {error}")
         return None
 
 
 def _project(gurobipy, env, instance):
-    x, B, b, c, lower, upper = instance
+    """With several quadrics, the instance has a last field: 1, 0 or -1 for the side of each."""
+    x, Bs, bs, cs, lower, upper, *signs = instance
+    quadrics = zip(Bs, bs, cs, *signs) if signs else [(Bs, bs, cs, 0)]
     with gurobipy.Model(env=env) as model:
         # In the move from x the objective has no constant, so relative gaps mean what they say.
         move = model.addMVar(len(x), lb=lower - x, ub=upper - x)
         model.setObjective(move @ move)
-        model.addConstr(move @ B @ move + (2 * B @ x + b) @ move + (x @ B @ x + b @ x + c) == 0)
+        for B, b, c, sign in quadrics:
+            psi = move @ B @ move + (2 * B @ x + b) @ move + (x @ B @ x + b @ x + c)
+            model.addConstr(sign * psi <= 0 if sign else psi == 0)
         model.optimize()
         point = x + move.X if model.SolCount else np.full_like(x, np.nan)
         finished = model.Status in (gurobipy.GRB.OPTIMAL, gurobipy.GRB.SOLUTION_LIMIT)

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -13,6 +13,7 @@ from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 
 from jaxquad._batching.sharding import vary_alike
+from jaxquad._batching.staging import Batch, Target, staged
 
 T = TypeVar("T")
 
@@ -62,13 +63,13 @@ def if_any(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
 
 def loop(keep_going: Callable[[T], ArrayLike], step: Callable[..., T], state: T, *fixed: Any) -> T:
     """`lax.while_loop` over `step(*fixed, state)`. It takes constants under `shard_map` too."""
-    state = vary_alike(state)
+    state = vary_alike(state, fixed)
     return lax.while_loop(keep_going, lambda now: vary_alike(_tied(step, fixed, now), state), state)
 
 
 def repeat(count: int, step: Callable[..., T], state: T, *fixed: Any) -> T:
     """`step`, `count` times over, compiled once."""
-    state = vary_alike(state)
+    state = vary_alike(state, fixed)
     return lax.fori_loop(0, count, lambda _, now: vary_alike(_tied(step, fixed, now), state), state)
 
 
@@ -83,17 +84,23 @@ def _tied(step: Callable[..., T], fixed: tuple[Any, ...], state: T) -> T:
 
 
 def stored(tree: T) -> T:
-    """`tree`, computed once and on its own.
+    """`tree`, computed once and on its own. No derivative passes through it.
 
     XLA's CPU backend repeats a cheap operation for each of its users, and does not vectorize what
     it has fused with a sum or a join. It fuses nothing across a loop, even one that never runs.
     """
+    return staged(lambda tree: tree, _through_loop)(tree)
 
-    def through_loop(tree: T) -> T:
-        start = lax.optimization_barrier(jnp.zeros((), bool)), tree
-        return lax.while_loop(lambda state: state[0], lax.optimization_barrier, start)[1]
 
-    return lax.platform_dependent(tree, cpu=through_loop, default=lambda tree: tree)
+def _through_loop(batch: Batch, leaves: Sequence[Array], target: Target) -> Sequence[Array]:
+    def step(state: tuple[Array, Sequence[Array]]) -> tuple[Array, Sequence[Array]]:
+        return state[0], lax.optimization_barrier(state[1])
+
+    results = batch.at_once(leaves)
+    if not target.is_cpu:
+        return results
+    never = lax.optimization_barrier(jnp.zeros((), bool))
+    return lax.while_loop(lambda state: state[0], step, (never, results))[1]
 
 
 def scan_while(keep_going: Callable[[T], Array], step: Callable[[T], T], state: T, limit: int) -> T:

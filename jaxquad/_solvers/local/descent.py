@@ -129,7 +129,10 @@ def finish(
     )
     if not problem.may_be_singular:
         return regular
-    near = select(regular.is_stationary, polished.best, polished.iterate.admissible(problem))
+    # The polish mends the active set, but may also stray where a normal vanishes.
+    latest, first = (a.admissible(problem) for a in (polished.iterate, estimate.on_face))
+    is_close = largest(latest.v - first.v) <= (1 + largest(first.v)) / singular.STIFF
+    near = select(regular.is_stationary, polished.best, select(is_close, latest, first))
     is_stiff = jnp.max(singular.stiffness(problem, near)) > singular.STIFF
     is_wanted = (is_stiff | ~regular.is_stationary) & (regular.steps < max_steps)
 

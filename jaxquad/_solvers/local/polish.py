@@ -36,6 +36,7 @@ def polish(problem: Problem, start: kkt.Candidate, tol: Array, max_steps: Array)
 
 
 def _step(problem: Problem, tol: Array, state: State) -> State:
+    state = state._replace(iterate=state.iterate._replace(v=without_specks(state.iterate.v)))
     candidate = state.iterate.admissible(problem)
     at = kkt.residuals(problem, candidate)
     stationarity = kkt.error_of(problem, candidate, at)
@@ -58,6 +59,12 @@ def _step(problem: Problem, tol: Array, state: State) -> State:
         ~is_done, lambda: _newton_step(problem, state, candidate, at, is_settled), candidate
     )
     return State(iterate, best, error, is_done, state.steps + 1)
+
+
+def without_specks(v: Array) -> Array:
+    """A coordinate whose square underflows would seem to meet a constraint that it violates."""
+    info = jnp.finfo(v.dtype)
+    return jnp.where(jnp.abs(v) < float(info.tiny**0.5 / info.eps), 0, v)
 
 
 def _newton_step(

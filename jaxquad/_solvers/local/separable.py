@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxquad._algebra.reductions import reduce
 from jaxquad._batching.control import loop
+from jaxquad._batching.sharding import vary_alike
 from jaxquad._numerics import as_bits, divide, epsilon, largest, unit_of
 from jaxquad._problem.problem import Problem
 from jaxquad._problem.rows import DenseRows
@@ -175,6 +176,7 @@ def _find_root(knapsack: _Knapsack, goal: Array, tol: Array, max_steps: Array) -
 
     zero, no, limit = jnp.zeros_like(tol), jnp.zeros((), bool), NEWTON_STEPS + info.bits
     first = _Bracket(zero, zero, zero + jnp.inf, no, no, jnp.zeros((), jnp.int32))
+    first = vary_alike(first, knapsack, max_steps)
     return loop(lambda b: ~b.is_done & (b.steps < jnp.minimum(max_steps, limit)), narrow, first)
 
 
@@ -200,7 +202,7 @@ def _refine(row: _Knapsack, goal: Array, tol: Array, max_steps: Array) -> tuple[
         return _Round(target, mu, sign, root.is_met, last.steps + root.steps, last.rounds + 1)
 
     zero, none = jnp.zeros_like(tol), jnp.zeros((), jnp.int32)
-    first = _Round(row.x, zero, zero + 1, zero > 0, none, none)
+    first = vary_alike(_Round(row.x, zero, zero + 1, zero > 0, none, none), row, max_steps)
     last = loop(
         lambda r: ~r.is_met & (r.rounds < ROUNDS) & (r.steps < max_steps), next_round, first
     )

@@ -16,7 +16,7 @@ from jaxquad._problem.anchoring import anchor
 from jaxquad._problem.problem import Problem
 from jaxquad._problem.whitening import keep_on_bounds
 from jaxquad._solvers.local import kkt, newton
-from jaxquad._solvers.local.polish import face_terms
+from jaxquad._solvers.local.polish import face_terms, without_specks
 
 # A quadric with this many times the objective's curvature may be near a singular point.
 STIFF = 32
@@ -73,7 +73,7 @@ def approach(given: Problem, near: kkt.Candidate) -> Limit:
         0,
         point,
     )
-    point = keep_on_bounds(point, given, limit.v, problem)
+    point = keep_on_bounds(without_specks(point), given, limit.v, problem)
     stiffer = STIFFER * eps ** (DIGITS - 0.5)
     witness = kkt.Candidate(
         point + (before.v - limit.v) / stiffer,
@@ -102,24 +102,28 @@ def _step(problem: Problem, system: newton.System, path: _Path) -> _Path:
 
 def _stiffened(problem: Problem, near: kkt.Candidate) -> tuple[kkt.Candidate, Array]:
     """`near` with large multipliers for the stiff quadrics, and which of those are penalties."""
-    blocks, (v, multipliers) = problem.blocks, near
-    values, jacobian = problem.constraints(v)
-    is_loose = problem.is_inequality & (values < -problem.terms(v).values / STIFF)
+    blocks, objective, (v, multipliers) = problem.blocks, problem.objective, near
+    (values, jacobian), sizes, count = problem.constraints(v), problem.terms(v).values, blocks.count
+    is_loose = problem.is_inequality & (values < -sizes / STIFF)
     multipliers = jnp.where(is_loose & (multipliers * values < -1 / STIFF), 0, multipliers)
-    own = stiffness(problem, kkt.Candidate(v, multipliers))
-    is_stiffest = jnp.arange(blocks.count) == jnp.argmax(own)
-    is_stiff = is_stiffest | (own > STIFF)
+    mu, bends = multipliers[:count], _free_bends(problem, v)
     # Rows may tie a light coordinate to a heavy one, so the heaviest sets the stiffness.
-    bends, objective = _free_bends(problem, v), problem.objective
     is_free = (problem.lower < v) & (v < problem.upper)
     heaviest = largest(jnp.where(is_free, objective.diagonal() + objective.gradient_size(v), 0))
-    own = jnp.abs(blocks.spread(jnp.where(is_stiffest, multipliers[: blocks.count], 0))) * bends
-    factor = epsilon(v.dtype) ** -DIGITS * heaviest / jnp.min(jnp.where(own > 0, own, jnp.inf))
-    # Of quadrics that touch each other, one is the penalty and the others stay constraints.
-    normals = jnp.where(bends > 0, jacobian.normals, 0)
-    has_no_normal = blocks.total(normals**2) * STIFF**2 <= blocks.total(bends**2)
-    multipliers = jnp.where(_padded(is_stiff, problem), factor * multipliers, multipliers)
-    return kkt.Candidate(v, multipliers), is_stiffest | (is_stiff & has_no_normal)
+    softest = blocks.map(lambda _, a: jnp.min(jnp.where(a > 0, a, jnp.inf)), bends)
+    stiff = jnp.where(mu < 0, -heaviest, heaviest) * epsilon(v.dtype) ** -DIGITS / softest
+
+    is_counted = blocks.layout.lift(is_free) | blocks.spread(softest == jnp.inf)
+    slopes = blocks.total(jnp.where(is_counted, jacobian.normals, 0) ** 2)
+    is_level = slopes * STIFF**2 < blocks.total(blocks.absolute().apply(jnp.ones_like(v)) ** 2)
+    is_level &= (mu != 0) | (values >= -verdict.rounding(v) * sizes)[:count] | ~blocks.is_solid
+    # Otherwise the sets touch. Then one quadric is the penalty, and the others stay constraints.
+    own = stiffness(problem, kkt.Candidate(v, multipliers))
+    stiffest, do_touch = jnp.argmax(own), ~jnp.any(is_level)
+    is_stiffest = do_touch & (jnp.arange(count) == stiffest)
+    is_scaled = is_stiffest | (do_touch & (own > STIFF))
+    mu = jnp.where(is_level, stiff, jnp.where(is_scaled, mu * (stiff / mu)[stiffest], mu))
+    return kkt.Candidate(v, multipliers.at[:count].set(mu)), is_level | is_stiffest
 
 
 def _padded(flags: Array, problem: Problem) -> Array:

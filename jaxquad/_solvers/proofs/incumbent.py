@@ -51,7 +51,7 @@ def bound(
     multipliers /= jnp.where(is_ray, unit_of(largest(multipliers)), 1)
     witness = kkt.Candidate(v, multipliers).admissible(problem)
     # Without the objective, a positive bound proves the set empty.
-    problem = problem._replace(objective=problem.objective.scaled(one, 1 - is_ray * one))
+    problem = problem._replace(objective=problem.objective.scaled(one, jnp.where(is_ray, 0, one)))
     window = window._replace(lower=window.lower - origin, upper=window.upper - origin)
     # A set that is empty by less than the tolerance has points that count as feasible.
     errors += jnp.where(is_ray, tol * problem.terms(v).values, 0)

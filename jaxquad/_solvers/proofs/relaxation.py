@@ -161,7 +161,8 @@ def _ascend(problem: Problem, model: Model, multipliers: Array, low: Array, high
             return jnp.sum(jnp.where(is_chosen, a, 0), axis=0, keepdims=True) if count > 1 else a
 
         trials = chosen(multipliers) + STRIDES.astype(t.dtype)[:, None, None] * chosen(strides)
-        trials = jnp.where(chosen(jnp.asarray(is_inequality)) > 0, jnp.maximum(trials, 0), trials)
+        floors = jnp.asarray(np.where(is_inequality, 0, -np.inf), t.dtype)
+        trials = jnp.maximum(trials, chosen(floors))
         one = Model(rest, *jax.tree.map(chosen, model[1:])).weighed(trials)
         tried = Parabolas(
             one.value, rest.slope[None] + one.slope, rest.curvature[None] + one.curvature

@@ -16,6 +16,7 @@ from jaxquad._problem.scaling import equilibrate
 from jaxquad._problem.whitening import keep_on_bounds
 from jaxquad._solvers.local import descent, interior_point, kkt
 from jaxquad._solvers.local.descent import Minimum
+from jaxquad._solvers.local.polish import without_specks
 from jaxquad._solvers.proofs import geometry, incumbent, relaxation
 from jaxquad._solvers.proofs.relaxation import Goal
 from jaxquad._solvers.proofs.window import Window, least_rise
@@ -179,11 +180,16 @@ def _descend(task: _Task, state: State, max_steps: Array) -> Minimum:
     middle, radius = relaxation.core(task.problem, cell.lower, cell.upper)
     # Where the objective has a slope, its lowest point is just a corner.
     v = (cell.point if task.problem.objective.slope is None else middle)[:, 0]
+    middle, radius = middle[:, 0], radius[:, 0]
+    is_pinned = ~is_first & _is_on_flat(task.problem, middle, radius)
+    v = jnp.where(is_pinned, without_specks(middle), v)
     v = centered.clip(jnp.where(only_polishes, task.guess.v, v) - origin)
-    problem, scaling = equilibrate(centered, v)
-    v, radius = v / scaling.lengths, radius[:, 0] / scaling.lengths
+    # A cell may have shrunk onto a flat, where nothing has a size. So it does not set the units.
+    problem, scaling = equilibrate(centered, centered.clip(centered.lowest()))
+    v, radius = v / scaling.lengths, radius / scaling.lengths
 
     radius = jnp.where(is_first, jnp.inf, 2 * radius + LEAST_RADIUS * (1 + jnp.abs(v)))
+    radius = jnp.where(is_pinned, 0, radius)
     barrier = BARRIER * jnp.where(is_first, ROWS_BOOST**problem.has_rows, jnp.ones_like(tol))
     clarity = descent.clarity(is_first | state.best.is_stationary, tol)
     start, limit = interior_point.Start(v, barrier, clarity), jnp.where(only_polishes, 0, max_steps)
@@ -193,7 +199,18 @@ def _descend(task: _Task, state: State, max_steps: Array) -> Minimum:
     found = descent.finish(problem, estimate, tol, max_steps).unscaled(scaling)
 
     point, v = (
-        keep_on_bounds(a + origin, task.problem, a, centered)
+        keep_on_bounds(without_specks(a) + origin, task.problem, a, centered)
         for a in (found.point, found.witness.v)
     )
     return found._replace(point=point, witness=found.witness._replace(v=v))
+
+
+def _is_on_flat(problem: Problem, middle: Array, radius: Array) -> Array:
+    """The coordinates along which a cell has shrunk around a zero of a quadric's normal.
+
+    A descent would approach that by halves, and meanwhile leave the others unsettled.
+    """
+    blocks = problem.blocks
+    is_level = jnp.abs(blocks.normals(middle)) < 2 * blocks.absolute().apply(radius)
+    is_thin = radius <= LEAST_RADIUS * (jnp.abs(middle) + LEAST_RADIUS)
+    return is_thin & (blocks.layout.fold(is_level.astype(radius.dtype)) > 0)
