@@ -66,7 +66,7 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
 
 
 def svd_by_eigh(matrix: Array) -> tuple[Array, Array, Array]:
-    """For accelerators: JAX cannot lower its own for a TPU under `shard_map`. It squares nothing."""
+    """For accelerators: JAX cannot lower its own for a TPU under `shard_map`."""
     if len(matrix) < matrix.shape[1]:
         left, values, right = svd_by_eigh(matrix.T)
         return right.T, values, left.T

@@ -106,13 +106,17 @@ def relax(problem: Problem, goal: Goal, cells: Cells) -> Cells:
     rise = jnp.fmax(least[0, 0], least[1, 0]) + cutoff
     rise = jnp.fmax(cells.least, rise - eps * (jnp.abs(rise) + jnp.abs(cutoff)))
     lower, upper = stored((lower, upper))
+    if problem.objective.metric is not None:
+        # The model of a metric is poor on a wide cell, where the cell's own distance is not.
+        x, weights = problem.x[:, None], problem.objective.least_curvature()[:, None]
+        rise = jnp.fmax(rise, jnp.sum(weights * (jnp.clip(x, lower, upper) - x) ** 2, axis=0) * (0.5 - 4 * eps))
     return Cells(
         lower,
         upper,
         base + Parabolas(*(a[0] for a in sums)).lowest(*inner),
         multipliers[:, 0],
         jnp.where(is_useless | jnp.any(lower > upper, axis=0), jnp.inf, rise),
-        _widest(problem, model, core(problem, lower, upper)[1]),
+        _widest(problem, model, lower, upper),
     )
 
 
@@ -178,9 +182,9 @@ def _ascend(problem: Problem, model: Model, multipliers: Array, low: Array, high
     return repeat(STEPS, step, start, model, low, high).multipliers
 
 
-def _widest(problem: Problem, model: Model, radius: Array) -> Array:
+def _widest(problem: Problem, model: Model, lower: Array, upper: Array) -> Array:
     """For each cell, the coordinate with the largest share in what the model leaves open."""
-    below, above = model.below, model.above
+    below, above, (_, radius) = model.below, model.above, core(problem, lower, upper)
     bends = jnp.maximum(jnp.abs(below.curvature), jnp.abs(above.curvature)) * radius[None] ** 2 / 2
     scores = bends[0]
     if len(bends) > 1 or problem.objective.metric is not None:
@@ -192,4 +196,7 @@ def _widest(problem: Problem, model: Model, radius: Array) -> Array:
     if problem.objective.metric is not None:
         lost = (problem.objective.diagonal()[:, None] - model.objective.curvature) * radius**2
         scores += divide(lost, total(lost + model.objective.swing(radius)))
+    # An endless side spoils every bound, so those come first; and of them, the nearest.
+    is_endless = (upper / 4 - lower / 4 > radius) & (jnp.sum(bends + jnp.abs(below.slope), axis=0) > 0)
+    scores = jnp.where(jnp.any(is_endless, axis=0)[None], jnp.where(is_endless, 1 / radius, 0), scores)
     return jnp.argmax(stored(scores), axis=0).astype(jnp.int32)

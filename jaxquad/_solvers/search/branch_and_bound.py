@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxquad._batching.control import if_any, loop
-from jaxquad._numerics import select
+from jaxquad._numerics import epsilon, select
 from jaxquad._problem import verdict
 from jaxquad._problem.anchoring import Anchored, anchor
 from jaxquad._problem.problem import Problem
@@ -27,6 +27,8 @@ from jaxquad._solvers.search.pool import Pool
 ROUNDS, STEPS_PER_ROUND = 4, 8
 # The stages between descents grow by this factor, as a descent costs about as much as a stage.
 BACKOFF = 4
+# So many descents that fail count as one that ends at no better a point.
+FAILURES = 4
 # The first barrier, as a share of the objective's range over the cell.
 BARRIER = 0.1
 # A smaller trust region would take longer to leave than it saves.
@@ -94,8 +96,8 @@ def _stage(size: pool.Size, task: _Task, before: State) -> State:
 
     # A point that is proved but not stationary gets one more descent, for its last digits.
     is_final = best.is_stationary | (state.least == jnp.inf) | (before.least >= levels.target)
-    setbacks = jnp.where(has_overflowed & best.is_stationary, state.setbacks + 1, 0)
-    is_hopeless = setbacks >= size.patience if has_cells(problem) else setbacks + state.stage > 0
+    setbacks = jnp.where(has_overflowed & best.is_stationary, state.setbacks, 0)
+    is_hopeless = setbacks >= FAILURES * size.patience if has_cells(problem) else best.is_stationary | (state.stage > 0)
     is_urgent = has_overflowed | ~best.is_stationary
     return state._replace(
         stage=state.stage + 1,
@@ -118,11 +120,13 @@ def _improve(task: _Task, is_due: Array, state: State) -> State:
     """A descent from the lowest cell, if one is due."""
     max_steps = jnp.where(is_due, task.max_steps - state.steps, 0)
     found = if_any(is_due, lambda: _descend(task, state, max_steps), state.best)
+    # A descent that has failed says less about what is left to find.
+    setback = jnp.where(found.is_stationary, FAILURES, 1).astype(jnp.int32)
     is_better = is_due & found.beats(state.best, task.problem, task.tol)
     return state._replace(
         best=select(is_better, found, state.best),
         next_descent=jnp.where(is_due, BACKOFF * jnp.maximum(state.stage, 1), state.next_descent),
-        setbacks=jnp.where(is_better, 0, state.setbacks),
+        setbacks=jnp.where(is_better, 0, state.setbacks + jnp.where(is_due, setback, 0)),
         steps=state.steps + jnp.where(is_due, found.steps, 0),
     )
 
@@ -184,8 +188,9 @@ def _descend(task: _Task, state: State, max_steps: Array) -> Minimum:
     is_pinned = ~is_first & _is_on_flat(task.problem, middle, radius)
     v = jnp.where(is_pinned, without_specks(middle), v)
     v = centered.clip(jnp.where(only_polishes, task.guess.v, v) - origin)
-    # A cell may have shrunk onto a flat, where nothing has a size. So it does not set the units.
-    problem, scaling = equilibrate(centered, centered.clip(centered.lowest()))
+    # On a flat nothing has a size, so there the cell cannot set the units.
+    is_vanishing = is_pinned | (jnp.abs(v) < epsilon(tol.dtype))
+    problem, scaling = equilibrate(centered, jnp.where(is_vanishing, centered.lowest(), v))
     v, radius = v / scaling.lengths, radius / scaling.lengths
 
     radius = jnp.where(is_first, jnp.inf, 2 * radius + LEAST_RADIUS * (1 + jnp.abs(v)))
