@@ -22,6 +22,8 @@ def layers():
         "polytope": polytope,
         "solid in a box": solid & box,
         "solid in a polytope": solid & polytope,
+        "sphere in a box": jq.Quadric.sphere(center, 1) & box,
+        "dense quadric in a box": jq.Quadric(np.eye(N, dtype="f"), center, -1) & box,
     }
 
 
@@ -37,15 +39,17 @@ def operations(region):
 MOST_OPERATIONS = {
     "ball in a box": (530, 530),
     "simplex": (490, 490),
-    "polytope": (260, 1460),
-    "solid in a box": (410, 1960),
-    "solid in a polytope": (560, 2270),
+    "polytope": (260, 1580),
+    "solid in a box": (410, 2370),
+    "solid in a polytope": (560, 2570),
+    "sphere in a box": (4410, 5580),
+    "dense quadric in a box": (5380, 6850),
 }
 
 
 @pytest.mark.both_paths
 @pytest.mark.parametrize("name", MOST_OPERATIONS)
-def test_a_convex_layer_stays_small(name):
+def test_a_layer_stays_small(name):
     assert operations(layers()[name]) <= MOST_OPERATIONS[name][library.widest_isa() is None]
 
 

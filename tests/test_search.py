@@ -89,6 +89,21 @@ def test_curves_in_a_box_are_solved_or_proved_empty(dtype, rng):
 
 
 @pytest.mark.slow
+def test_flats_where_rows_leave_no_interior():
+    """The third coordinate of the second problem is 0, and then its equality fixes the second."""
+    x, B = [[0, -12, 0, 24], [-0.5, 0, -3, 0]], [np.diag([64, 0, 0, 0]), np.diag([0, 0, -1, 0])]
+    G = [[[-8, 0.5, -8, 0.125], [-16, 0.25, 0, -0.125]], [[0, -2, -2, 0], [1, 0, 2, 0]]]
+    A, b = [[[-16, 0.25, 8, 0.125]], [[0, 1, 1, 0]]], [[5], [0]]
+    lower, upper = [[-0.375, -4, 0.25, -48], [-1] * 4], [[0.375, 4, 0.75, 32], [4, 1, 2, 1]]
+    with jax.enable_x64(False):
+        polytope = jq.Polytope(G, [[-2, 2], [0, 3]], A=A, b=b, lower=lower, upper=upper)
+        weights = [[1, 1, 1, 1], [12288, 48, 0.01, 1]]
+        solution = jq.solve(x, jq.Quadric(B, 0, 0) & polytope, weights=weights).check()
+    assert_allclose(solution.point, [[0, -4, 0.375, 24], [-0.5, 0, 0, 0]], atol=1e-4)
+    assert solution.certified.all()
+
+
+@pytest.mark.slow
 def test_more_steps_buy_more_proof(rng):
     batch = stack([paper_instance(rng, 10, "hyperboloid", "outside") for _ in range(128)])
     few, many = (jq.solve(batch.x, batch.region(), max_steps=a).check() for a in (150, 40_000))

@@ -16,6 +16,8 @@ from jaxquad._solvers.local import kkt
 
 # How far inside its bounds a coordinate starts at most, as a share of its length.
 MARGIN = 0.1
+# The distance from an apex or a flat that counts as being there, as a share of `sqrt(eps)`.
+APEX = 1 / 128
 
 
 class Point(NamedTuple):
@@ -35,6 +37,10 @@ def barred(problem: Problem) -> Array:
         movable & (jnp.abs(bound - near) < horizon) for bound in (problem.lower, problem.upper)
     ]
     return jnp.concatenate([*bounds, problem.is_inequality])
+
+
+def may_have_apex(problem: Problem) -> bool:
+    return problem.may_be_singular and not all(f.is_constructed for f in problem.blocks.forms)
 
 
 def all_values(problem: Problem, v: Array, constraints: Array) -> Array:
@@ -70,6 +76,8 @@ def errors_at(problem: Problem, point: Point, at: kkt.Residuals, tol: Array) -> 
         jnp.concatenate([jnp.abs(v), jnp.abs(v), at.terms.values])
         + jnp.where(has_barrier, slacks, 0)
     )
+    if may_have_apex(problem):
+        noise = noise.at[2 * n : 2 * n + problem.blocks.count].max(APEX**2 * eps)
     residuals = jnp.where(is_present & (jnp.abs(residuals) > noise), residuals, 0)
 
     inverse = divide(1, forces)

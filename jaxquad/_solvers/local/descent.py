@@ -19,8 +19,9 @@ BARRIER = 10.0
 CLEAR_ENOUGH = 1e-7
 # A further descent goes on from where the last broke down, in units that suit that point.
 DESCENTS = 3
-# How much wider each trust region is than the last.
+# How much wider each trust region is than the last; and up to where one counts as narrow.
 GROWTH = 8
+NARROW = 1 / 16
 
 
 class Minimum(NamedTuple):
@@ -92,7 +93,9 @@ def within_trust_regions(
             upper < problem.upper
         )
         on_face = kkt.Candidate(jnp.where(is_on_side, found.candidate.v, face), multipliers)
-        goes_on = jnp.any(is_on_side) & found.has_converged & (steps + found.steps < max_steps)
+        # A narrow box may have missed the set by no more than the tolerance.
+        is_hopeful = found.has_converged | (largest(radius / (1 + jnp.abs(v))) < NARROW)
+        goes_on = jnp.any(is_on_side) & is_hopeful & (steps + found.steps < max_steps)
         found = found._replace(on_face=on_face, steps=steps + found.steps)
         return _Region(found, GROWTH * radius, goes_on)
 
@@ -132,7 +135,9 @@ def finish(
     # The polish mends the active set, but may also stray where a normal vanishes.
     latest, first = (a.admissible(problem) for a in (polished.iterate, estimate.on_face))
     is_close = largest(latest.v - first.v) <= (1 + largest(first.v)) / singular.STIFF
-    near = select(regular.is_stationary, polished.best, select(is_close, latest, first))
+    near = select(
+        regular.is_stationary, polished.best, select(is_close | is_feasible, latest, first)
+    )
     is_stiff = jnp.max(singular.stiffness(problem, near)) > singular.STIFF
     is_wanted = (is_stiff | ~regular.is_stationary) & (regular.steps < max_steps)
 

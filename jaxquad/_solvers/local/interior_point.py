@@ -15,6 +15,7 @@ from jaxquad._numerics import divide, epsilon, finite_or, largest, select
 from jaxquad._problem.problem import Jacobian, Problem
 from jaxquad._solvers.local import kkt, newton
 from jaxquad._solvers.local.central_path import (
+    APEX,
     MARGIN,
     Errors,
     Point,
@@ -22,6 +23,7 @@ from jaxquad._solvers.local.central_path import (
     all_values,
     barred,
     errors_at,
+    may_have_apex,
     violation_at,
 )
 from jaxquad._solvers.local.cholesky import Hessian
@@ -38,8 +40,6 @@ CAUTION = 8
 LEAST_GAP = 0.01
 # How much of its length a normal may change in one step.
 TURN, TURN_ON_A_CONE = 0.9, 0.45
-# The distance from an apex that counts as being there, as a share of the gap's tolerance.
-APEX = 1 / 128
 
 
 class Start(NamedTuple):
@@ -118,14 +118,11 @@ def _step(problem: Problem, tol: Array, state: State) -> State:
     slope, eps = jnp.maximum(largest(problem.objective.gradient(point.v)), 1), epsilon(length.dtype)
     has_diverged = violation.force * eps > slope
     is_done = errors.is_converged | has_diverged | ~jnp.isfinite(jnp.sum(jnp.concatenate(moved)))
-    if _may_have_apex(problem):
-        is_done |= largest(violation.slopes[: problem.blocks.count]) < APEX * eps**0.5
+    if may_have_apex(problem):
+        is_near = largest(violation.slopes[: problem.blocks.count]) < APEX * eps**0.5
+        is_done |= is_near & (state.steps >= MAX_STEPS // 3)
     point = select(is_done, point, moved)
     return State(point, errors.is_tight, level, has_diverged, is_done, state.steps + 1)
-
-
-def _may_have_apex(problem: Problem) -> bool:
-    return problem.may_be_singular and not all(f.is_constructed for f in problem.blocks.forms)
 
 
 class _Linearization(NamedTuple):
@@ -234,5 +231,5 @@ def _trusted_length(problem: Problem, jacobian: Jacobian, dv: Array) -> Array:
     if not blocks.count:
         return jnp.ones((), dv.dtype)
     turn = divide(blocks.total(blocks.apply(dv) ** 2), blocks.total(jacobian.normals**2))
-    allowed = TURN_ON_A_CONE if _may_have_apex(problem) or blocks.count > 1 else TURN
+    allowed = TURN_ON_A_CONE if may_have_apex(problem) or blocks.count > 1 else TURN
     return 1 / jnp.maximum(jnp.sqrt(largest(turn)) / allowed, 1)

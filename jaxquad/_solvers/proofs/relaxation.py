@@ -109,7 +109,9 @@ def relax(problem: Problem, goal: Goal, cells: Cells) -> Cells:
     if problem.objective.metric is not None:
         # The model of a metric is poor on a wide cell, where the cell's own distance is not.
         x, weights = problem.x[:, None], problem.objective.least_curvature()[:, None]
-        rise = jnp.fmax(rise, jnp.sum(weights * (jnp.clip(x, lower, upper) - x) ** 2, axis=0) * (0.5 - 4 * eps))
+        rise = jnp.fmax(
+            rise, jnp.sum(weights * (jnp.clip(x, lower, upper) - x) ** 2, axis=0) * (0.5 - 4 * eps)
+        )
     return Cells(
         lower,
         upper,
@@ -197,6 +199,10 @@ def _widest(problem: Problem, model: Model, lower: Array, upper: Array) -> Array
         lost = (problem.objective.diagonal()[:, None] - model.objective.curvature) * radius**2
         scores += divide(lost, total(lost + model.objective.swing(radius)))
     # An endless side spoils every bound, so those come first; and of them, the nearest.
-    is_endless = (upper / 4 - lower / 4 > radius) & (jnp.sum(bends + jnp.abs(below.slope), axis=0) > 0)
-    scores = jnp.where(jnp.any(is_endless, axis=0)[None], jnp.where(is_endless, 1 / radius, 0), scores)
+    is_endless = (upper / 4 - lower / 4 > radius) & (
+        jnp.sum(bends + jnp.abs(below.slope), axis=0) > 0
+    )
+    scores = jnp.where(
+        jnp.any(is_endless, axis=0)[None], jnp.where(is_endless, 1 / radius, 0), scores
+    )
     return jnp.argmax(stored(scores), axis=0).astype(jnp.int32)

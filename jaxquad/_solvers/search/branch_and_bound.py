@@ -97,7 +97,11 @@ def _stage(size: pool.Size, task: _Task, before: State) -> State:
     # A point that is proved but not stationary gets one more descent, for its last digits.
     is_final = best.is_stationary | (state.least == jnp.inf) | (before.least >= levels.target)
     setbacks = jnp.where(has_overflowed & best.is_stationary, state.setbacks, 0)
-    is_hopeless = setbacks >= FAILURES * size.patience if has_cells(problem) else best.is_stationary | (state.stage > 0)
+    is_hopeless = (
+        setbacks >= FAILURES * size.patience
+        if has_cells(problem)
+        else best.is_stationary | (state.stage > 0)
+    )
     is_urgent = has_overflowed | ~best.is_stationary
     return state._replace(
         stage=state.stage + 1,
@@ -186,7 +190,7 @@ def _descend(task: _Task, state: State, max_steps: Array) -> Minimum:
     v = (cell.point if task.problem.objective.slope is None else middle)[:, 0]
     middle, radius = middle[:, 0], radius[:, 0]
     is_pinned = ~is_first & _is_on_flat(task.problem, middle, radius)
-    v = jnp.where(is_pinned, without_specks(middle), v)
+    v = jnp.where(is_pinned, jnp.where(jnp.abs(middle) <= radius, 0, middle), v)
     v = centered.clip(jnp.where(only_polishes, task.guess.v, v) - origin)
     # On a flat nothing has a size, so there the cell cannot set the units.
     is_vanishing = is_pinned | (jnp.abs(v) < epsilon(tol.dtype))
