@@ -57,7 +57,9 @@ class Minimum(NamedTuple):
         factors = scaling.constraints / jnp.where(self.is_feasible, scaling.objective, 1)
         return self._replace(
             point=self.point * scaling.lengths,
-            witness=kkt.Candidate(self.witness.v * scaling.lengths, self.witness[1] * factors),
+            witness=kkt.Candidate(
+                self.witness.v * scaling.lengths, self.witness.multipliers * factors
+            ),
             doubt=self.doubt / scaling.objective,
         )
 
@@ -89,9 +91,8 @@ def within_trust_regions(
             problem._replace(lower=lower, upper=upper), here, max_steps - steps
         )
         face, multipliers = found.on_face
-        is_on_side = (face < lower) & (lower > problem.lower) | (face > upper) & (
-            upper < problem.upper
-        )
+        is_on_side = (face < lower) & (lower > problem.lower)
+        is_on_side |= (face > upper) & (upper < problem.upper)
         on_face = kkt.Candidate(jnp.where(is_on_side, found.candidate.v, face), multipliers)
         # A narrow box may have missed the set by no more than the tolerance.
         is_hopeful = found.has_converged | (largest(radius / (1 + jnp.abs(v))) < NARROW)
@@ -146,7 +147,8 @@ def finish(
         is_found = is_wanted & jnp.any(is_singular) & verdict.is_feasible(problem, point, tol)
         loss = problem.objective.rise(v, point)
         is_better = is_found & (~regular.is_stationary | (loss <= regular.doubt))
-        found = Minimum(point, witness, is_found, is_found, is_singular, 0 * tol, *regular[-2:])
+        found = regular._replace(point=point, witness=witness, is_singular=is_singular)
+        found = found._replace(is_feasible=is_found, is_stationary=is_found, doubt=0 * tol)
         return select(is_better, found, regular)
 
     return if_any(is_wanted, at_singular_point, regular)
@@ -186,4 +188,5 @@ def _by_active_set(problem: Problem, tol: Array, max_steps: Array) -> Minimum:
     candidate, _, converged, steps = active_set.iterate(problem, tol, max_steps)
     none, is_found = Minimum.none(problem), converged & kkt.is_sharp(problem, candidate)
     witness = select(is_found, candidate, none.witness)
-    return Minimum(witness.v, witness, is_found, is_found, *none[4:-1], steps)
+    found = none._replace(point=witness.v, witness=witness, steps=steps)
+    return found._replace(is_feasible=is_found, is_stationary=is_found)

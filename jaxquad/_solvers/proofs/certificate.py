@@ -143,7 +143,8 @@ def _penalties(
     sizes = problem.objective.diagonal() + problem.weighed(jnp.abs(multipliers), bends)
     costs = blocks.spread(spans / (4 * on_others[:count])) * bends
     dearest = blocks.map(lambda _, a: jnp.max(a), divide(costs, blocks.layout.lift(sizes)))
-    affordable = jnp.pad(aids.share / dearest, (0, len(offset) - count), constant_values=jnp.inf)
+    affordable = jnp.where(aids.share > 0, aids.share / dearest, 0)
+    affordable = jnp.pad(affordable, (0, len(offset) - count), constant_values=jnp.inf)
     # A multiplier adds `multiplier * slack**2 / widest` to the Lagrangian.
     widest = jacobian.map(jnp.abs).apply(reach) + jnp.pad(spans / 2, (0, len(offset) - count))
     supported = 2 * on_others * divide(multipliers, widest + offset)

@@ -67,6 +67,7 @@ def bound(
             subject, candidate, is_cut = sheets.cut(problem, geometry.sheets, witness, is_plane)
             extremes = jnp.where(problem.blocks.spread(is_cut)[None], 0, extremes)
         share, allows_ties, shrinks = jnp.asarray(table)[jnp.maximum(tries.number, 0)]
+        share = jnp.where(is_plane, 0, share)  # A surface need not lie on its polar plane.
         factor = jnp.where(shrinks > 0, _convexifying_factor(subject, candidate, extremes), 1)
         candidate = candidate._replace(multipliers=factor * candidate.multipliers)
         aids = certificate.Aids(extremes, share, allows_ties > 0, is_ray)
@@ -76,14 +77,11 @@ def bound(
 
     limit = jnp.where(is_thorough & ~is_ray, len(table), 1)
     first = _Tries(-jnp.inf * one, -jnp.asarray(has_sheets, jnp.int32))
-    return loop(
-        lambda tries: (tries.least < target) & (tries.number < limit),
-        try_next,
-        first,
-        problem,
-        witness,
-        window,
-    ).least
+
+    def goes_on(tries: _Tries) -> Array:
+        return (tries.least < target) & (tries.number < limit)
+
+    return loop(goes_on, try_next, first, problem, witness, window).least
 
 
 def _convexifying_factor(problem: Problem, candidate: kkt.Candidate, extremes: Array) -> Array:

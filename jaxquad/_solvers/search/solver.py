@@ -98,9 +98,8 @@ def _judge(problem: Problem, proposal: kkt.Proposal, tol: Array) -> Result:
     return Result(candidate, is_singular, claims, converged, is_settled, proposal.steps)
 
 
-@functools.partial(
-    jax.jit, static_argnums=0
-)  # Other batch sizes, and derivatives, reuse the trace.
+# Other batch sizes, and derivatives, reuse the trace.
+@functools.partial(jax.jit, static_argnums=0)
 def _search(
     size: pool.Size, known: Result, problem: Problem, tol: Array, max_steps: Array
 ) -> Result:
