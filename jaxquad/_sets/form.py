@@ -197,9 +197,12 @@ class Form(NamedTuple):
         z, (value, normal) = self._offset(origin), self.evaluate(origin)
         if self.factor is None:
             rows = self.gain * (self.matrix[:, None] if self.is_diagonal else self.matrix)
-            parts = dot_plus_in_parts(rows, z[:, None] if self.is_diagonal else z[None], self.half)
-            half = parts[0] + parts[1]
-            constant = dot_plus(jnp.concatenate([self.half, *parts]), jnp.tile(z, 3), self.constant)
+            columns = z[:, None] if self.is_diagonal else z[None]
+            leading, rest = dot_plus_in_parts(rows, columns, self.half)
+            half = leading + rest
+            linear = dot_plus_in_parts(self.half, z, self.constant)
+            square = dot_plus_in_parts(leading, z, jnp.sum(z * rest))
+            constant = (linear[0] + square[0]) + (linear[1] + square[1])
         else:
             constant = dot_plus(self.half, z, self.constant)
             image = dot_plus(self.factor, z[None], jnp.zeros_like(self.factor[:, 0]))
