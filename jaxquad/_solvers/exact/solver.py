@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxquad._algebra import batched, secular
 from jaxquad._algebra.sensitivity import with_derivative
 from jaxquad._batching.control import if_any
+from jaxquad._batching.tiling import tiled
 from jaxquad._numerics import default_tolerance, epsilon, norm, select, with_value
 from jaxquad._problem import verdict
 from jaxquad._problem.outcome import Outcome
@@ -15,6 +16,9 @@ from jaxquad._solution import Status, first_failure, status_if
 from jaxquad._solvers.exact.bounds import spectral_error
 from jaxquad._solvers.exact.checking import Answer, check
 from jaxquad._solvers.exact.preparation import Prepared
+
+# The check keeps many vectors, so it runs in tiles; of enough points to share its factorizations.
+CHECK_WORKSPACE = 256
 
 
 def solve(
@@ -47,7 +51,8 @@ def outcome_of(
     spectrum, tol = quadric.spectrum, jnp.maximum(tol, default_tolerance(x.dtype))
     answer = _from_spectrum(constant, start, root, tol)
     if quadric.needs_check is not None:
-        checked = functools.partial(check, constant, start, answer, tol, needs_proof)
+        in_tiles = tiled(functools.partial(check, needs_proof=needs_proof), CHECK_WORKSPACE)
+        checked = functools.partial(in_tiles, constant, start, answer, tol)
         answer = select(quadric.needs_check, if_any(quadric.needs_check, checked, answer), answer)
     root = answer.root._replace(multiplier=penalty_if_flat(spectrum, answer.root.multiplier))
     point, multiplier = with_derivative(quadric.whiten(x), quadric.form, spectrum, root)
