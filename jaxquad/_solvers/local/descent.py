@@ -140,10 +140,14 @@ def finish(
         regular.is_stationary, polished.best, select(is_close | is_feasible, latest, first)
     )
     is_stiff = jnp.max(singular.stiffness(problem, near)) > singular.STIFF
+    if problem.is_convex:  # Its multipliers are its proof, and a far start makes them large too.
+        is_stiff &= ~kkt.is_sharp(problem, near)
     is_wanted = (is_stiff | ~regular.is_stationary) & (regular.steps < max_steps)
 
     def at_singular_point() -> Minimum:
         point, witness, is_singular = singular.approach(problem, near)
+        if problem.is_convex:
+            witness = select(regular.is_stationary, regular.witness, witness)
         is_found = is_wanted & jnp.any(is_singular) & verdict.is_feasible(problem, point, tol)
         loss = problem.objective.rise(v, point)
         is_better = is_found & (~regular.is_stationary | (loss <= regular.doubt))

@@ -25,7 +25,7 @@ STIFF = 32
 DIGITS = 0.4
 # The first steps keep the objective, and minimize the Lagrangian, for a bound.
 STEPS, STEPS_WITH_OBJECTIVE = 7, 3
-# A bound needs a penalty this much above `eps**-0.5`, and gets it by extrapolation.
+# The search's bound needs a penalty this much above `eps**-0.5`, and gets it by extrapolation.
 STIFFER = 16
 
 
@@ -74,7 +74,7 @@ def approach(given: Problem, near: kkt.Candidate) -> Limit:
         point,
     )
     point = keep_on_bounds(without_specks(point), given, limit.v, problem)
-    stiffer = STIFFER * eps ** (DIGITS - 0.5)
+    stiffer = 1 if given.is_convex else STIFFER * eps ** (DIGITS - 0.5)
     witness = kkt.Candidate(
         point + (before.v - limit.v) / stiffer,
         before.multipliers + (stiffer - 1) * limit.multipliers,

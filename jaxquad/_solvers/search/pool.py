@@ -1,6 +1,8 @@
 """The cells that may still hold a better point, in an array of fixed size."""
 
+import dataclasses
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -9,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxquad._batching.control import loop, stored
+from jaxquad._batching.staging import Batch, Target, staged
 from jaxquad._numerics import finite_or
 from jaxquad._problem.outcome import MAX_STEPS
 from jaxquad._problem.problem import Problem
@@ -102,10 +105,9 @@ def branch(
 
 def _round(batch: int, problem: Problem, goal: Goal, window: Window, pool: Pool) -> Pool:
     """The lowest cells are halved, and their halves bounded."""
-    # XLA selects quickly only in float32.
     keys = (pool.bounds - finite_or(goal.cutoff, 0)).astype(jnp.float32)
-    _, lowest = lax.top_k(-keys, batch)
-    _, highest = lax.top_k(keys.at[lowest].set(-jnp.inf), batch)
+    lowest = _top(-keys, batch)
+    highest = _top(keys.at[lowest].set(-jnp.inf), batch)
     places, is_second = jnp.concatenate([lowest, highest]), np.arange(2 * batch) >= batch
     halves = _halves(problem, window, stored(pool.cells(problem, jnp.tile(lowest, 2))), is_second)
     children = stored(relaxation.relax(problem, goal, halves))
@@ -116,6 +118,21 @@ def _round(batch: int, problem: Problem, goal: Goal, window: Window, pool: Pool)
     dropped = jnp.minimum(jnp.min(jnp.maximum(children.least, evicted)), goal.cutoff)
     table = pool.table.at[places].set(_packed(children), mode="drop")
     return Pool(table, jnp.minimum(pool.dropped, dropped))
+
+
+def _top(keys: Array, count: int) -> Array:
+    """Where the largest keys are. `top_k` is quick in float32, but XLA cannot shard it."""
+
+    def by_sorting(keys: Array) -> list[Array]:
+        return [jnp.argsort(-keys)[:count].astype(jnp.int32)]
+
+    def schedule(batch: Batch, leaves: Sequence[Array], target: Target) -> Sequence[Array]:
+        is_whole = target.devices == 1 and not target.is_export
+        return (batch if is_whole else dataclasses.replace(batch, function=by_sorting)).at_once(
+            leaves
+        )
+
+    return staged(lambda keys: lax.top_k(keys, count)[1], schedule)(keys)
 
 
 def _halves(problem: Problem, window: Window, cells: Cells, is_second: np.ndarray) -> Cells:
