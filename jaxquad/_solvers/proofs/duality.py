@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxquad._numerics import largest, sqrt, unit_of
+from jaxquad._numerics import epsilon, largest, sqrt, unit_of
 from jaxquad._problem import verdict
 from jaxquad._problem.problem import Problem
+from jaxquad._problem.rows import DenseRows
 from jaxquad._sets.form import Form
 from jaxquad._solution import Status
 from jaxquad._solvers.local import kkt
@@ -43,9 +44,28 @@ def _least(problem: Problem, candidate: kkt.Candidate, is_ray: Array, tol: Array
     curvature = problem.objective.least_curvature()
     if problem.blocks.count:
         curvature += problem.weighed(multipliers, problem.blocks.map(Form.least_curvature))
-    least = certificate.lagrangian(problem, candidate, at) + certificate.fall_along(
+    least = certificate.lagrangian(
+        problem, candidate, _with_exact_rows(problem, v, at)
+    ) + certificate.fall_along(
         at, curvature * (1 - verdict.rounding(v)), problem.lower - v, problem.upper - v, is_ray
     )
     # A set that is empty by less than the tolerance has points that count as feasible.
     least -= jnp.where(is_ray, tol * jnp.sum(jnp.abs(multipliers) * at.terms.values), 0)
     return jnp.where(least < jnp.inf, least, -jnp.inf)
+
+
+def _with_exact_rows(problem: Problem, v: Array, at: kkt.Residuals) -> kkt.Residuals:
+    """At a crowded vertex the multipliers may be so large that rounding would cost the proof.
+
+    The limits are the user's own only if the problem was not moved to a quadric's centre.
+    """
+    rows, count = problem.rows, problem.blocks.count
+    is_as_given = problem.blocks.are_overlaid or not count
+    if not (isinstance(rows, DenseRows) and problem.has_rows and is_as_given):
+        return at
+    values = -rows.measured_from(v).limits
+    sizes = jnp.abs(values) + 4 * len(v) * epsilon(v.dtype) * at.terms.values[count:]
+    return at._replace(
+        constraints=at.constraints._replace(values=at.constraints.values.at[count:].set(values)),
+        terms=at.terms._replace(values=at.terms.values.at[count:].set(sizes)),
+    )
