@@ -6,6 +6,7 @@ So there, a batch goes to LAPACK in pieces too small to be handed on.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -86,6 +87,12 @@ def cholesky(matrix: Array) -> Array:
         return lax.linalg.cholesky(matrix, symmetrize_input=False)
 
     return _in_pieces(factorize, len(matrix) ** 3 / 3, matrix)
+
+
+def triangular_root(matrix: Array) -> Array:
+    """A square R with `R'R = matrix' matrix`, for a tall `matrix`."""
+    operations = 2 * matrix.size * matrix.shape[1]
+    return _in_pieces(functools.partial(jnp.linalg.qr, mode="r"), operations, matrix)
 
 
 def invert_lower(factor: Array) -> Array:

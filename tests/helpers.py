@@ -23,12 +23,6 @@ def slow_but(quick, values):
     return [a if a in quick else pytest.param(a, marks=pytest.mark.slow) for a in values]
 
 
-def expect_failure_in_float32_without_kernel(request, dtype):
-    """Marks a test that meets one of the known limits in docs/precision.md."""
-    if dtype is np.float32 and jq.backend() == "jax":
-        request.applymarker(pytest.mark.xfail(reason="a known limit of the JAX method in float32"))
-
-
 def run_python(*args):
     """What a fresh interpreter prints; it must succeed."""
     run = subprocess.run(

@@ -12,7 +12,6 @@ import jaxquad as jq
 from benchmarks.planted_convex import plant_convex
 from tests.helpers import (
     assert_derivatives,
-    expect_failure_in_float32_without_kernel,
     length,
     rotation,
 )
@@ -105,8 +104,7 @@ def test_an_ellipsoid_that_touches_a_bound_or_a_row(dtype, rng):
         assert_allclose(found, [[0.5, 0, 0]] * 64, atol=4 * np.finfo(dtype).eps)
 
 
-def test_balls_that_touch_each_other(dtype, rng, request):
-    expect_failure_in_float32_without_kernel(request, dtype)
+def test_balls_that_touch_each_other(dtype, rng):
     solution = jq.solve(
         3 * rng.normal(size=(64, 2)), jq.All(ball([[0, 0], [3, 4]], [2, 3]))
     ).check()

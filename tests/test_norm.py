@@ -10,7 +10,6 @@ import jaxquad as jq
 from jaxquad._linalg import svd_by_eigh
 from tests.helpers import (
     assert_derivatives,
-    expect_failure_in_float32_without_kernel,
     length,
     rotation,
     slow_but,
@@ -29,8 +28,7 @@ def nearest(x, A, y, radius):
 
 
 @pytest.mark.both_paths
-def test_it_keeps_the_digits_that_squaring_loses(dtype, request):
-    expect_failure_in_float32_without_kernel(request, dtype)
+def test_it_keeps_the_digits_that_squaring_loses(dtype):
     solid = jq.Inside(jq.Quadric.from_norm([[1, 0.999], [0.999, 1]], [1, 1], 1e-4))
     for region in solid, solid & jq.Box(0, 1):
         assert_allclose(jq.solve([0, 1], region).check().point, [0.429539, 0.570961], atol=1e-5)
@@ -38,9 +36,8 @@ def test_it_keeps_the_digits_that_squaring_loses(dtype, request):
 
 @pytest.mark.both_paths
 @pytest.mark.parametrize("height", slow_but([2], [2, 4, 9]))
-def test_any_shape_and_rank(height, dtype, rng, request):
+def test_any_shape_and_rank(height, dtype, rng):
     """Where A is ill-conditioned and `y` noisy, the centre is far beyond the answer."""
-    expect_failure_in_float32_without_kernel(request, dtype)
     count, rank = 32, min(height, 4)
     values = 10.0 ** (-np.linspace(0, 1, rank) * rng.uniform(0, 5, (count, 1)))
     values[::2, -1] = 0

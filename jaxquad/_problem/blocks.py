@@ -59,6 +59,14 @@ class Blocks:
     def is_negated(self) -> np.ndarray:
         return self._by_block([form.traits.is_negated for form in self.forms])
 
+    @property
+    def has_factor(self) -> np.ndarray:
+        return self._by_block([form.factor is not None for form in self.forms])
+
+    @property
+    def are_diagonal(self) -> bool:
+        return all(form.is_diagonal for form in self.forms)
+
     def _by_block(self, flags: list[bool]) -> np.ndarray:
         return np.array(flags, bool)[np.array(self.layout.group_of_block, int)]
 

@@ -76,7 +76,7 @@ def is_placed(problem: Problem, v: Array, tol: Array) -> Array:
     distance = objective.length(v - objective.x)
 
     def passes(form: Form, v: Array, weights: Array) -> Array:
-        def is_near(psi: Array, normal: Array, error: Array | float) -> Array:
+        def is_near(psi: Array, normal: Array, error: Array) -> Array:
             slope = norm(divide(normal, jnp.sqrt(weights)))
             violation = (psi if form.traits.is_solid else jnp.abs(psi)) + error
             scale, reach = (
@@ -87,9 +87,11 @@ def is_placed(problem: Problem, v: Array, tol: Array) -> Array:
 
         def with_twice_the_digits() -> Array:
             moved = form.measured_from(v)
-            return is_near(moved.constant, moved.half, 0.0)
+            # On a flat there is no slope, and rounding the point changes Psi by this much.
+            return is_near(moved.constant, moved.half, -epsilon(v.dtype) * error)
 
-        is_clear = is_near(form.value(v), form.normal(v), rounding(v) * form.magnitude(v))
+        error = rounding(v) * form.magnitude(v)
+        is_clear = is_near(form.value(v), form.normal(v), error)
         return is_clear | if_any(~is_clear, with_twice_the_digits, is_clear)
 
     return jnp.all(blocks.map(passes, v, objective.diagonal()))

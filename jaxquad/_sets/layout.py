@@ -80,6 +80,15 @@ class Layout:
         rows = _permute(v.reshape(self.copies, -1), np.cumsum(starts == 0) - 1)
         return rows if is_own.all() else jnp.where(is_own, rows, 0)
 
+    def rows_of(self, group: int, part: Array) -> Array:
+        """Rows on all coordinates, from a group's `(blocks, rows, size)` array."""
+        count, height, size = part.shape
+        if size == self.dim:
+            return part.reshape(-1, size)
+        own = self.starts()[np.equal(self.group_of_block, group), None] + np.arange(size)
+        rows = jnp.zeros((count, self.dim, height), part.dtype)
+        return rows.at[np.arange(count)[:, None], own].set(part.mT).mT.reshape(-1, self.dim)
+
     def split(self, v: Array) -> list[Array]:
         """One `(blocks, size)` array per group, from one entry per coordinate."""
         counts = np.bincount(self.group_of_block)

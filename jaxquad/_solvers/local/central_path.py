@@ -68,7 +68,8 @@ def errors_at(problem: Problem, point: Point, at: kkt.Residuals, tol: Array) -> 
     # A coordinate at 0 has no size of its own: its length is the move that a constraint notices.
     noticed = 1 / at.terms.jacobian.transpose(divide(1, at.terms.values))
     lengths = jnp.abs(v) + jnp.clip(noticed, eps**0.5, 1)
-    sizes = jnp.concatenate([lengths, lengths, at.terms.values + at.terms.jacobian.apply(lengths)])
+    swings = kkt.slope_sizes(problem, at).apply(lengths)
+    sizes = jnp.concatenate([lengths, lengths, at.terms.values + swings])
 
     is_present = has_barrier | (np.arange(len(slacks)) >= 2 * n)
     residuals = all_values(problem, v, at.constraints.values) + jnp.where(has_barrier, slacks, 0)

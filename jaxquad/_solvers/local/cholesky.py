@@ -94,7 +94,7 @@ Factor = Diagonal | Dense | Banded
 
 def is_separable(problem: Problem) -> bool:
     """Whether the Hessian of the Lagrangian is diagonal."""
-    return problem.objective.metric is None and all(f.is_diagonal for f in problem.blocks.forms)
+    return problem.objective.metric is None and problem.blocks.are_diagonal
 
 
 def workspace(problem: Problem) -> int:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxquad._numerics import divide, epsilon, largest
-from jaxquad._problem.problem import Constraints, Problem
+from jaxquad._problem.problem import Constraints, Jacobian, Problem
 
 # With the constraints' terms this many times the objective's, a point is loose.
 LOOSE = 32
@@ -68,6 +68,12 @@ def residuals(problem: Problem, candidate: Candidate) -> Residuals:
         constraints,
         terms,
     )
+
+
+def slope_sizes(problem: Problem, at: Residuals) -> Jacobian:
+    """The size of the Jacobian's entries. A factor keeps the digits that its terms would lose."""
+    has_factor = problem.blocks.has_factor.any()
+    return at.constraints.jacobian.map(jnp.abs) if has_factor else at.terms.jacobian
 
 
 def force_scale(problem: Problem, v: Array, at: Residuals) -> Array:
@@ -138,7 +144,7 @@ def curvature_size(problem: Problem, multipliers: Array) -> Array:
 def gershgorin_shift(problem: Problem, multipliers: Array, widths: Array) -> Array:
     """A diagonal that makes the constraints' Hessian semidefinite, by discs scaled by `widths`."""
     blocks, shift = problem.blocks, -problem.bending(multipliers)
-    if all(form.is_diagonal for form in blocks.forms):
+    if blocks.are_diagonal:
         return shift
     radii = divide(blocks.absolute().apply(widths), blocks.layout.lift(widths))
     radii = jnp.maximum(radii - jnp.abs(blocks.diagonal(widths)), 0)

@@ -169,7 +169,8 @@ def indefinite(problem: Problem, hessian: Hessian, compliance: Array) -> System:
     """The system for any W that is regular along the constraints."""
     if isinstance(problem.rows, Ramps):
         return convexified(problem, hessian, compliance, jnp.zeros((), jnp.int32))[0]
-    if problem.is_quadric_in_box and (problem.is_convex or cholesky.is_separable(problem)):
+    is_definite = problem.is_convex and not problem.blocks.has_factor.any()
+    if problem.is_quadric_in_box and (is_definite or cholesky.is_separable(problem)):
         return definite(problem, hessian, compliance)[0]
     return _Pivoted.of(problem, hessian, compliance)
 
@@ -195,8 +196,8 @@ def convexified(
     The levels are tried from `level` upward.
     """
     eps, is_banded = epsilon(compliance.dtype), isinstance(problem.rows, Ramps)
-    if problem.is_convex and problem.is_quadric_in_box:
-        return definite(problem, hessian, compliance)[0], level
+    if problem.is_convex and (problem.is_quadric_in_box or problem.blocks.has_factor.any()):
+        return indefinite(problem, hessian, compliance), level
     if problem.is_convex and not is_banded:
         penalties = divide(1, compliance)
         factor = cholesky.factorize(problem, hessian, penalties)

@@ -45,7 +45,8 @@ def _step(problem: Problem, tol: Array, state: State) -> State:
     # On an empty set, huge multipliers cancel, and their rounding drives the point so far off that
     # the conflict is lost in its terms. A tangency needs only `eps**-0.5`.
     slope = jnp.maximum(largest(problem.objective.gradient_size(candidate.v)), 1)
-    has_diverged = largest(at.gradient_size) * epsilon(tol.dtype) ** 0.75 > slope
+    forces = kkt.slope_sizes(problem, at).transpose(jnp.abs(candidate.multipliers))
+    has_diverged = largest(forces) * epsilon(tol.dtype) ** 0.75 > slope
     is_feasible &= ~has_diverged
     error = jnp.where(is_feasible, stationarity, jnp.inf)
     # The start is seldom as exact as one step makes it.

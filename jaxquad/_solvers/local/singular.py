@@ -20,6 +20,8 @@ from jaxquad._solvers.local.polish import face_terms, without_specks
 
 # A quadric with this many times the objective's curvature may be near a singular point.
 STIFF = 32
+# One that is at most this many times softer than the stiffest takes part in its contact.
+PARTNER = 8
 # The penalty is `eps**-DIGITS` times as stiff as the objective, and a step gains that share of the
 # digits. With more, the rounding of the coefficients would move the point along a flat.
 DIGITS = 0.4
@@ -121,7 +123,7 @@ def _stiffened(problem: Problem, near: kkt.Candidate) -> tuple[kkt.Candidate, Ar
     own = stiffness(problem, kkt.Candidate(v, multipliers))
     stiffest, do_touch = jnp.argmax(own), ~jnp.any(is_level)
     is_stiffest = do_touch & (jnp.arange(count) == stiffest)
-    is_scaled = is_stiffest | (do_touch & (own > STIFF))
+    is_scaled = is_stiffest | (do_touch & (own > jnp.minimum(STIFF, own[stiffest] / PARTNER)))
     mu = jnp.where(is_level, stiff, jnp.where(is_scaled, mu * (stiff / mu)[stiffest], mu))
     return kkt.Candidate(v, multipliers.at[:count].set(mu)), is_level | is_stiffest
 

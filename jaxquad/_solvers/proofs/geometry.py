@@ -26,12 +26,11 @@ def survey(problem: Problem) -> Geometry:
     discs = jnp.stack([diagonal - radii, diagonal + radii])  # Gershgorin's.
     plain = Geometry(problem, jnp.zeros_like(near), jnp.zeros((), bool), discs)
     is_round = all(form.traits.is_ellipsoid for form in blocks.forms)
-    is_diagonal = all(form.is_diagonal for form in blocks.forms)
-    if not problem.may_be_singular or (is_round and is_diagonal):
+    if not problem.may_be_singular or (is_round and blocks.are_diagonal):
         return plain
     analyses = blocks.prepare(analyze)
     shapes = blocks.map(_shape_of, near, items=analyses)
-    extremes = discs if is_diagonal else jnp.stack([shapes.least, shapes.greatest])
+    extremes = discs if blocks.are_diagonal else jnp.stack([shapes.least, shapes.greatest])
     geometry = plain._replace(is_empty=jnp.any(shapes.is_empty), extremes=extremes)
     if is_round or blocks.are_overlaid:
         return geometry

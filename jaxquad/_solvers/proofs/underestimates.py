@@ -71,13 +71,13 @@ def of(
             None if objective.metric is None else objective.apply_absolute(radius),
         )
         (values, jacobian), sizes = local.constraints(base - origin), local.terms(base - origin)
-        is_diagonal = all(form.is_diagonal for form in problem.blocks.forms)
+        blocks = problem.blocks
         return own, _Expansion(
             values[:, None],
             (errors + (noise + slack) * sizes.values)[:, None],
             jacobian.dense(),
             sizes.jacobian.dense(),
-            None if is_diagonal else for_constraints(problem.blocks.absolute().apply(radius)),
+            None if blocks.are_diagonal else for_constraints(blocks.absolute().apply(radius)),
         )
 
     own, each = stored(jax.vmap(expand, 1, -1)(shapes.base, shapes.radius))

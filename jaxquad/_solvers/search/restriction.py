@@ -53,8 +53,7 @@ class Restriction(NamedTuple):
 
 def added_rows(problem: Problem) -> int:
     """How many equalities a restriction appends. Diagonal quadrics need only bounds."""
-    is_diagonal = all(form.is_diagonal for form in problem.blocks.forms)
-    return len(problem.x) if problem.may_be_singular and not is_diagonal else 0
+    return len(problem.x) if problem.may_be_singular and not problem.blocks.are_diagonal else 0
 
 
 def solve_on_face(problem: Problem, candidate: Candidate, on: Face, rhs: Candidate) -> Candidate:
