@@ -17,10 +17,10 @@ from jaxquad._problem.whitening import keep_on_bounds
 from jaxquad._solvers.local import descent, interior_point, kkt
 from jaxquad._solvers.local.descent import Minimum
 from jaxquad._solvers.local.polish import without_specks
-from jaxquad._solvers.proofs import geometry, incumbent, relaxation
+from jaxquad._solvers.proofs import geometry, incumbent
 from jaxquad._solvers.proofs.relaxation import Goal
 from jaxquad._solvers.proofs.window import Window, least_rise
-from jaxquad._solvers.search import pool
+from jaxquad._solvers.search import pool, starts
 from jaxquad._solvers.search.pool import Pool
 
 # A stage has this many rounds of branching, each of which counts as so many steps.
@@ -31,8 +31,6 @@ BACKOFF = 4
 FAILURES = 4
 # The first barrier, as a share of the objective's range over the cell.
 BARRIER = 0.1
-# A smaller trust region would take longer to leave than it saves.
-LEAST_RADIUS = 2.0**-8
 # Rows start out violated, and a first descent with so weak a barrier would crawl along them.
 ROWS_BOOST = 10
 
@@ -64,6 +62,15 @@ class _Levels(NamedTuple):
     target: Array  # A bound that reaches this closes the gap.
 
 
+class _Stage(NamedTuple):
+    """What follows from the best point."""
+
+    anchored: Anchored
+    levels: _Levels
+    window: Window
+    has_overflowed: Array  # Whether the pool has dropped a cell that may hold a better point.
+
+
 def search(
     problem: Problem, guess: kkt.Candidate, size: pool.Size, tol: Array, max_steps: Array
 ) -> State:
@@ -90,9 +97,10 @@ def _stage(size: pool.Size, task: _Task, before: State) -> State:
     best, levels = state.best, _levels(problem, state.best, task.tol)
     anchored = anchor(problem, jnp.where(best.is_feasible, best.witness.v, 0))
     has_overflowed = (state.pool.dropped < levels.target) | (not has_cells(problem))
-    state = _certify(task, anchored, levels, has_overflowed, is_due, state)
+    now = _Stage(anchored, levels, Window.below(problem, levels.record), has_overflowed)
+    state = _certify(task, now, is_due, state)
     if has_cells(problem):
-        state = _branch(size, task, anchored, levels, has_overflowed, state)
+        state = _branch(size, task, now, state)
 
     # A point that is proved but not stationary gets one more descent, for its last digits.
     is_final = best.is_stationary | (state.least == jnp.inf) | (before.least >= levels.target)
@@ -135,16 +143,9 @@ def _improve(task: _Task, is_due: Array, state: State) -> State:
     )
 
 
-def _certify(
-    task: _Task,
-    anchored: Anchored,
-    levels: _Levels,
-    has_overflowed: Array,
-    is_thorough: Array,
-    state: State,
-) -> State:
+def _certify(task: _Task, now: _Stage, is_thorough: Array, state: State) -> State:
     """The best point's own multipliers prove it, once the cells left are near enough to it."""
-    window, (record, cutoff, _) = Window.below(task.problem, levels.record), levels
+    anchored, (record, cutoff, _), window, has_overflowed = now
     is_whole = has_overflowed | (state.stage == 0)
     window = select(is_whole, window, state.pool.hull(task.problem, window, cutoff))
     within = incumbent.bound(
@@ -154,16 +155,9 @@ def _certify(
     return state._replace(least=jnp.maximum(state.least, jnp.minimum(within, beyond)))
 
 
-def _branch(
-    size: pool.Size,
-    task: _Task,
-    anchored: Anchored,
-    levels: _Levels,
-    has_overflowed: Array,
-    state: State,
-) -> State:
+def _branch(size: pool.Size, task: _Task, now: _Stage, state: State) -> State:
     """Some rounds of cutting. After an overflow, one: it only moves the next descent's start."""
-    is_feasible, window = state.best.is_feasible, Window.below(task.problem, levels.record)
+    (anchored, levels, window, has_overflowed), is_feasible = now, state.best.is_feasible
     multipliers = jnp.where(is_feasible, state.best.witness.multipliers, 0)
     # A set that is empty by less than the tolerance has points that count as feasible.
     slack = jnp.where(is_feasible, 0, task.tol)
@@ -183,26 +177,23 @@ def _branch(
 def _descend(task: _Task, state: State, max_steps: Array) -> Minimum:
     """The first descent has the whole box. The others begin within reach of their cells."""
     (centered, origin, *_), tol, is_first = task.geometry, task.tol, state.stage == 0
+    start = starts.choose(task.problem, state.pool, state.stage, state.best.is_feasible)
     only_polishes = is_first & jnp.isfinite(task.guess.v[0])
-    cell = state.pool.cells(task.problem, jnp.argmin(state.pool.bounds)[None])
-    middle, radius = relaxation.core(task.problem, cell.lower, cell.upper)
-    # Where the objective has a slope, its lowest point is just a corner.
-    v = (cell.point if task.problem.objective.slope is None else middle)[:, 0]
-    middle, radius = middle[:, 0], radius[:, 0]
-    is_pinned = ~is_first & _is_on_flat(task.problem, middle, radius)
-    v = jnp.where(is_pinned, jnp.where(jnp.abs(middle) <= radius, 0, middle), v)
-    v = centered.clip(jnp.where(only_polishes, task.guess.v, v) - origin)
+    v = centered.clip(jnp.where(only_polishes, task.guess.v, start.v) - origin)
     # On a flat nothing has a size, so there the cell cannot set the units.
-    is_vanishing = is_pinned | (jnp.abs(v) < epsilon(tol.dtype))
+    is_vanishing = start.is_pinned | (jnp.abs(v) < epsilon(tol.dtype))
     problem, scaling = equilibrate(centered, jnp.where(is_vanishing, centered.lowest(), v))
-    v, radius = v / scaling.lengths, radius / scaling.lengths
+    v, radius = v / scaling.lengths, start.radius / scaling.lengths
 
-    radius = jnp.where(is_first, jnp.inf, 2 * radius + LEAST_RADIUS * (1 + jnp.abs(v)))
-    radius = jnp.where(is_pinned, 0, radius)
+    radius = jnp.where(is_first, jnp.inf, 2 * radius + starts.LEAST_RADIUS * (1 + jnp.abs(v)))
     barrier = BARRIER * jnp.where(is_first, ROWS_BOOST**problem.has_rows, jnp.ones_like(tol))
     clarity = descent.clarity(is_first | state.best.is_stationary, tol)
-    start, limit = interior_point.Start(v, barrier, clarity), jnp.where(only_polishes, 0, max_steps)
-    estimate = descent.within_trust_regions(problem, start, radius, limit)
+    estimate = descent.within_trust_regions(
+        problem,
+        interior_point.Start(v, barrier, clarity),
+        jnp.where(start.is_pinned, 0, radius),
+        jnp.where(only_polishes, 0, max_steps),
+    )
     guess = kkt.Candidate(v, scaling.multipliers_after(task.guess.multipliers))
     estimate = estimate._replace(on_face=select(only_polishes, guess, estimate.on_face))
     found = descent.finish(problem, estimate, tol, max_steps).unscaled(scaling)
@@ -212,14 +203,3 @@ def _descend(task: _Task, state: State, max_steps: Array) -> Minimum:
         for a in (found.point, found.witness.v)
     )
     return found._replace(point=point, witness=found.witness._replace(v=v))
-
-
-def _is_on_flat(problem: Problem, middle: Array, radius: Array) -> Array:
-    """The coordinates along which a cell has shrunk around a zero of a quadric's normal.
-
-    A descent would approach that by halves, and meanwhile leave the others unsettled.
-    """
-    blocks = problem.blocks
-    is_level = jnp.abs(blocks.normals(middle)) < 2 * blocks.absolute().apply(radius)
-    is_thin = radius <= LEAST_RADIUS * (jnp.abs(middle) + LEAST_RADIUS)
-    return is_thin & (blocks.layout.fold(is_level.astype(radius.dtype)) > 0)
