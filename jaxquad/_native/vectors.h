@@ -1,6 +1,8 @@
 // Dense vectors of doubles for one problem at a time, padded with zeros to whole registers.
 #pragma once
 
+#include <utility>
+
 #include "lanes.h"
 
 namespace jaxquad {
@@ -44,12 +46,7 @@ struct Space {
     return *reinterpret_cast<const Register*>(a + i);
   }
   static Register magnitude(Register a) { return a < 0 ? -a : a; }
-  static JAXQUAD_INLINE double total(Register a) {
-    for (int half = kWidth / 2; half; half /= 2) {
-      for (int lane = 0; lane < half; ++lane) a[lane] += a[lane + half];
-    }
-    return a[0];
-  }
+  static JAXQUAD_INLINE double total(Register a) { return fold<kBytes>(a); }
 
   // `out[i] = entry(i)`, a register at a time. Unlike a plain loop, it never becomes a call.
   template <class Entry>
@@ -86,6 +83,20 @@ struct Space {
     return total(sum);
   }
 
+  // `out[j] = factor * dot(row j, a)` for `stride` rows, where `a` is 0 outside `span`.
+  JAXQUAD_INLINE void dots(double* out, double factor, const double* rows, const double* a,
+                           Span span) const {
+    for (int64_t j = 0; j < n; j += kWidth) {
+      Register sums[kWidth] = {};
+      for (int64_t i = span.begin; i < span.end; i += kWidth) {
+        _Pragma("GCC unroll 8") for (int k = 0; k < kWidth; ++k) {
+          sums[k] += at(rows + (j + k) * stride, i) * at(a, i);
+        }
+      }
+      at(out, j) = factor * totals<kWidth>(sums);
+    }
+  }
+
   // Adds `factors[j]` times row `j` to `out`, for `j < count`; or the sizes of those terms.
   template <bool kSizes = false>
   JAXQUAD_INLINE void combine(double* out, const double* factors, const double* rows,
@@ -109,6 +120,44 @@ struct Space {
   }
 
  private:
+  // The sum of the lanes, by adding halves.
+  template <int kSize, class Whole>
+  static JAXQUAD_INLINE double fold(Whole a) {
+    if constexpr (kSize == 2 * sizeof(double)) {
+      return a[0] + a[1];
+    } else {
+      typedef double Half __attribute__((vector_size(kSize / 2)));
+      Half halves[2];
+      __builtin_memcpy(halves, &a, kSize);
+      return fold<kSize / 2>(halves[0] + halves[1]);
+    }
+  }
+
+  // Lane `k` of the result is the sum of `sums[k]`. Each round adds neighbours, of two at once.
+  template <int kCount>
+  static JAXQUAD_INLINE Register totals(Register* sums) {
+    if constexpr (kCount == 1) {
+      return sums[0];
+    } else {
+      _Pragma("GCC unroll 4") for (int k = 0; k < kCount; k += 2) {
+        const Register a = sums[k], b = sums[k + 1];
+        constexpr auto kLanes = std::make_index_sequence<kWidth>{};
+        sums[k / 2] = every_other<0>(a, b, kLanes) + every_other<1>(a, b, kLanes);
+      }
+      return totals<kCount / 2>(sums);
+    }
+  }
+
+  template <int kFirst, size_t... kLane>
+  static JAXQUAD_INLINE Register every_other(Register a, Register b,
+                                             std::index_sequence<kLane...>) {
+#if defined(__clang__)
+    return __builtin_shufflevector(a, b, (2 * kLane + kFirst)...);
+#else
+    return __builtin_shuffle(a, b, decltype(a < b){(2 * kLane + kFirst)...});
+#endif
+  }
+
   template <bool kSizes, int kCount>
   JAXQUAD_INLINE void combine_part(double* out, const double* factors, const double* rows,
                                    int64_t count) const {

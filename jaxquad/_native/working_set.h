@@ -31,7 +31,7 @@ class WorkingSet {
       *vector = arena.take(stride);
     }
     for (double** matrix : {&matrix_, &columns_, &images_, &triangle_}) {
-      *matrix = arena.take(n * stride);
+      *matrix = arena.take(stride * stride);
     }
     is_held_ = arena.take<bool>(n);
     order_ = arena.take<int64_t>(n);
@@ -103,7 +103,11 @@ class WorkingSet {
   bool expand(Member& candidate, double rounding) {
     const int64_t n = problem_.n;
     const Member own = candidate;  // A copy, which no store can change.
-    for (int64_t i = 0; i < n; ++i) image_[i] = own.sign * along(own, column(i));
+    if (is_bound(own)) {
+      for (int64_t i = 0; i < n; ++i) image_[i] = own.sign * column(i)[own.index];
+    } else {
+      space_.dots(image_, own.sign, columns_, normal_of(own), problem_.spans[own.index - n]);
+    }
     double squares = 0, rest = 0;
     for (int64_t i = 0; i < size; ++i) squares += image_[i] * image_[i];
     for (int64_t i = size; i < n; ++i) rest += image_[i] * image_[i];
@@ -132,7 +136,11 @@ class WorkingSet {
   void append(const Member& candidate) {
     const int64_t n = problem_.n;
     int64_t pivot = size;
-    for (int64_t i = size; i < n; ++i) pivot = abs(image_[i]) > abs(image_[pivot]) ? i : pivot;
+    double largest = 0;
+    for (int64_t i = size; i < n; ++i) {
+      pivot = abs(image_[i]) > largest ? i : pivot;
+      largest = max(largest, abs(image_[i]));
+    }
     space_.copy(spare_, column(pivot));
     space_.copy(column(pivot), column(size));
     space_.copy(column(size), spare_);
@@ -183,7 +191,7 @@ class WorkingSet {
       for (int64_t i = 0; i < j; ++i) sum -= triangle(i, j) * excesses[i];
       excesses[j] = sum * (1 / triangle(j, j));
     }
-    for (int64_t i = 0; i < n; ++i) image_[i] = gradient ? -space_.dot(column(i), gradient) : 0;
+    gradient ? space_.dots(image_, -1, columns_, gradient, {0, n}) : space_.clear(image_);
     for (int64_t j = 0; j < size; ++j) shares[j] = image_[j] - excesses[j], image_[j] = excesses[j];
     solve_triangle(shares);
     for (int64_t j = 0; j < size; ++j) members[j].multiplier += shares[j];
