@@ -168,11 +168,13 @@ def _ascend(problem: Problem, model: Model, multipliers: Array, low: Array, high
 
         trials = chosen(multipliers) + STRIDES.astype(t.dtype)[:, None, None] * chosen(strides)
         floors = jnp.asarray(np.where(is_inequality, 0, -np.inf), t.dtype)
-        trials = jnp.maximum(trials, chosen(floors))
+        trials = stored(jnp.maximum(trials, chosen(floors)))
         one = Model(rest, *jax.tree.map(chosen, model[1:])).weighed(trials)
         tried = Parabolas(
             one.value, rest.slope[None] + one.slope, rest.curvature[None] + one.curvature
         )
+        # In one piece, XLA would hand this to a second thread, which takes longer to wake.
+        tried = stored(tried)
         duals = stored(tried.at(tried.lowest(low[None], high[None])))
         best = jnp.argmax(jnp.where(jnp.isfinite(duals), duals, -jnp.inf), axis=0, keepdims=True)
         best = jnp.take_along_axis(trials, best, axis=0)

@@ -185,7 +185,7 @@ def _descend(task: _Task, state: State, max_steps: Array) -> Minimum:
     problem, scaling = equilibrate(centered, jnp.where(is_vanishing, centered.lowest(), v))
     v, radius = v / scaling.lengths, start.radius / scaling.lengths
 
-    radius = jnp.where(is_first, jnp.inf, 2 * radius + starts.LEAST_RADIUS * (1 + jnp.abs(v)))
+    radius = jnp.where(is_first, jnp.inf, starts.trust_radius(problem, v, radius))
     barrier = BARRIER * jnp.where(is_first, ROWS_BOOST**problem.has_rows, jnp.ones_like(tol))
     clarity = descent.clarity(is_first | state.best.is_stationary, tol)
     estimate = descent.within_trust_regions(

@@ -9,12 +9,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxquad._numerics import epsilon
 from jaxquad._problem.problem import Problem
 from jaxquad._solvers.proofs import relaxation
 from jaxquad._solvers.search.pool import Pool
 
 # A smaller trust region would take longer to leave than it saves.
 LEAST_RADIUS = 2.0**-8
+# A coordinate this many times the distance counts as far from the origin.
+FAR = 16
 # A prime, with which the turns spread over the pool.
 STRIDE = 37
 
@@ -37,6 +40,15 @@ def choose(problem: Problem, pool: Pool, stage: Array, has_point: Array) -> Star
     is_pinned = is_usual & (stage > 0) & _is_on_flat(problem, middle, radius)
     on_flat = jnp.where(jnp.abs(middle) <= radius, 0, middle)
     return Start(jnp.where(is_pinned, on_flat, v), radius, is_pinned)
+
+
+def trust_radius(problem: Problem, v: Array, radius: Array) -> Array:
+    """That of the first trust region for a cell of this `radius`, in a scaled problem."""
+    size, objective = 1 + jnp.abs(v), problem.objective
+    # Far from the origin, all the local minima may lie within a small share of the size.
+    distance = jnp.sqrt(2 * objective.rise(problem.lowest(), v) / objective.diagonal())
+    size = jnp.fmax(jnp.fmin(FAR * distance, size), epsilon(v.dtype) ** 0.5 * size)
+    return 2 * radius + LEAST_RADIUS * size
 
 
 def _is_on_flat(problem: Problem, middle: Array, radius: Array) -> Array:
