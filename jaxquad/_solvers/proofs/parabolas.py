@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxquad._batching.control import stored
 from jaxquad._numerics import epsilon
 
 
@@ -44,7 +45,7 @@ class Parabolas(NamedTuple):
         `low <= 0 <= high`. The errors of the coefficients are the caller's to allow for.
         """
         eps = epsilon(low.dtype)
-        lowest = self.terms_at(self.lowest(low, high)) * (1 + 8 * eps)
+        lowest = stored(self.terms_at(self.lowest(low, high)) * (1 + 8 * eps))
         # Subtracting one term from the sum of all must not lose the rest.
         is_endless = ~(lowest > -(float(jnp.finfo(low.dtype).max) ** 0.75))
         lowest, endless = jnp.where(is_endless, 0, lowest), total(is_endless.astype(low.dtype))
