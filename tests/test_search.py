@@ -98,8 +98,8 @@ def test_flats_where_rows_leave_no_interior():
     with jax.enable_x64(False):
         polytope = jq.Polytope(G, [[-2, 2], [0, 3]], A=A, b=b, lower=lower, upper=upper)
         weights = [[1, 1, 1, 1], [12288, 48, 0.01, 1]]
-        solution = jq.solve(x, jq.Quadric(B, 0, 0) & polytope, weights=weights).check()
-    assert_allclose(solution.point, [[0, -4, 0.375, 24], [-0.5, 0, 0, 0]], atol=1e-4)
+        solution = jq.solve(x, jq.Quadric(B, np.zeros((2, 4)), [0, 0]) & polytope, weights=weights)
+    assert_allclose(solution.check().point, [[0, -4, 0.375, 24], [-0.5, 0, 0, 0]], atol=1e-4)
     assert solution.certified.all()
 
 
@@ -122,3 +122,46 @@ def test_a_second_order_cone_is_proved_in_many_dimensions(dtype, rng):
     expected = np.where(radius <= 2 * x[:, -1], 0, np.hypot(radius - 2 * t, x[:, -1] - t))
     assert_allclose(solution.distance, expected, rtol=1e-5)
     assert solution.certified.all()
+
+
+@pytest.mark.slow
+def test_a_far_start_is_not_caught_where_the_constraints_nearly_meet():
+    """In the second problem, the normal has no fourth entry at the answer, as on a flat.
+
+    The answers are from a search over all faces, in quadruple precision.
+    """
+    x, weights = [[0, 5000, 0, 15000], [0, -150, -100, 0]], np.full((2, 4), 4).tolist()
+    first = [[0, -1, -1, 0], [-1, 0, 0, -2], [-1, 0, 0, 1], [0, -2, 1, 1]]
+    second = [[-2, 0, -2, -2], [0, 2, 0, -2], [-2, 0, -1, 0], [-2, -2, 0, 0]]
+    G = [[[0, 2, -2, -2], [-1, 2, 1, -2]], [[0, 2, 2, -1], [2, 1, 0, 2]]]
+    A, b = [[[2, 0, -1, -2]], [[0, -1, 0, -1]]], [[4], [1]]
+    lower = [[0, -np.inf, -np.inf, -3], [-2, -3, -1, -4]]
+    upper = [[np.inf, -1, np.inf, np.inf], [-1, 1, 3, -1]]
+    with jax.enable_x64(False):
+        quadric = jq.Quadric([first, second], [[0, 1, 3, 0], [2, 1, 1, 0]], [4, 4])
+        polytope = jq.Polytope(G, [[0, -6], [3, -3]], A=A, b=b, lower=lower, upper=upper)
+        solution = jq.solve(x, quadric & polytope, weights=weights).check()
+    assert_allclose(solution.distance, [28080.388997, 361.651859], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_line_that_enters_a_solid_at_a_small_angle():
+    """The end of the feasible segment is at (37.34242, -30.75450), and float32 blurs it."""
+    B = [[-4.6641653e-4, 8.564324e-5], [8.564324e-5, -2.2203296e-4]]
+    metric = [[0.004712421, 0.0064934543], [0.0064934543, 0.016527237]]
+    G, h = [[-0.050719958, 0.013795152], [0.08372815, 0.019994384]], [-2.0680382, 2.577189]
+    bounds = {"lower": [-25.152126, -69.37112], "upper": [66.539085, np.inf]}
+    with jax.enable_x64(False):
+        solid = jq.Inside(jq.Quadric(B, [-0.025703155, 0.008542919], 2.2796698))
+        segment = jq.Polytope(G, h, A=[[-0.06610053, 0.0282947]], b=-3.3385432, **bounds)
+        solution = jq.solve([125.153595, -34.75509], solid & segment, metric=metric).check()
+    assert_allclose(solution.point, [37.34242, -30.7545], atol=0.05)
+
+
+@pytest.mark.slow
+def test_local_minima_far_from_the_origin_are_told_apart():
+    B, b, c = [[2, 2, 1], [2, 2, 1], [1, 1, -1]], [5056, 5055, 34406], -166183711
+    bounds = [4713, -11297, 10625], [4716, np.inf, np.inf]
+    solution = solve_in_box([[4717, -11292, 10623]], B, b, c, *bounds, side=jq.Inside).check()
+    assert_allclose(solution.distance, 3.8425424817, rtol=1e-8)
+    assert solution.certified

@@ -159,8 +159,9 @@ def _branch(size: pool.Size, task: _Task, now: _Stage, state: State) -> State:
     """Some rounds of cutting. After an overflow, one: it only moves the next descent's start."""
     (anchored, levels, window, has_overflowed), is_feasible = now, state.best.is_feasible
     multipliers = jnp.where(is_feasible, state.best.witness.multipliers, 0)
-    # A set that is empty by less than the tolerance has points that count as feasible.
-    slack = jnp.where(is_feasible, 0, task.tol)
+    # A set that is empty only by rounding has points that count as feasible. With the whole
+    # tolerance, the cells would gather where the checker just refuses them.
+    slack = jnp.where(is_feasible, 0, task.tol / 4)
     goal = Goal(anchored, task.geometry.extremes, levels.cutoff, multipliers, slack)
     most = jnp.clip(task.max_steps - state.steps, 0, jnp.where(has_overflowed, 1, ROUNDS))
     most = jnp.where(state.least < levels.target, most, 0)
@@ -177,9 +178,8 @@ def _branch(size: pool.Size, task: _Task, now: _Stage, state: State) -> State:
 def _descend(task: _Task, state: State, max_steps: Array) -> Minimum:
     """The first descent has the whole box. The others begin within reach of their cells."""
     (centered, origin, *_), tol, is_first = task.geometry, task.tol, state.stage == 0
-    start = starts.choose(task.problem, state.pool, state.stage, state.best.is_feasible)
-    only_polishes = is_first & jnp.isfinite(task.guess.v[0])
-    v = centered.clip(jnp.where(only_polishes, task.guess.v, start.v) - origin)
+    start = starts.choose(task.problem, task.guess, state.pool, state.stage, state.best.is_feasible)
+    v = centered.clip(start.candidate.v - origin)
     # On a flat nothing has a size, so there the cell cannot set the units.
     is_vanishing = start.is_pinned | (jnp.abs(v) < epsilon(tol.dtype))
     problem, scaling = equilibrate(centered, jnp.where(is_vanishing, centered.lowest(), v))
@@ -192,10 +192,10 @@ def _descend(task: _Task, state: State, max_steps: Array) -> Minimum:
         problem,
         interior_point.Start(v, barrier, clarity),
         jnp.where(start.is_pinned, 0, radius),
-        jnp.where(only_polishes, 0, max_steps),
+        jnp.where(start.only_polishes, 0, max_steps),
     )
-    guess = kkt.Candidate(v, scaling.multipliers_after(task.guess.multipliers))
-    estimate = estimate._replace(on_face=select(only_polishes, guess, estimate.on_face))
+    guess = kkt.Candidate(v, scaling.multipliers_after(start.candidate.multipliers))
+    estimate = estimate._replace(on_face=select(start.only_polishes, guess, estimate.on_face))
     found = descent.finish(problem, estimate, tol, max_steps).unscaled(scaling)
 
     point, v = (

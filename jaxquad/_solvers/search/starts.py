@@ -1,7 +1,7 @@
 """Where the search's next descent begins.
 
 The lowest cell changes little from stage to stage, and so would the way that a descent from it
-fails. So every other stage does without the usual guesses.
+fails. So the odd stages try other ways.
 """
 
 from typing import NamedTuple
@@ -9,8 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxquad._numerics import epsilon
+from jaxquad._numerics import epsilon, select
 from jaxquad._problem.problem import Problem
+from jaxquad._solvers.local.kkt import Candidate
 from jaxquad._solvers.proofs import relaxation
 from jaxquad._solvers.search.pool import Pool
 
@@ -23,23 +24,28 @@ STRIDE = 37
 
 
 class Start(NamedTuple):
-    v: Array
+    candidate: Candidate
     radius: Array  # Of its cell.
     is_pinned: Array  # The coordinates that the descent leaves where they are.
+    only_polishes: Array
 
 
-def choose(problem: Problem, pool: Pool, stage: Array, has_point: Array) -> Start:
-    is_usual, other = stage % 2 == 0, stage * STRIDE % len(pool.bounds)
+def choose(problem: Problem, guess: Candidate, pool: Pool, stage: Array, has_point: Array) -> Start:
+    """`guess` takes the place of the first start, unless it is NaN."""
     # The lowest cells may lie where the constraints only nearly meet, so others get turns too.
-    takes_lowest = is_usual | has_point | (pool.bounds[other] == jnp.inf)
-    place = jnp.where(takes_lowest, jnp.argmin(pool.bounds).astype(other.dtype), other)
+    other = stage * STRIDE % len(pool.bounds)
+    takes_other = (stage % 4 == 1) & (pool.bounds[other] < jnp.inf)
+    place = jnp.where(takes_other, other, jnp.argmin(pool.bounds).astype(other.dtype))
     cell = pool.cells(problem, place[None])
     middle, radius = (a[:, 0] for a in relaxation.core(problem, cell.lower, cell.upper))
     # Where the objective has a slope, its lowest point is just a corner.
     v = cell.point[:, 0] if problem.objective.slope is None else middle
-    is_pinned = is_usual & (stage > 0) & _is_on_flat(problem, middle, radius)
-    on_flat = jnp.where(jnp.abs(middle) <= radius, 0, middle)
-    return Start(jnp.where(is_pinned, on_flat, v), radius, is_pinned)
+    is_pinned = (stage % 2 == 0) & (stage > 0) & _is_on_flat(problem, middle, radius)
+    v = jnp.where(is_pinned, jnp.where(jnp.abs(middle) <= radius, 0, middle), v)
+    takes_guess = (stage == 0) & jnp.isfinite(guess.v[0])
+    candidate = select(takes_guess, guess, Candidate.at(problem, v))
+    # Where the constraints meet at a small angle, the objective draws a descent off the set.
+    return Start(candidate, radius, is_pinned, takes_guess | (~has_point & (stage % 4 == 3)))
 
 
 def trust_radius(problem: Problem, v: Array, radius: Array) -> Array:
