@@ -165,3 +165,11 @@ def test_local_minima_far_from_the_origin_are_told_apart():
     solution = solve_in_box([[4717, -11292, 10623]], B, b, c, *bounds, side=jq.Inside).check()
     assert_allclose(solution.distance, 3.8425424817, rtol=1e-8)
     assert solution.certified
+
+
+@pytest.mark.slow
+def test_a_flat_leaves_a_coordinate_off_a_distant_bound():
+    x, B, weights = [[-0.1875, 2.5, 0, 0]], np.diag([256, 0, 64, 0]), [1024, 4, 256, 0.25]
+    bounds = [-np.inf, -np.inf, -0.25, -np.inf], [0.0625, 1, 0.375, 16]
+    solution = solve_in_box(x, B, 0, 0, *bounds, weights).check()
+    assert_allclose(solution.point, [[0, 1, 0, 0]], atol=1e-9)

@@ -134,7 +134,7 @@ def finish(
     if not problem.may_be_singular:
         return regular
     # The polish mends the active set, but may also stray where a normal vanishes.
-    latest, first = (a.admissible(problem) for a in (polished.iterate, estimate.on_face))
+    latest, first = polished.iterate.admissible(problem), _on_clear_face(problem, estimate)
     is_close = largest(latest.v - first.v) <= (1 + largest(first.v)) / singular.STIFF
     near = select(
         regular.is_stationary, polished.best, select(is_close | is_feasible, latest, first)
@@ -156,6 +156,14 @@ def finish(
         return select(is_better, found, regular)
 
     return if_any(is_wanted, at_singular_point, regular)
+
+
+def _on_clear_face(problem: Problem, estimate: interior_point.Estimate) -> kkt.Candidate:
+    """A descent that an apex has cut short may take a distant bound for active."""
+    face, inner = estimate.on_face.admissible(problem), estimate.candidate.v
+    is_near = jnp.abs(face.v - inner) <= (1 + jnp.abs(inner)) / singular.STIFF
+    presses = kkt.is_held(problem, face.v, problem.objective.gradient(face.v))
+    return face._replace(v=jnp.where(is_near | presses, face.v, inner))
 
 
 class _State(NamedTuple):
