@@ -155,6 +155,20 @@ def test_points_where_rounding_decides(n, dtype, rng):
     assert found.distance[1:].max() < tol and found.steps[1:].max() <= 2
 
 
+def test_a_sphere_agrees_with_the_same_ellipsoid(dtype, rng):
+    """Its closed form against the root-finder, at sizes far apart."""
+    radius, eps = 10 ** rng.uniform(-12, 12, 200), np.finfo(dtype).eps
+    x = rng.normal(size=(200, 3)) * (radius * 10 ** rng.uniform(-3, 6, 200))[:, None]
+    x[0] = 0
+    both = jq.Quadric.sphere([0, 0, 0], radius), jq.Quadric.ellipsoid(0, np.outer(radius, [1] * 3))
+    for side in (lambda quadric: quadric), jq.Outside:
+        found, expected = (jq.solve(x, side(quadric)).check() for quadric in both)
+        assert np.all(length(found.point - expected.point) <= 16 * eps * length(found.point))
+        assert_allclose(found.multiplier * radius**2, expected.multiplier, rtol=1e3 * eps)
+        assert np.all(found.lower_bound <= abs(length(dtype(x)) - dtype(radius)))
+        assert found.certified.all()
+
+
 def test_one_coordinate():
     y = jq.project([[-5.0], [1.9], [2.1]], jq.Quadric([[1]], [-4], 3))
     assert_allclose(y, [[1], [1], [3]])

@@ -17,6 +17,8 @@ def layers():
     solid = jq.Inside(jq.Quadric.ellipsoid(center, center + 1, np.eye(N, dtype="f")))
     polytope = jq.Polytope(np.ones((8, N), "f"), 1)
     return {
+        "sphere": jq.Quadric.sphere(center, 1),
+        "dense quadric": jq.Quadric(np.eye(N, dtype="f"), center, -1),
         "ball in a box": jq.Inside(jq.Quadric.sphere(center, 1)) & box,
         "simplex": jq.Polytope(A=np.ones((1, N), "f"), b=1, lower=0),
         "polytope": polytope,
@@ -37,6 +39,8 @@ def operations(region):
 
 # With the kernel and without it. Each is a tenth above the program's size.
 MOST_OPERATIONS = {
+    "sphere": (160, 160),
+    "dense quadric": (2650, 3080),
     "ball in a box": (530, 530),
     "simplex": (490, 490),
     "polytope": (260, 1580),

@@ -3,7 +3,6 @@
 The output is then the only large array.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -17,6 +16,7 @@ from jaxquad._batching.tiling import differentiably_tiled
 from jaxquad._problem.outcome import UNSETTLED, Effort, Outcome, join_blockwise
 from jaxquad._sets.base import Region
 from jaxquad._solvers import exact
+from jaxquad._solvers.exact import sphere
 
 T = TypeVar("T")
 
@@ -48,7 +48,12 @@ def solve(
 
     def solve_point(x: Array, shared: _Shared) -> Any:
         posed = shared.posed.at(x)
-        solve_block = functools.partial(exact.solve, tol=shared.tol, max_steps=max_steps)
+
+        def solve_block(quadric: exact.Prepared, x: Array) -> Outcome:
+            if quadric.form.traits.is_sphere and quadric.whitener is None:
+                return sphere.solve(quadric.form.times(1 / quadric.normalizer), x)
+            return exact.solve(quadric, x, shared.tol, max_steps)
+
         outcomes = posed.problem.blocks.map(solve_block, posed.problem.x, items=shared.quadrics)
         return finish(posed, join_blockwise(outcomes), shared.region)
 

@@ -27,6 +27,7 @@ class Traits:
     is_solid: bool = False  # The set is `value <= 0`, not `value == 0`.
     is_negated: bool = False  # The function is minus the one that the user gave.
     is_ellipsoid: bool = False  # The matrix is definite, and the centre is the origin.
+    is_sphere: bool = False  # In the user's coordinates, the matrix is the identity.
     is_nearly_plane: bool = False  # Within the bounds, the normal hardly turns.
 
 

@@ -288,7 +288,8 @@ class Sphere(_CenteredQuadric):
     def _form(self) -> Form:
         radius = jnp.where(_has_square(jnp.abs(self.radius)), self.radius, 0)
         ones = jnp.ones(self.dim, radius.dtype)
-        return _centered_form(ones, -(radius**2))
+        form = _centered_form(ones, -(radius**2))
+        return form._replace(traits=Traits(is_ellipsoid=True, is_sphere=True))
 
 
 class Ellipsoid(_CenteredQuadric):

@@ -86,9 +86,8 @@ def check(quadric: Prepared, x: Array, answer: Answer, tol: Array, needs_proof: 
 
     is_sound, bound, certified = frame.is_feasible(v), jnp.zeros_like(mu), jnp.zeros_like(is_flat)
     if needs_proof:
-        v, mu, (bound, likely) = _proved(
-            quadric, frame, _Found(v, mu, Bound(bound, bound)), is_flat
-        )
+        spectral = Bound(answer.lower_bound / length, objective.length(v - objective.x))
+        v, mu, (bound, likely) = _proved(quadric, frame, _Found(v, mu, spectral), is_flat)
         # A point whose error is small beside its largest coordinate is sound, if not certified.
         size = norm(jnp.sqrt(objective.diagonal()) * frame.restore(v)) / length
         slip = verdict.POINT_ERROR * tol * size
@@ -105,7 +104,12 @@ def check(quadric: Prepared, x: Array, answer: Answer, tol: Array, needs_proof: 
 
 def _proved(quadric: Prepared, frame: _Frame, found: _Found, is_flat: Array) -> _Found:
     """`found` with a bound on its distance; or a nearer point, if there is one."""
-    (v, mu, _), objective, form, shape = found, frame.objective, frame.form, quadric.own_shape()
+    (v, mu, spectral), objective, form, shape = (
+        found,
+        frame.objective,
+        frame.form,
+        quadric.own_shape(),
+    )
     factor = jnp.ones_like(v) if quadric.whitener is None else quadric.whitener.inverse_factor()
     if bounds.is_separable(objective, form):
         found = found._replace(bound=bounds.by_factorization(objective, form, v, mu))
@@ -119,17 +123,16 @@ def _proved(quadric: Prepared, frame: _Frame, found: _Found, is_flat: Array) -> 
         chunk = max(CHUNK_NUMBERS // len(v) ** 2, 1)
         found = where_needed(_find_again, chunk)(is_lost, found, frame)
 
+    whitener = quadric.whitener
+    if whitener is None:  # The spectrum is the flat's own, and so its bound holds.
+        return found._replace(bound=select(is_flat, spectral, found.bound))
+
     def to_flat() -> Bound:
         # The part of the move that is across the flat in this norm.
-        basis, whitener = (
-            Eigenbasis(quadric.spectrum.values, quadric.spectrum.vectors),
-            quadric.whitener,
-        )
-        move = basis.rotate(
-            v - objective.x if whitener is None else whitener.whiten(v - objective.x)
-        )
+        basis = Eigenbasis(quadric.spectrum.values, quadric.spectrum.vectors)
+        move = basis.rotate(whitener.whiten(v - objective.x))
         move = basis.unrotate(jnp.where(basis.values != 0, move, 0))
-        pull = objective.apply(move if whitener is None else whitener.restore(move))
+        pull = objective.apply(whitener.restore(move))
         lengths = shape.lengths / frame.length
         return bounds.to_flat(objective, shape.spectrum, lengths, v, pull, factor)
 
