@@ -6,6 +6,7 @@ Run as a script, it builds in place; further arguments go to the compiler.
 import importlib.util
 import os
 import pathlib
+import re
 import shlex
 import subprocess
 import sys
@@ -19,6 +20,7 @@ FLAGS = (
     "-std=c++17 -O3 -fno-math-errno -ffp-contract=fast -fPIC -fvisibility=hidden "
     "-Wall -Wextra -Wno-psabi"
 )
+CONSTRAINT_VARIABLES = ("PIP_CONSTRAINT", "PIP_BUILD_CONSTRAINT", "UV_BUILD_CONSTRAINT")
 # The handler picks among these at run time.
 X86_FLAGS = {"avx2": "-mavx2 -mfma", "avx512": "-mavx512f -mavx512dq -mavx512bw -mavx512vl -mfma"}
 
@@ -45,6 +47,23 @@ def compile_kernel(output, extra_flags=()):
         subprocess.check_call([*compiler, "-shared", *objects, "-o", output])
 
 
+def jaxlib_requirement():
+    """A handler runs on the jaxlib that it was built on and on later ones, so that is the oldest.
+
+    Constraints bind the build too. Where they name another, that is the one that will run it.
+    """
+    files = [name for key in CONSTRAINT_VARIABLES for name in os.environ.get(key, "").split()]
+    is_constrained = any(map(may_constrain_jaxlib, map(pathlib.Path, files)))
+    # The oldest has no wheels for later Pythons.
+    return "jaxlib>=0.10" if is_constrained or sys.version_info >= (3, 15) else "jaxlib==0.10.0"
+
+
+def may_constrain_jaxlib(path):
+    """A URL cannot be read here, and an option such as `-c` may include another file."""
+    text = path.read_text(errors="replace") if path.is_file() else "jaxlib"
+    return bool(re.search(r"^\s*(jaxlib\b|-c|-r|--constraint|--requirement)", text, re.M | re.I))
+
+
 def is_current(output):
     """Whether an earlier build in place still serves, as when only an extra is being installed."""
     sources = [pathlib.Path(__file__), *SOURCES.glob("*.h"), *SOURCES.glob("*.cc")]
@@ -57,6 +76,9 @@ else:
     from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
     class KernelHook(BuildHookInterface):
+        def dependencies(self):
+            return [jaxlib_requirement()]
+
         def initialize(self, version, build_data):
             self.folder = tempfile.TemporaryDirectory()
             output = (

@@ -4,6 +4,7 @@ from jaxquad import _serialization, dispatch, optax, plot
 from jaxquad._api.iterates import Iterates, iterates
 from jaxquad._api.project import project, solve
 from jaxquad._api.surface import quasi_project, signed_distance
+from jaxquad._native import library as _library
 from jaxquad._native.library import backend
 from jaxquad._problem.outcome import Method
 from jaxquad._sets.base import Region
@@ -17,6 +18,7 @@ from jaxquad._solvers.double_newton import DoubleNewton
 from jaxquad._solvers.splitting.alternating import AlternatingProjections
 from jaxquad._solvers.splitting.douglas_rachford import DampedDouglasRachford, DouglasRachford
 
+_library.register()
 _serialization.register()
 
 __version__ = "0.2.0"

@@ -2,10 +2,12 @@
 
 import functools
 import os
+import pickle
 
 import jax
 import numpy as np
 import pytest
+from jax.experimental.serialize_executable import serialize
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxquad as jq
@@ -251,6 +253,43 @@ with warnings.catch_warnings(record=True) as caught:
     print(jq.backend(), jq.project([0.0, 2.0], jq.Quadric.sphere([0, 0], 1)).round(3), len(caught))
 """
     assert run_python("-c", script).split() == ["jax", "jax", "[0.", "1.]", "1"]
+
+
+@needs_kernel
+@pytest.mark.newer_jax
+def test_a_handler_that_xla_refuses_leaves_jax_working():
+    """This one states no version of the interface. `backend` is the first call into JAX."""
+    script = """
+import ctypes, types, warnings
+from unittest import mock
+import jax, optax
+handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(lambda frame: None)
+kernel = types.SimpleNamespace(jaxquad_handler=handler, jaxquad_widest_isa=lambda: 0)
+with mock.patch.object(ctypes, "CDLL", lambda path: kernel):
+    import jaxquad as jq
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    print(jq.backend(), jq.project([0.0, 2.0], jq.Quadric.sphere([0, 0], 1))[1], len(caught))
+"""
+    assert run_python("-c", script).split() == ["jax", "1.0", "1"]
+
+
+@needs_kernel
+@pytest.mark.newer_jax
+def test_a_stored_executable_loads_after_the_import_alone(tmp_path):
+    x, circle = np.float32([[0, 3], [4, 0]]), jq.Quadric.sphere(np.float32([0, 0]), 2)
+    compiled = jax.jit(lambda x: jq.project(x, circle)).lower(x).compile()
+    assert library.TARGET in compiled.as_text()
+    (tmp_path / "stored").write_bytes(pickle.dumps((serialize(compiled), x)))
+    script = f"""
+import pathlib, pickle
+import jax, jaxquad
+from jax.experimental.serialize_executable import deserialize_and_load
+jax.config.update("jax_num_cpu_devices", 1)  # It raises once a backend has started.
+stored, x = pickle.loads(pathlib.Path({str(tmp_path / "stored")!r}).read_bytes())
+print(*deserialize_and_load(*stored)(x).ravel().round(3))
+"""
+    assert run_python("-c", script).split() == ["0.0", "2.0", "2.0", "0.0"]
 
 
 @pytest.mark.newer_jax

@@ -2,9 +2,6 @@
 
 A trace does not know the platform, the number of devices, or whether the program is for export.
 So `staged` records the levels of `vmap` around a function, and expands them when it is lowered.
-
-JAX has no public way to learn the last two facts. `_target_of` reads them from the lowering
-context, and is the library's only use of JAX's internals; tests/test_staging.py pins it.
 """
 
 import dataclasses
@@ -20,6 +17,7 @@ from jax.extend import core
 from jax.interpreters import batching, mlir
 
 from jaxquad._batching.sharding import vary_alike
+from jaxquad._internals import is_for_export, partitioned_devices
 
 T = TypeVar("T")
 
@@ -155,20 +153,9 @@ def _add_level(axis: Any, leaves: Sequence[Array], dims: Sequence[Any], **params
     return _staged.bind(*leaves, **params), [0] * len(params["outputs"])
 
 
-def _target_of(context: Any, is_cpu: bool) -> Target:
-    module = context.module_context
-    axes = module.axis_context
-    if hasattr(axes, "manual_axes"):  # Under `shard_map`.
-        devices = math.prod(
-            n for name, n in axes.mesh.shape.items() if name not in axes.manual_axes
-        )
-    else:
-        devices = axes.num_devices
-    return Target(is_cpu, devices, module.lowering_parameters.for_export)
-
-
 def _lower(is_cpu: bool, context: Any, *leaves: Any, **params: Any) -> Any:
-    expand = functools.partial(_expand, _target_of(context, is_cpu))
+    target = Target(is_cpu, partitioned_devices(context), is_for_export(context))
+    expand = functools.partial(_expand, target)
     return mlir.lower_fun(expand, multiple_results=True)(context, *leaves, **params)
 
 
