@@ -135,9 +135,12 @@ def _improve(task: _Task, is_due: Array, state: State) -> State:
     # A descent that has failed says less about what is left to find.
     setback = jnp.where(found.is_stationary, FAILURES, 1).astype(jnp.int32)
     is_better = is_due & found.beats(state.best, task.problem, task.tol)
+    # After a failure, the next stage tries another way.
+    tries_again = ~found.is_stationary & (state.stage % 2 == 0)
+    later = jnp.where(tries_again, state.stage + 1, BACKOFF * jnp.maximum(state.stage, 1))
     return state._replace(
         best=select(is_better, found, state.best),
-        next_descent=jnp.where(is_due, BACKOFF * jnp.maximum(state.stage, 1), state.next_descent),
+        next_descent=jnp.where(is_due, later, state.next_descent),
         setbacks=jnp.where(is_better, 0, state.setbacks + jnp.where(is_due, setback, 0)),
         steps=state.steps + jnp.where(is_due, found.steps, 0),
     )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxquad._numerics import epsilon, select
+from jaxquad._numerics import epsilon, finite_or, select
 from jaxquad._problem.problem import Problem
 from jaxquad._solvers.local.kkt import Candidate
 from jaxquad._solvers.proofs import relaxation
@@ -19,8 +19,8 @@ from jaxquad._solvers.search.pool import Pool
 LEAST_RADIUS = 2.0**-8
 # A coordinate this many times the distance counts as far from the origin.
 FAR = 16
-# A prime, with which the turns spread over the pool.
-STRIDE = 37
+# The fractional parts of its multiples spread evenly.
+GOLDEN = (5**0.5 - 1) / 2
 
 
 class Start(NamedTuple):
@@ -32,11 +32,11 @@ class Start(NamedTuple):
 
 def choose(problem: Problem, guess: Candidate, pool: Pool, stage: Array, has_point: Array) -> Start:
     """`guess` takes the place of the first start, unless it is NaN."""
-    # The lowest cells may lie where the constraints only nearly meet, so others get turns too.
-    other = stage * STRIDE % len(pool.bounds)
-    takes_other = (stage % 4 == 1) & (pool.bounds[other] < jnp.inf)
-    place = jnp.where(takes_other, other, jnp.argmin(pool.bounds).astype(other.dtype))
-    cell = pool.cells(problem, place[None])
+    # The lowest cells may crowd where the constraints only nearly meet, so other bounds get turns.
+    share = jnp.where(stage % 4 == 1, (stage // 4).astype(pool.bounds.dtype) * GOLDEN % 1, 0)
+    lowest, highest = jnp.min(pool.bounds), jnp.max(finite_or(pool.bounds, -jnp.inf))
+    level = finite_or(lowest + share * (highest - lowest), 0)
+    cell = pool.cells(problem, jnp.argmin(jnp.abs(pool.bounds - level))[None])
     middle, radius = (a[:, 0] for a in relaxation.core(problem, cell.lower, cell.upper))
     # Where the objective has a slope, its lowest point is just a corner.
     v = cell.point[:, 0] if problem.objective.slope is None else middle
