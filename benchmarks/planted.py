@@ -61,6 +61,18 @@ class Planted(NamedTuple):
         pull = times(self.weights, move) if self.weights.ndim == 3 else self.weights * move
         return np.sqrt(np.sum(pull * move, axis=-1))
 
+    def slip(self):
+        """How far rounding the coefficients has moved the quadrics off the planted point."""
+        y, slips = self.point.astype(WIDE), np.zeros(len(self.x), WIDE)
+        weights = np.einsum("kii->ki", self.weights) if self.weights.ndim == 3 else self.weights
+        is_free = y == y if self.lower is None else (self.lower < y) & (y < self.upper)
+        for own, B, b, c, _ in () if self.B is None else self.blocks():
+            image = B * y[:, own] if B.ndim == 2 else times(B, y[:, own])
+            slopes = is_free[:, own] * (2 * image + b) ** 2 / weights[:, own]
+            slope, psi = np.sqrt(slopes.sum(axis=1)), np.sum(y[:, own] * (image + b), axis=1) + c
+            slips += abs(psi) / np.where(slope > 0, slope, np.inf)
+        return slips
+
     def infeasibility(self, y):
         """The largest violation, relative to the terms of its own constraint."""
         y, tiny, shares = np.asarray(y, WIDE), np.finfo(WIDE).tiny, [np.zeros(len(y))]
@@ -195,6 +207,8 @@ def audit(planted, solution):
     eps = float(np.finfo(planted.x.dtype).eps)
     tol, success = eps**0.83, np.asarray(solution.success)
     found, known = planted.distance_to(solution.point), planted.distance_to(planted.point)
+    # The `blur` of an optimal point has counted that already.
+    known += ~planted.is_optimal * planted.slip()
     is_farther = found > known * (1 + eps**0.5) + 10 * tol * planted.blur
     # The exact projection has no `tol` to meet, but is checked against a few times the default.
     allowed = (1.25 if planted.lower is not None else 5) * tol

@@ -6,7 +6,6 @@ So there, a batch goes to LAPACK in pieces too small to be handed on.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -91,8 +90,11 @@ def cholesky(matrix: Array) -> Array:
 
 def triangular_root(matrix: Array) -> Array:
     """A square R with `R'R = matrix' matrix`, for a tall `matrix`."""
-    operations = 2 * matrix.size * matrix.shape[1]
-    return _in_pieces(functools.partial(jnp.linalg.qr, mode="r"), operations, matrix)
+
+    def factorize(matrix: Array) -> Array:
+        return jnp.linalg.qr(matrix, mode="r")
+
+    return _in_pieces(factorize, 2 * matrix.size * matrix.shape[1], matrix)
 
 
 def invert_lower(factor: Array) -> Array:

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxquad as jq
 from benchmarks.instances import paper_instance, stack
+from benchmarks.planted import audit, plant
 from jaxquad._solvers.proofs.parabolas import Parabolas
 from tests.helpers import assert_derivatives, length, psi, solve_in_box
 
@@ -173,3 +174,11 @@ def test_a_flat_leaves_a_coordinate_off_a_distant_bound():
     bounds = [-np.inf, -np.inf, -0.25, -np.inf], [0.0625, 1, 0.375, 16]
     solution = solve_in_box(x, B, 0, 0, *bounds, weights).check()
     assert_allclose(solution.point, [[0, 1, 0, 0]], atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_coordinate_whose_square_underflows_is_not_taken_for_feasible():
+    rng = np.random.default_rng(3)
+    with jax.enable_x64(False):
+        planted = plant(rng, 1024, 3, np.float32, signs=(-1,), has_metric=True, is_integer=True)
+        assert not audit(planted, planted.solve())["infeasible success"].any()

@@ -16,6 +16,7 @@ from jaxquad._problem.problem import Problem
 from jaxquad._problem.scaling import has_underflowed, normalize
 from jaxquad._solvers.derivative import with_derivative
 from jaxquad._solvers.local import active_set, cholesky, dual, kkt
+from jaxquad._solvers.local.polish import without_specks
 from jaxquad._solvers.proofs import certificate
 from jaxquad._solvers.proofs.window import Window, least_rise
 from jaxquad._solvers.search import branch_and_bound, pool, restriction
@@ -83,7 +84,8 @@ def _stay(problem: Problem, tol: Array, max_steps: Array) -> kkt.Proposal:
 @jax.jit
 def _judge(problem: Problem, proposal: kkt.Proposal, tol: Array) -> Result:
     """What the fast path has settled."""
-    candidate = jax.tree.map(lambda a: finite_or(a, 0), proposal.witness.admissible(problem))
+    witness = proposal.witness._replace(v=without_specks(proposal.witness.v))
+    candidate = jax.tree.map(lambda a: finite_or(a, 0), witness.admissible(problem))
     v, objective = candidate.v, problem.objective
     converged = (kkt.error(problem, candidate) <= 4 * tol) & ~proposal.is_ray
     converged &= verdict.is_feasible(problem, v, tol)
