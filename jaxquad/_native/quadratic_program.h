@@ -107,15 +107,14 @@ class QuadraticProgram {
   void make_ray() {
     space_.clear(residual_);
     set.add_normal(residual_, 1, pending);
-    for (int64_t j = 0; j < set.size; ++j) {
-      set.members[j].multiplier = -set.shares[j], excesses_[j] = 0;
+    for (int64_t j = set.size - 1; j >= 0; --j) {
+      set.members[j].multiplier = -set.shares[j];
       set.add_normal(residual_, set.members[j].multiplier, set.members[j]);
-      gradient[j] = set.shares[j];  // The program is over, and this vector is free.
+      // The refinement must not lean on a member that plays no part.
+      if (set.shares[j] == 0) set.remove(j);
     }
+    space_.clear(excesses_);
     set.newton_step(residual_, excesses_, step_);
-    for (int64_t j = 0; j < set.size; ++j) {
-      if (gradient[j] == 0) set.members[j].multiplier = 0;
-    }
   }
 
  private:
