@@ -72,8 +72,13 @@ def residuals(problem: Problem, candidate: Candidate) -> Residuals:
 
 def slope_sizes(problem: Problem, at: Residuals) -> Jacobian:
     """The size of the Jacobian's entries. A factor keeps the digits that its terms would lose."""
-    has_factor = problem.blocks.has_factor.any()
-    return at.constraints.jacobian.map(jnp.abs) if has_factor else at.terms.jacobian
+    blocks, terms = problem.blocks, at.terms.jacobian
+    if not blocks.has_factor.any():
+        return terms
+    # On a flat the normal itself vanishes, and would hide a multiplier that grows without end.
+    is_flat = blocks.spread(blocks.gather(lambda form: form.constant == 0, terms.normals))
+    normals = jnp.where(is_flat, terms.normals, jnp.abs(at.constraints.jacobian.normals))
+    return terms._replace(normals=normals)
 
 
 def force_scale(problem: Problem, v: Array, at: Residuals) -> Array:
