@@ -285,3 +285,42 @@ def test_projection_keeps_the_dtype_of_each_leaf(strict):
     a, b = jq.optax.projection_quadric(tree, jq.Quadric.sphere([0, 0], 1))
     assert (a.dtype, b.dtype) == (jnp.float32, jnp.float64)
     assert_allclose([a[0], b], [0.6, 0.8], rtol=1e-6)
+
+
+def one_step(optimizer, params, gradient):
+    updates, _ = jax.jit(optimizer.update)(gradient, optimizer.init(params), params)
+    return np.asarray(optax.apply_updates(params, updates))
+
+
+@pytest.mark.parametrize("region", [SPHERE, jq.Inside(SPHERE)], ids=["sphere", "ball"])
+def test_a_rejected_step_stays_rejected(region):
+    guarded = jq.optax.constrain(optax.apply_if_finite(optax.adam(0.1), 5), region, axis=-1)
+    params = np.float32([Y, 3 * Y, Y * 1.0000001])
+    for bad in np.nan, np.inf:
+        gradient = np.float32([[bad, -1, -1], [1, 2, 3], [1, 2, 3]])
+        assert_array_equal(one_step(guarded, params, gradient), params)
+    # Only the NaN is dropped here, and the rest of the gradient counts.
+    cleaned = jq.optax.constrain(optax.chain(optax.zero_nans(), optax.sgd(0.1)), region)
+    moved = one_step(cleaned, params[0], np.float32([np.nan, -1, 0]))
+    assert abs(length(moved) - 1) < 1e-6 and moved[1] > Y[1] + 0.01
+
+
+def test_gradients_may_be_accumulated():
+    optimizer = jq.optax.constrain(optax.MultiSteps(optax.adam(0.02), 3), jq.Inside(SPHERE))
+    path = jax.jit(lambda p: descend(planted(Y, 3 * Y), p, optimizer))(E0)
+    assert_array_equal(path[:2], [E0, E0])
+    assert_array_equal(path[3], path[2])
+    assert_allclose(path[-1], Y, atol=2e-3)
+
+
+def test_a_schedule_free_optimizer_is_evaluated_at_the_projection():
+    optimizer = jq.optax.constrain(optax.contrib.schedule_free_sgd(0.05), SPHERE)
+
+    def step(_, carry):
+        params, state = carry
+        updates, state = optimizer.update(jax.grad(planted(Y, 3 * Y))(params), state, params)
+        return optax.apply_updates(params, updates), state
+
+    params, state = jax.lax.fori_loop(0, STEPS, step, (E0, optimizer.init(E0)))
+    evaluated = optax.contrib.schedule_free_eval_params(state, params)
+    assert_allclose(jq.optax.projection_quadric(evaluated, SPHERE), Y, atol=2e-3)

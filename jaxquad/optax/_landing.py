@@ -29,6 +29,12 @@ class Target(NamedTuple):
         lower, upper = (jnp.broadcast_to(a, point.shape) for a in found)
         return Target(point, *lax.stop_gradient((lower, upper)))
 
+    def or_unmoved(self, stays: Array, start: Array) -> "Target":
+        """`start` where it `stays`, with the derivative of the projection."""
+        point = with_value(self.point, jnp.where(stays, start, self.point))
+        lower, upper = (jnp.where(stays, lax.stop_gradient(start), a) for a in self[1:])
+        return Target(point, lower, upper)
+
 
 @jax.jit
 def update_toward(param: Array, target: Target) -> Array:

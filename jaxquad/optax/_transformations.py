@@ -9,7 +9,7 @@ import optax
 from jax import Array
 
 from jaxquad._api.project import project
-from jaxquad._numerics import epsilon
+from jaxquad._numerics import default_tolerance, epsilon, finite_or
 from jaxquad._problem.outcome import Method
 from jaxquad._sets import inputs
 from jaxquad._sets.base import Region
@@ -39,7 +39,10 @@ def projection_quadric(tree: Tree, quadric: Region) -> Tree:
 
 
 def constrain(
-    optimizer: optax.GradientTransformation, region: Region, *, axis: int | None = None
+    optimizer: optax.GradientTransformation | optax.MultiSteps,
+    region: Region,
+    *,
+    axis: int | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Makes `optimizer` minimize over `region`: it ends where no feasible move lowers the loss.
 
@@ -63,6 +66,8 @@ def constrain(
         >>> print(params.round(3))
         [0.6 0.8]
     """
+    if isinstance(optimizer, optax.MultiSteps):
+        optimizer = optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
     if not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(f"`optimizer` must be an optax optimizer; got {type(optimizer).__name__}.")
     require_fit(region, axis)
@@ -77,22 +82,23 @@ def constrain(
         resolution = max(epsilon(inputs.common_dtype([a])) for a in jax.tree.leaves(trained))
 
         def split(point: Array, gradient: Array) -> tuple[Array, Array]:
-            free, pressure = _forces.split(point, -gradient, region, resolution)
-            return -free, pressure
+            # What is not finite reaches the optimizer as it came: it may know what to do.
+            free, pressure = _forces.split(point, -finite_or(gradient, 0), region, resolution)
+            return jnp.where(jnp.isfinite(gradient), -free, gradient), pressure
 
         tangents, pressure = map_vectors(split, region, axis, trained, gradients)
         steps, new_state = inner.update(_like(gradients, tangents), state, params, **extra_args)
-        if not _forces.bears_pressure(region):
-            return _projected(region, axis, trained, steps), new_state
 
         # A rescaled step may lead off an inequality that the gradient presses on. So it presses
         # as hard as a step for the whole gradient would, which for SGD gives that very step.
         def press(step: Array, whole_step: Array, pressure: Array) -> Array:
             return step + _forces.along_pressure(whole_step - step, pressure, region)
 
-        whole_steps, _ = inner.update(gradients, state, params, **extra_args)
-        steps = map_vectors(press, region, axis, steps, whole_steps, pressure)
-        return _projected(region, axis, trained, steps), new_state
+        if _forces.bears_pressure(region):
+            whole_steps, _ = inner.update(gradients, state, params, **extra_args)
+            steps = map_vectors(press, region, axis, steps, whole_steps, pressure)
+        is_finite = jnp.all(jnp.stack([jnp.isfinite(a).all() for a in jax.tree.leaves(gradients)]))
+        return _projected(region, axis, trained, steps, ~is_finite), new_state
 
     return optax.GradientTransformationExtraArgs(inner.init, update)
 
@@ -135,7 +141,7 @@ def keep_params_on(
         trained = _trained("keep_params_on", updates, params)
         if not jax.tree.leaves(trained):
             return updates, state
-        return _projected(region, axis, trained, updates, **options), state
+        return _projected(region, axis, trained, updates, False, **options), state
 
     return optax.GradientTransformation(lambda params: optax.EmptyState(), update)
 
@@ -151,11 +157,20 @@ def _trained(name: str, updates: Any, params: Any) -> Any:
     )
 
 
-def _projected(region: Region, axis: int | None, params: Any, steps: Any, **options: Any) -> Any:
-    """The updates that take `params` to the projection of `params + steps`."""
+def _projected(
+    region: Region, axis: int | None, params: Any, steps: Any, may_skip: Any, **options: Any
+) -> Any:
+    """The updates that take `params` to the projection of `params + steps`.
+
+    A step of 0 leaves a point on the set as it is; and any point, if the optimizer `may_skip`.
+    """
 
     def aim(point: Array, step: Array) -> Target:
-        return Target.on(region, project(point + step, region, **options))
+        target = project(point + step, region, **options)
+        noise = default_tolerance(point.dtype) * jnp.max(jnp.abs(point), axis=-1, keepdims=True)
+        is_there = jnp.all(jnp.abs(target - point) <= noise, axis=-1, keepdims=True)
+        stays = jnp.all(step == 0, axis=-1, keepdims=True) & (is_there | may_skip)
+        return Target.on(region, target).or_unmoved(stays, point)
 
     targets = map(Target, *map_vectors(aim, region, axis, params, steps))
     leaves, structure = jax.tree.flatten(params)
