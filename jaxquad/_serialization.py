@@ -1,5 +1,6 @@
 """Telling `jax.export`, and Flax where it is installed, how to store the library's pytrees."""
 
+import contextlib
 import functools
 import json
 from typing import Any
@@ -42,6 +43,7 @@ RESULTS = (Solution, Iterates, Dispatch)
 METHODS = (DoubleNewton, AlternatingProjections, DouglasRachford, DampedDouglasRachford)
 
 
+@functools.cache  # JAX refuses a second registration, as after `importlib.reload`.
 def register() -> None:
     for cls in (*SETS, *RESULTS, *METHODS):
         jax.export.register_pytree_node_serialization(
@@ -50,12 +52,12 @@ def register() -> None:
             serialize_auxdata=_dump_static,
             deserialize_auxdata=functools.partial(_load_static, cls),
         )
-    try:
-        from flax import serialization
-    except (ImportError, AttributeError):  # It is missing, or does not suit this JAX.
-        return
-    for cls in (*SETS, *RESULTS, *METHODS):
-        serialization.register_serialization_state(cls, _to_state, _from_state, override=True)
+    # Flax may be missing, or fail in any way with this JAX. Its users will see that themselves.
+    with contextlib.suppress(Exception):
+        from flax.serialization import register_serialization_state
+
+        for cls in (*SETS, *RESULTS, *METHODS):
+            register_serialization_state(cls, _to_state, _from_state, override=True)
 
 
 def _dump_static(static: Any) -> bytes:

@@ -226,3 +226,11 @@ def test_repair_finds_the_nearest_feasible_schedule():
 def test_nonsense_raises(changes, message):
     with pytest.raises(ValueError, match=message):
         make_system(**changes)
+
+
+def test_losses_per_unit_without_their_base_are_named():
+    units = {"p_min": 10, "p_max": 200, "cost_linear": [10, 12], "cost_quadratic": 0.05}
+    B = np.diag([0.02, 0.03])
+    assert jq.dispatch.solve(jq.dispatch.System(**units, B=B, base_mva=100), 150).success
+    with pytest.raises(jq.SolveError, match="base_mva"):
+        jq.dispatch.solve(jq.dispatch.System(**units, B=B), 150).check()

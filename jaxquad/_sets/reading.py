@@ -20,6 +20,8 @@ def as_real(name: str, value: Any, none_means: float = math.nan) -> Any:
     """
     if isinstance(value, numbers.Real | decimal.Decimal) and not isinstance(value, np.generic):
         return _as_float(value, none_means)
+    if _wraps_array(value):
+        value = value.__jax_array__()
     if not isinstance(value, Array):
         try:
             value = _as_array(_densified(name, value), none_means)
@@ -35,6 +37,11 @@ def as_real(name: str, value: Any, none_means: float = math.nan) -> Any:
 def as_bound(name: str, value: Any, absent: float) -> Any:
     """`as_real`, where `None` is no bound, for one coordinate or for all."""
     return absent if value is None else as_real(name, value, absent)
+
+
+def _wraps_array(value: Any) -> bool:
+    """Whether it is a box around an array that may be traced, such as a parameter of Flax's."""
+    return hasattr(value, "__jax_array__") and not isinstance(value, Array)
 
 
 def _is_sparse(value: Any) -> bool:
@@ -66,7 +73,7 @@ def _as_array(value: Any, none_means: float) -> Any:
             value = jax.tree.map(
                 lambda a: none_means if a is None else as_real("an entry", a),
                 value,
-                is_leaf=lambda a: a is None,
+                is_leaf=lambda a: a is None or _wraps_array(a),
             )
         if is_traced:
             return jnp.asarray(value)

@@ -25,8 +25,9 @@ from jaxquad.dispatch._system import System
 
 _MESSAGES = {
     Status.EMPTY: (
-        "The demand cannot be met within the output and ramp limits. Change the demand, or commit "
-        "other units."
+        "The demand cannot be met within the output and ramp limits. If the loss coefficients are "
+        "per unit, the likely cause is a `System` without `base_mva`: the losses are then far too "
+        "high. Otherwise change the demand, or commit other units."
     ),
     Status.INVALID_SET: (
         "The demand, the previous output or the system holds NaN or infinity, or a limit or cost "
