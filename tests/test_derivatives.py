@@ -1,5 +1,7 @@
 """The derivative of the exact projection."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -156,3 +158,24 @@ def test_a_shared_quadric_needs_no_matrix_per_point(rng):
     gradient = jax.jit(jax.grad(lambda *args: jq.project(*args).sum(), (0, 1)))
     memory = gradient.lower(x, quadric).compile().memory_analysis().temp_size_in_bytes
     assert memory < x.nbytes * n / 3
+
+
+@pytest.mark.newer_jax
+@pytest.mark.both_paths
+def test_every_order_of_modes_gives_one_hessian():
+    """The kernel takes only a plain pullback. All else that is done to it goes to JAX."""
+    x, axes = np.stack([X, X[::-1]]), np.array([1.0, 2, 3])
+
+    def total(axes):
+        return jnp.sum(jq.project(x, jq.Quadric.ellipsoid(0.1, axes)) ** 3)
+
+    def transposed_twice(axes):
+        _, pull_back = jax.vjp(total, axes)
+        return jax.linear_transpose(pull_back, 1.0)((axes,))[0]
+
+    gradient = jax.jit(jax.grad(total))
+    expected = [(gradient(axes + h) - gradient(axes - h)) / 2e-6 for h in 1e-6 * np.eye(3)]
+    modes = itertools.product([jax.jacfwd, jax.jacrev], repeat=2)
+    for outer, inner in modes:
+        assert_allclose(jax.jit(outer(inner(total)))(axes), expected, atol=1e-7)
+    assert_allclose(jax.jit(transposed_twice)(axes), gradient(axes) @ axes, rtol=1e-12)

@@ -18,6 +18,7 @@ from jaxquad._native import library
 from jaxquad._problem.objective import Weighting
 from jaxquad._sets.form import Traits
 from jaxquad._solvers import convex, exact
+from jaxquad._solvers.exact.solver import penalty_if_flat
 from jaxquad._solvers.local.kkt import Face
 from tests.helpers import length, rotation, run_python, slow_but
 
@@ -98,10 +99,9 @@ def spectra(quadric):
 def roots_and_slopes(x, spectrum):
     nearest = functools.partial(batched.nearest, tol=x.dtype.type(0), max_steps=secular.MAX_STEPS)
     root, solid = nearest(x, spectrum), spectrum._replace(traits=Traits(is_solid=True))
-    stiff = root._replace(multiplier=exact.penalty_if_flat(spectrum, root.multiplier))
-    slopes = batched.solve_linearized(
-        spectrum, stiff, np.append(np.ones(len(x)), 0).astype(x.dtype)
-    )
+    at = root.rotated, penalty_if_flat(spectrum, root.multiplier), root.slack
+    rhs = np.append(np.ones(len(x)), 0).astype(x.dtype)
+    slopes = batched.solve_linearized(batched.pack_for_derivative(spectrum), spectrum, *at, rhs)
     return root, slopes[:-1], nearest(x, solid)
 
 
@@ -143,11 +143,12 @@ def test_the_single_pass_of_project_agrees_with_solve(n, dtype, rng):
 def test_a_result_depends_on_neither_neighbours_nor_batch_size(dtype, rng):
     x, quadric = hard_points(rng, 3, 2, dtype)
     x, spectrum = np.resize(x[1], (9001, 3)), jax.tree.map(lambda a: a[1], spectra(quadric))
-    order, project = rng.permutation(len(x)), batched.projecting(None, secular.MAX_STEPS)
+    order = rng.permutation(len(x))
+    project = batched.projecting(None, lambda run, _: run(), lambda x: x, secular.MAX_STEPS)
 
     def project_parts(x, spectrum):
         parts = (x, x[order], *(x[:size] for size in SIZES))
-        return [jax.vmap(lambda x: project(x, spectrum, dtype(0), None))(part) for part in parts]
+        return [jax.vmap(lambda x: project(x, spectrum, dtype(0)))(part) for part in parts]
 
     for isa in range(WIDEST + 1):
         whole, shuffled, *parts = on_path(isa, project_parts, x, spectrum)
@@ -297,3 +298,44 @@ def test_the_kernel_is_there_if_it_must_be():
     """CI sets the variable, so that a failed build cannot pass by skipping these tests."""
     assert jq.backend() == os.environ.get("JAXQUAD_EXPECTED_BACKEND", jq.backend())
     assert jq.backend() in ("native", "jax")
+
+
+def pulled_back(x, regions):
+    def pull_back(region):
+        y, pull = jax.vjp(jq.project, x, region)
+        return y, pull(y + 1)  # A failed entry brings a cotangent of NaN.
+
+    return list(map(pull_back, regions))
+
+
+@needs_kernel
+@pytest.mark.parametrize("n", slow_but([3], [3, 7, 55]))
+def test_the_pullback_in_one_pass_agrees_with_jax(n, rng):
+    """On enough points for several shares of the sums, and a last group that is not full."""
+    x, axes = rng.normal(size=(5001, n)) * 2 / n**0.5, np.geomspace(1, 2, n)
+    x[7] = np.nan
+    turn = None if n == 3 else rotation(rng, n)
+    regions = [jq.Inside(jq.Quadric.ellipsoid(0.1, axes, turn))]
+    expected = on_path(None, pulled_back, x, regions)
+    for isa in range(WIDEST + 1) if n == 7 else [WIDEST]:
+        found = on_path(isa, pulled_back, x, regions)
+        jax.tree.map(functools.partial(assert_allclose, rtol=1e-9, atol=1e-11), found, expected)
+    assert all(np.isfinite(a).all() for a in jax.tree.leaves(found[0][1]))
+
+
+@needs_kernel
+@pytest.mark.slow
+def test_a_tie_breaks_alike_whatever_the_batch_and_the_backend(dtype, rng):
+    """At the centre of a spheroid and on its axis, a whole circle is nearest."""
+    turns, centers = np.array([rotation(rng, 3) for _ in range(24)]), rng.normal(size=(24, 3)) / 2
+    centers[::2] = 0
+    B = turns * [1, 1, 0.25] @ turns.mT
+    b = -2 * np.einsum("kij,kj->ki", B, centers)
+    quadrics = jq.Quadric(*(a.astype(dtype) for a in (B, b, -np.sum(b * centers, 1) / 2 - 1)))
+    x = np.stack([centers, centers + turns[..., 2] / 2]).astype(dtype)
+    batch, in_jax = (on_path(isa, jq.project, x, quadrics) for isa in (WIDEST, None))
+    alone = [jq.project(x[:, k], jax.tree.map(lambda a, k=k: a[k], quadrics)) for k in range(24)]
+    tol = 200 * np.finfo(dtype).eps
+    assert_allclose(length(batch[0] - centers), 1, atol=tol)
+    assert_allclose(in_jax, batch, atol=tol)
+    assert_allclose(np.stack(alone, axis=1), batch, atol=tol)

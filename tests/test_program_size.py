@@ -61,3 +61,13 @@ def test_a_layer_stays_small(name):
 def test_more_sets_in_an_all_make_no_larger_program():
     few, many = (jq.Inside(jq.Quadric.sphere(np.zeros((k, N), "f"), 1)) for k in (20, 2000))
     assert operations(jq.All(many)) <= 1.05 * operations(jq.All(few))
+
+
+@pytest.mark.both_paths
+def test_a_dense_quadric_that_is_closed_over_leaves_its_check_out():
+    x = np.float32([[3, 4], [0, 1e-3]])
+    plain, graded = (jq.Quadric(np.float32([[1, 0], [0, a]]), 0, -1) for a in (1, 1e4))
+    assert "potrf" not in jax.jit(lambda x: jq.project(x, plain)).lower(x).as_text()
+    assert "potrf" in jax.jit(lambda x: jq.project(x, graded)).lower(x).as_text()
+    found = jax.jit(lambda x: jq.project(x, plain))(x)
+    np.testing.assert_allclose(found, [[0.6, 0.8], [0, 1]], atol=1e-6)

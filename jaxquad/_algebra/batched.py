@@ -1,7 +1,8 @@
 """The exact projection and its linear solve for a batch: compiled where possible, else in tiles."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,18 +12,13 @@ from jaxquad._algebra import linearized, secular
 from jaxquad._algebra.secular import Root, Spectrum
 from jaxquad._batching.staging import staged
 from jaxquad._batching.tiling import Tiles
-from jaxquad._native.calls import MOST_ROTATED, Native, Operation, Shortcut
-from jaxquad._numerics import matmul
+from jaxquad._native.calls import Native, Operation, Shortcut
+
+T = TypeVar("T")
 
 
 def nearest(x: Array, quadric: Spectrum, tol: Array, *, max_steps: int) -> Root:
     """`secular.nearest`."""
-    x, quadric = lax.stop_gradient((x, quadric))
-    if _is_rotated_outside(quadric):
-        root = nearest(
-            quadric.rotate(x), quadric._replace(vectors=None, origin=None), tol, max_steps=max_steps
-        )
-        return root._replace(point=quadric.unrotate(root.rotated))
     # Without a change of basis, the point is not written twice.
     width = 0 if quadric.vectors is None and quadric.origin is None else len(x)
 
@@ -30,89 +26,77 @@ def nearest(x: Array, quadric: Spectrum, tol: Array, *, max_steps: int) -> Root:
         root = secular.nearest(x, quadric, tol, max_steps=max_steps)
         return root._replace(point=root.point[:width])
 
-    def like(_: Array, x: Array, quadric: Spectrum, tol: Array) -> Root:
-        number, flag = lax.full_like(tol, 0), lax.full_like(tol, 0, bool)
-        return Root(
-            lax.slice_in_dim(x, 0, width),
-            x,
-            number,
-            number,
-            lax.full_like(tol, 0, jnp.int32),
-            flag,
-            flag,
-        )
+    def like(_: Array, x: Array, *__: Any) -> Root:
+        return like_root(x)._replace(point=lax.slice_in_dim(x, 0, width))
 
-    limits = secular.step_limits(max_steps, x.dtype)
-    schedule = Native(Tiles(), Operation.NEAREST, 2, len(x), quadric.traits.is_solid, *limits)
-    root = staged(in_jax, schedule, like)(_pack(quadric, secular.small_step(tol)), x, quadric, tol)
+    table = pack(quadric, secular.small_step(tol))
+    root = staged(in_jax, _kernel(quadric, max_steps), like)(table, x, quadric, tol)
     return root if width else root._replace(point=root.rotated)
 
 
-def can_project(quadric: Spectrum) -> bool:
-    """Whether `projecting` applies. A solid's points must not pass through XLA's rotations."""
-    return not (_is_rotated_outside(quadric) and quadric.traits.is_solid)
+def like_root(x: Array) -> Root:
+    number, flag = lax.full_like(x, 0, shape=()), lax.full_like(x, 0, bool, ())
+    return Root(x, x, number, number, lax.full_like(number, 0, jnp.int32), flag, flag)
 
 
-def projecting(function: Callable[..., Array], max_steps: int) -> Callable[..., Array]:
-    """A function of `(x, quadric, tol, needs_care, *args)` that is `function(x, *args)` in tiles.
+def _kernel(quadric: Spectrum, max_steps: int) -> Native:
+    limits, n = secular.step_limits(max_steps, quadric.values.dtype), quadric.values.shape[-1]
+    return Native(Tiles(), Operation.NEAREST, 2, n, quadric.traits.is_solid, *limits)
 
-    That must be the projection onto `quadric`, and NaN if that is empty or `x` not finite. The
-    compiled kernel gives the same in a single pass, unless some quadric `needs_care`; that may be
-    `None`, for never.
+
+def projecting(
+    function: Callable[..., T], mend: Callable[..., T], like: Callable[[Array], T], max_steps: int
+) -> Callable[..., T]:
+    """A function of `(x, quadric, tol, *args)` that is `function(x, *args)` in tiles.
+
+    That must be the projection onto `quadric`, and NaN if that is empty or `x` not finite; or a
+    `Root` with that point, which has `converged` unless it is NaN. `like(x)` shows which. The
+    compiled kernel gives it in a single pass, except for what `mend` changes: that
+    gets a function for the pass, and then `x` and `args`.
     """
 
-    def call(
-        x: Array, quadric: Spectrum, tol: Array, needs_care: Array | None, *args: Any
-    ) -> Array:
-        limits, is_solid = secular.step_limits(max_steps, x.dtype), quadric.traits.is_solid
-        kernel = Native(Tiles(), Operation.NEAREST, 2, len(x), is_solid, *limits, is_final=True)
-        structure = jax.tree.structure((needs_care, x, quadric, tol, args))
+    def call(x: Array, quadric: Spectrum, tol: Array, *args: Any) -> T:
+        kernel = dataclasses.replace(_kernel(quadric, max_steps), is_final=True)
+        structure = jax.tree.structure((x, quadric, tol, args))
 
-        def in_jax(_: Any, x: Array, __: Spectrum, ___: Array, args: Any) -> Array:
+        def in_jax(x: Array, _: Spectrum, __: Array, args: Any) -> T:
             return function(x, *args)
 
         def in_one_pass(*leaves: Array) -> list[Array]:
-            _, x, quadric, tol, _ = jax.tree.unflatten(structure, leaves)
+            x, quadric, tol, args = jax.tree.unflatten(structure, leaves)
             # `Shortcut` comes here only where the kernel runs, so this needs just the shapes.
-            project = staged(lambda _, x: x, kernel)
-            if not _is_rotated_outside(quadric):
-                return [project(_pack(quadric, secular.small_step(tol)), x)]
-            table = _pack(quadric._replace(vectors=None, origin=None), secular.small_step(tol))
-            return [quadric.unrotate(project(table, quadric.rotate(x)))]
+            run, table = (
+                staged(lambda _, x: like(x), kernel),
+                pack(quadric, secular.small_step(tol)),
+            )
+            return jax.tree.leaves(mend(lambda: run(table, x), x, *args))
 
-        schedule = Shortcut(kernel, in_one_pass, is_guarded=needs_care is not None)
-        project = staged(in_jax, schedule, like=lambda _, x, *rest: x)
-        return project(needs_care, x, quadric, tol, args)
+        project = staged(in_jax, Shortcut(kernel, in_one_pass), lambda x, *_: like(x))
+        return project(x, quadric, tol, args)
 
     return call
 
 
-def solve_linearized(quadric: Spectrum, root: Root, rhs: Array) -> Array:
-    """`linearized.solve`."""
-    if _is_rotated_outside(quadric):
-        assert quadric.vectors is not None
-        # With a row and a column for the multiplier, the vector need not be cut and joined.
-        turn = jnp.pad(quadric.vectors, (0, 1)).at[-1, -1].set(1)
-        return matmul(
-            solve_linearized(quadric._replace(vectors=None), root, matmul(rhs, turn)), turn.T
-        )
+def solve_linearized(
+    table: Array, quadric: Spectrum, rotated: Array, mu: Array, slack: Array, rhs: Array
+) -> Array:
+    """`linearized.solve`. `table` is from `pack_for_derivative`."""
 
     def in_jax(
         _: Array, rotated: Array, mu: Array, slack: Array, rhs: Array, quadric: Spectrum
     ) -> Array:
         return linearized.solve(quadric, rotated, mu, slack, rhs)
 
-    table = _pack(quadric, jnp.full_like(quadric.constant, linearized.tie_level(quadric.values)))
     schedule = Native(Tiles(), Operation.SENSITIVITY, 5, len(quadric.values))
     solve = staged(in_jax, schedule, like=lambda *args: args[4])
-    return solve(table, root.rotated, root.multiplier, root.slack, rhs, quadric)
+    return solve(table, rotated, mu, slack, rhs, quadric)
 
 
-def _is_rotated_outside(quadric: Spectrum) -> bool:
-    return quadric.vectors is not None and quadric.values.shape[-1] > MOST_ROTATED
+def pack_for_derivative(quadric: Spectrum) -> Array:
+    return pack(quadric, jnp.full_like(quadric.constant, linearized.tie_level(quadric.values)))
 
 
-def _pack(quadric: Spectrum, small: Array) -> Array:
+def pack(quadric: Spectrum, small: Array) -> Array:
     """The row that the compiled kernel reads; _native/kernels.h has the same order."""
     q, origin = (
         quadric,

@@ -20,6 +20,7 @@ from jaxquad._algebra.reductions import reduce, transform
 from jaxquad._batching.control import any_in_batch, if_any, loop
 from jaxquad._numerics import divide, epsilon, largest, power_of_two
 from jaxquad._sets.classify import canonical
+from jaxquad._sets.eigenbasis import Eigenbasis, rounding_level
 from jaxquad._sets.form import Form, Traits
 
 # Rational steps before bisection takes over; the slowest of a million random points needs 7.
@@ -58,6 +59,11 @@ class Spectrum(NamedTuple):
     def unrotate(self, y: Array) -> Array:
         point = transform(y, None if self.vectors is None else self.vectors.T)
         return point if self.origin is None else point + self.origin
+
+    def tie_widths(self) -> Array:
+        """For each side, the relative offset from an axis that may be the rotation's rounding."""
+        is_oblique = Eigenbasis(self.values, self.vectors).is_oblique()[self.pivots]
+        return is_oblique.astype(self.values.dtype) * (4 * rounding_level(self.values))
 
 
 def spectrum(form: Form, is_exact: Array, recenter: bool = True) -> Spectrum:
@@ -179,25 +185,29 @@ def _start(path: _Path) -> tuple[_Path, Array]:
     off_axis = jnp.where(at_pole, jnp.abs(path.pull), 0)
     # On an ellipsoid, each coordinate must come within its semi-axis.
     reach = jnp.abs(quadric.values * path.unscaled + quadric.half) * quadric.stiffness
+    terms = jnp.abs(pole * path.x()) + jnp.abs(path.zoom * quadric.half)
     # `rest` is what is left of Psi once the coordinates off the pole have run their course.
-    rest, slope, offset, far = path.psi(
+    rest, slope, offset, far, size = path.psi(
         jnp.where(at_pole, path.x(), path.pull * inverse_gaps),
         sums=(off_axis**2,),
-        peaks=(off_axis, (reach - 1) * inverse_gaps),
+        peaks=(off_axis, (reach - 1) * inverse_gaps, terms),
     )
     excess = jnp.where(rest > 0, rest, 0)
 
     # On an axis the root is at infinity. Moving x off it by far less than a rounding error of the
     # distance brings the root back, so this case needs no code of its own.
-    least = jnp.sqrt(excess * pole) * (float(info.eps) / 16)
+    move = jnp.sqrt(excess * pole)
+    least = move * (float(info.eps) / 16)
     is_tie = offset <= least * (4 * float(info.tiny))
-    boost = jnp.where(is_tie, 1, jnp.maximum(least / jnp.where(is_tie, 1, offset), 1))
     is_pivot = jnp.arange(len(at_pole), dtype=jnp.int32) == by_side(path.sign, quadric.pivots)
+    if quadric.vectors is not None:
+        is_tie |= offset < by_side(path.sign, quadric.tie_widths()) * jnp.minimum(move, size)
+    boost = jnp.where(is_tie, 0, jnp.maximum(least / jnp.where(is_tie, 1, offset), 1))
     nudge = jnp.where(is_pivot & is_tie, least, 0)
     path = path._replace(pull=jnp.where(at_pole, boost * path.pull + nudge, path.pull))
 
     # The coordinates at the pole must cancel the excess: a quadratic equation in u.
-    slope = jnp.maximum(slope, least**2)
+    slope = jnp.maximum(jnp.where(is_tie, 0, slope), least**2)
     near_axis = divide(excess, slope + jnp.sqrt(slope) * jnp.sqrt(slope + excess * pole))
     is_ellipsoid = (pole == 0) & (slope == 0) & (far > 0)
     return path, jnp.where(is_ellipsoid, far, near_axis)

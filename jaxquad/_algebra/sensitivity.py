@@ -10,37 +10,64 @@ is ever differentiated again: the derivative of `eigh` is NaN at repeated eigenv
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxquad._algebra import batched
+from jaxquad._algebra.pullback import At, Change, Pullback
 from jaxquad._algebra.secular import Root, Spectrum
+from jaxquad._batching.linear import linear
+from jaxquad._numerics import with_value
 from jaxquad._sets.form import Form
 
 
 @jax.custom_jvp
-def with_derivative(x: Array, form: Form, quadric: Spectrum, root: Root) -> tuple[Array, Array]:
-    """The point and multiplier of `root`, as differentiable functions of `x` and `form`."""
+def with_derivative(
+    x: Array, origin: Array | None, form: Form, quadric: Spectrum, root: Root
+) -> tuple[Array, Array]:
+    """The point and multiplier of `root`, as differentiable functions of the first three.
+
+    `form` and `quadric` are measured from `origin`. Unless the root has `converged`, the
+    derivative is 0.
+    """
     return root.point, root.multiplier
 
 
 @with_derivative.defjvp
-def _differentiate(
-    primals: tuple[Array, Form, Spectrum, Root], tangents: tuple[Array, Form, Spectrum, Root]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    (_, form, quadric, root), (dx, dform, _, _) = primals, tangents
+def _differentiate(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    (_, origin, form, quadric, root), (dx, dorigin, dform, _, _) = primals, tangents
     y, mu = with_derivative(*primals)
-    dnormal = dform._replace(gain=form.gain, factor=None).normal(y)
-    dvalue = jnp.sum(y * (dnormal + dform.half)) + dform.constant
+    table, flags = batched.pack_for_derivative(quadric), (root.is_inside, root.converged)
+    first = table, root.rotated, root.multiplier, root.slack, *flags, form.gain
+    dorigin = jnp.zeros(len(y), y.dtype) if origin is None else dorigin
+    change = Change(dx, dorigin, dform.half, dform.constant, dform.matrix)
+    pull_back = functools.partial(Pullback, len(y), form.is_diagonal)
+    push_forward = linear(_push_forward, lambda at, _: (at.point, at.multiplier), pull_back)
+    return (y, mu), push_forward(At(*first, y, mu, origin, form, quadric), change)
+
+
+def _push_forward(at: At, d: Change) -> tuple[Array, Array]:
+    form, y = at.form, at.point
+    if at.origin is not None:  # Adding the origin has rounded the point.
+        y = with_value(y - at.origin, at.quadric.unrotate(at.rotated))
+    y, mu = jnp.where(at.success, y, 0), jnp.where(at.success, at.multiplier, 0)
+    dnormal = Form(d.matrix, d.half, d.constant, form.gain).normal(y)
+    dvalue = jnp.sum(y * (dnormal + d.half)) + d.constant
 
     def multiply(v: Array) -> Array:
         dy, dmu, normal = v[:-1], v[-1], form.normal(y)
         return jnp.append(dy + mu * form.apply(dy) + dmu * normal, jnp.sum(normal * dy))
 
+    def solve(_: object, rhs: Array) -> Array:
+        v = batched.solve_linearized(at.table, at.quadric, at.rotated, at.stiffness, at.slack, rhs)
+        if form.traits.is_solid:
+            v = jnp.where(at.is_inside, jnp.where(jnp.arange(len(rhs)) < len(y), rhs, 0), v)
+        return jnp.where(at.success, v, 0)
+
     # One array and not a pair: a pair cannot be transposed when only x is differentiated.
-    rhs = jnp.append(dx - mu * dnormal, -dvalue / 2)
-    solve = functools.partial(batched.solve_linearized, quadric, root)
-    v = lax.custom_linear_solve(multiply, rhs, lambda _, rhs: solve(rhs), symmetric=True)
-    return (y, mu), (v[:-1], v[-1])
+    rhs = jnp.append(d.x - d.origin - mu * dnormal, -dvalue / 2)
+    v = lax.custom_linear_solve(multiply, rhs, solve, symmetric=True)
+    return v[:-1] + jnp.where(at.success, d.origin, 0), v[-1]

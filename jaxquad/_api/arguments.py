@@ -112,7 +112,7 @@ def for_each_problem(
     """Applies `function` to every single problem of the batch, in the working dtype."""
     dtype = inputs.working_dtype(jax.tree.leaves((x, region, weighting)))
     x, weighting = jax.tree.map(lambda a: jnp.asarray(a, dtype), (x, weighting))
-    region, weighting = jax.tree.map(_hide_if_large, (region._astype(dtype), weighting))
+    region, weighting = jax.tree.map(hide_if_large, (region._astype(dtype), weighting))
     shapes = {"x": x.shape[:-1], "region": region.batch_shape}
     if weighting.weights is not None:
         shapes["weights"] = weighting.weights.shape[:-1]
@@ -123,9 +123,9 @@ def for_each_problem(
     return map_batch(function, (x, region, weighting), core_ranks(region, weighting))
 
 
-def _hide_if_large(leaf: Array) -> Array:
+def hide_if_large(leaf: Array, limit: int = FOLDED_NUMBERS) -> Array:
     """Keeps XLA from folding a large constant, as a set that `jit` closes over is: that is slow."""
-    is_large = jax.export.is_symbolic_dim(leaf.size) or leaf.size > FOLDED_NUMBERS
+    is_large = jax.export.is_symbolic_dim(leaf.size) or leaf.size > limit
     return lax.optimization_barrier(leaf) if is_large else leaf
 
 

@@ -3,6 +3,7 @@
 The output is then the only large array.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -11,77 +12,147 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxquad._algebra import batched, secular
-from jaxquad._api.pose import Posed
+from jaxquad._api import compile_options
+from jaxquad._api.arguments import hide_if_large
+from jaxquad._api.pose import Posed, pose
 from jaxquad._batching.tiling import differentiably_tiled
+from jaxquad._problem.objective import Weighting
 from jaxquad._problem.outcome import UNSETTLED, Effort, Outcome, join_blockwise
 from jaxquad._sets.base import Region
 from jaxquad._solvers import exact
 from jaxquad._solvers.exact import sphere
 
 T = TypeVar("T")
+Finish = Callable[[Posed, Outcome, Region], T]
+Quadrics = tuple[exact.Prepared, ...]
+
+# Little is done with a prepared set, so XLA may fold larger constants than of others.
+FOLDED_AHEAD = 2**15
+
+
+class Ahead(NamedTuple):
+    """A set that was posed and prepared before the program that projects onto it."""
+
+    posed: Posed
+    quadrics: Quadrics
 
 
 class _Shared(NamedTuple):
     """All that does not depend on the point."""
 
     posed: Posed
-    quadrics: tuple[exact.Prepared, ...]
+    quadrics: Quadrics
     region: Region
     tol: Array | None
 
+    def only(self) -> exact.Prepared:
+        return jax.tree.map(lambda a: a[0], self.quadrics[0])
+
 
 def solve(
-    finish: Callable[[Posed, Outcome, Region], T],
+    finish: Finish[T],
     x: Array,
     posed: Posed,
     region: Region,
     tol: Array | None,
     effort: Effort,
     is_plain: bool,
+    quadrics: Quadrics | None,
 ) -> tuple[T, Array]:
     """What `finish` makes of the outcome, and whether that is unsettled.
 
-    If it `is_plain`, `finish` gives the point or NaN.
+    If it `is_plain`, `finish` gives the point or NaN. `quadrics` may be prepared already.
     """
-    max_steps = effort.max_steps
-    quadrics = exact.prepare_blocks(posed.problem, effort.is_quick)
-
-    def solve_point(x: Array, shared: _Shared) -> Any:
-        posed = shared.posed.at(x)
-
-        def solve_block(quadric: exact.Prepared, x: Array) -> Outcome:
-            if quadric.form.traits.is_sphere and quadric.whitener is None:
-                return sphere.solve(quadric.form.times(1 / quadric.normalizer), x)
-            return exact.solve(quadric, x, shared.tol, max_steps)
-
-        outcomes = posed.problem.blocks.map(solve_block, posed.problem.x, items=shared.quadrics)
-        return finish(posed, join_blockwise(outcomes), shared.region)
-
-    def in_one_pass(x: Array, shared: _Shared) -> Any:
-        tol = jnp.zeros((), x.dtype) if shared.tol is None else shared.tol
-        spectrum, needs_care = _for_kernel(shared)
-        project = batched.projecting(solve_point, max_steps or secular.MAX_STEPS)
-        return project(x, spectrum, tol, needs_care, shared)
-
-    is_plain &= posed.problem.objective.weights is None and posed.problem.blocks.count == 1
-    is_plain = is_plain and batched.can_project(_only(quadrics).spectrum)
-    run = differentiably_tiled(solve_point, in_one_pass if is_plain else None)
-    statuses = jnp.concatenate([quadric.status for quadric in quadrics])
-    return run(x, _Shared(posed, quadrics, region, tol)), jnp.any(statuses == UNSETTLED)
+    quadrics = quadrics or exact.prepare_blocks(posed.problem, effort.is_quick)
+    shared, problem = _Shared(posed, quadrics, region, tol), posed.problem
+    solve_point, in_one_pass = functools.partial(_solve_point, finish, effort.max_steps), None
+    if is_plain and problem.objective.weights is None and problem.blocks.count == 1:
+        in_one_pass = functools.partial(_in_one_pass, finish, effort.max_steps, False)
+        if not problem.blocks.forms[0].traits.is_sphere:
+            solve_point = functools.partial(_with_derivative, finish, effort.max_steps)
+    result = differentiably_tiled(solve_point, in_one_pass)(x, shared)
+    return result, _is_unsettled(quadrics)
 
 
-def _only(quadrics: tuple[exact.Prepared, ...]) -> exact.Prepared:
-    return jax.tree.map(lambda a: a[0], quadrics[0])
+def prepare_ahead(region: Region, weighting: Weighting, n: int, dtype: Any) -> Ahead | None:
+    """Prepares a concrete set while a program is traced; unless its points will need a check.
+
+    The program then holds neither the preparation nor the check.
+    """
+    with jax.core.eval_context():
+        ahead, is_unsettled = _prepare(region, weighting, n, dtype)
+        if jax.device_get(is_unsettled):
+            return None
+    return jax.tree.map(functools.partial(hide_if_large, limit=FOLDED_AHEAD), ahead)
 
 
-def _for_kernel(shared: _Shared) -> tuple[secular.Spectrum, Array | None]:
-    """The spectrum in the user's coordinates, empty after a failure; and whether it needs care."""
-    quadric, origin = _only(shared.quadrics), shared.posed.origin
-    spectrum, has_failed = quadric.spectrum, (quadric.status != 0) | (shared.posed.status != 0)
-    for_kernel = spectrum._replace(origin=origin, is_empty=has_failed)
-    if quadric.needs_check is None:
-        return for_kernel, None
-    # Few quadrics have an origin of their own. Leaving those out spares the others two passes.
-    is_moved = spectrum.origin is not None and jnp.any(spectrum.origin != 0)
-    is_degenerate = spectrum.traits.is_solid & (spectrum.is_empty | spectrum.is_flat)
-    return for_kernel, quadric.needs_check | is_degenerate | is_moved
+@compile_options.jit("n", "dtype")
+def _prepare(region: Region, weighting: Weighting, n: int, dtype: Any) -> tuple[Ahead, Array]:
+    weighting = jax.tree.map(lambda a: jnp.asarray(a, dtype), weighting)
+    posed = pose(region._astype(dtype), weighting, n, dtype)
+    quadrics = exact.prepare_blocks(posed.problem, is_quick=True)
+    return Ahead(posed, quadrics), _is_unsettled(quadrics)
+
+
+def _is_unsettled(quadrics: Quadrics) -> Array:
+    return jnp.any(jnp.concatenate([quadric.status for quadric in quadrics]) == UNSETTLED)
+
+
+def _solve_point(finish: Finish[T], max_steps: int | None, x: Array, shared: _Shared) -> T:
+    posed = shared.posed.at(x)
+
+    def solve_block(quadric: exact.Prepared, x: Array) -> Outcome:
+        if quadric.form.traits.is_sphere and quadric.whitener is None:
+            return sphere.solve(quadric.form.times(1 / quadric.normalizer), x)
+        return exact.solve(quadric, x, shared.tol, max_steps)
+
+    outcomes = posed.problem.blocks.map(solve_block, posed.problem.x, items=shared.quadrics)
+    return finish(posed, join_blockwise(outcomes), shared.region)
+
+
+def _with_derivative(finish: Finish[Any], max_steps: int | None, x: Array, shared: _Shared) -> Any:
+    root = _in_one_pass(finish, max_steps, True, x, shared)
+    return exact.differentiable(shared.only(), x, root, shared.posed.origin)[0]
+
+
+def _in_one_pass(
+    finish: Finish[Any], max_steps: int | None, keeps_root: bool, x: Array, shared: _Shared
+) -> Any:
+    """The projection onto one quadric in the plain norm; or a `Root` with that as its point."""
+    is_sphere = shared.posed.problem.blocks.forms[0].traits.is_sphere
+
+    def project(x: Array, shared: _Shared, **known: Any) -> Any:
+        if is_sphere:
+            return _solve_point(finish, max_steps, x, shared)
+        posed, quadric = shared.posed.at(x), shared.only()._replace(**known)
+        answer = exact.find(quadric, posed.problem.x, shared.tol, max_steps)
+        outcome = exact.outcome_of(quadric, posed.problem.x, answer)
+        point = finish(posed, outcome._replace(multiplier=outcome.multiplier[None]), shared.region)
+        root = answer.root._replace(point=point, converged=jnp.all(jnp.isfinite(point)))
+        return root if keeps_root else point
+
+    def mend(unchecked: Callable[[], Any], x: Array, shared: _Shared) -> Any:
+        def checked(_: Any, x: Array, shared: _Shared) -> Any:
+            return project(x, shared, needs_check=True)
+
+        if shared.only().needs_check is None or is_sphere:
+            return unchecked()
+        return exact.where_checked(checked, shared.only(), unchecked, x, shared)
+
+    like = batched.like_root if keeps_root else lambda x: x
+    tol = jnp.zeros((), x.dtype) if shared.tol is None else shared.tol
+    run = batched.projecting(project, mend, like, max_steps or secular.MAX_STEPS)
+    return run(x, _for_kernel(shared), tol, shared)
+
+
+def _for_kernel(shared: _Shared) -> secular.Spectrum:
+    """The spectrum in the user's coordinates, and empty after a failure."""
+    quadric, origin = shared.only(), shared.posed.origin
+    spectrum = quadric.spectrum
+    # A quadric that its constructor has measured from an origin needs no other.
+    assert origin is None or spectrum.origin is None
+    return spectrum._replace(
+        origin=spectrum.origin if origin is None else origin,
+        constant=jnp.where(quadric.is_everywhere(), -jnp.inf, spectrum.constant),
+        is_empty=(quadric.status != 0) | (shared.posed.status != 0),
+    )

@@ -17,7 +17,7 @@ from jaxquad._problem.objective import Weighting
 from jaxquad._problem.outcome import UNSETTLED, Effort, Method, Outcome
 from jaxquad._sets.base import Region
 from jaxquad._sets.convex import Box
-from jaxquad._sets.inputs import ArrayLike
+from jaxquad._sets.inputs import ArrayLike, is_concrete, is_local, working_dtype
 from jaxquad._sets.intersection import Convex, Intersection, Surface
 from jaxquad._solution import Solution
 from jaxquad._solvers import route
@@ -142,6 +142,20 @@ def _has_fast_path(region: Region, weighting: Weighting) -> bool:
     return backend() == "native"
 
 
+def _has_quick_form(surface: Region, weighting: Weighting) -> bool:
+    """Whether all points may be spared the check together. Under a metric, none is."""
+    leaves, ranks = jax.tree.leaves((surface, weighting)), arguments.core_ranks(surface, weighting)
+    return not any(batch_shapes(leaves, ranks[1:])) and weighting.metric is None
+
+
+def _is_closed_over(x: Array, surface: Region, weighting: Weighting) -> bool:
+    """Whether only the points are traced, and the set is worth preparing ahead."""
+    leaves = jax.tree.leaves((surface, weighting))
+    is_dense = 2 in surface._core_ranks() or weighting.weights is not None
+    is_fixed = all(map(is_local, leaves)) and jax.sharding.get_abstract_mesh().empty
+    return not is_concrete(x) and is_dense and is_fixed and _has_quick_form(surface, weighting)
+
+
 def _call(
     report: Callable[[Solution], T],
     x: Array,
@@ -153,13 +167,15 @@ def _call(
 ) -> T:
     options = report, method, max_steps, tol
     has_fast_path = method is None and _has_fast_path(region, weighting)
+    if _is_exact(method, region, weighting) and _is_closed_over(x, region, weighting):
+        dtype = working_dtype(jax.tree.leaves((x, region, weighting)))
+        ahead = exact_route.prepare_ahead(region, weighting, x.shape[-1], dtype)
+        return _run(*options, x, region, weighting, ahead=ahead)
     if x.ndim == 1 and not has_fast_path:
         return _run(*options, x, region, weighting)
     ranks = arguments.core_ranks(region, weighting)
     if _is_exact(method, region, weighting):
-        leaves = jax.tree.leaves((region, weighting))
-        # Under a metric, every point is checked.
-        has_quick_form = not any(batch_shapes(leaves, ranks[1:])) and weighting.metric is None
+        has_quick_form = _has_quick_form(region, weighting)
         program = eager.Program(_run, options, ranks, has_quick_form, workspace=None)
     else:
         workspace = x.shape[-1] ** (2 if 2 in ranks else 1)
@@ -177,6 +193,7 @@ def _run(
     region: Region,
     weighting: Weighting,
     is_quick: bool = False,
+    ahead: exact_route.Ahead | None = None,
 ) -> Any:
     """What `report` makes of the solutions; if it `is_quick`, also which are unsettled."""
     dtype = arguments.result_dtype(x, region, weighting)
@@ -186,13 +203,13 @@ def _run(
         return report(dataclasses.replace(solution, point=solution.point.astype(dtype)))
 
     def solve_one(x: Array, region: Region, weighting: Weighting) -> Any:
-        posed = pose(region, weighting, len(x), x.dtype)
+        posed, quadrics = ahead or (pose(region, weighting, len(x), x.dtype), None)
         tolerance = None if tol is None else jnp.asarray(tol, x.dtype)
         if _is_exact(method, region, weighting):
             is_plain = report is _point_or_nan and dtype == x.dtype
             effort = Effort(max_steps, is_quick=is_quick)
             result, is_open = exact_route.solve(
-                finish, x, posed, region, tolerance, effort, is_plain
+                finish, x, posed, region, tolerance, effort, is_plain, quadrics
             )
         else:
             posed = posed.at(x)

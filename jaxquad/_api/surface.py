@@ -90,7 +90,7 @@ def _nearer_of(
     slope, unit = quadric.given.normalized().normal(x), jnp.ones_like(psi)
     if quadric.whitener is not None:
         slope, unit = quadric.whitener.gradient(slope), quadric.whitener.unit
-    bend = largest(quadric.spectrum.values) * (quadric.given.normalizer() / quadric.normalizer)
+    bend = largest(quadric.spectrum.values) * (quadric.own_normalizer() / quadric.normalizer)
     linear = divide(psi / 2, norm(slope))
     error = unit * (noise / 2 + bend * linear**2) / norm(slope)
     is_better = ~outcome.certified & (error < jnp.abs(signed) - outcome.lower_bound)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxquad._batching.control import any_in_batch, if_any, loop
+from jaxquad._batching.sharding import vary_alike
 from jaxquad._batching.staging import Batch, Level, Target, staged
 from jaxquad._numerics import select
 
@@ -52,6 +53,14 @@ class _Gathering:
         return if_any(jnp.any(needed), lambda: list(batch.at_once(leaves)), state)
 
 
+def all_in_chunks(chunk: int, batch: Batch, leaves: Sequence[Array]) -> Sequence[Array]:
+    """Every entry, `chunk` at a time. Unlike slicing, this takes a batch of symbolic size."""
+    state = [jnp.ones((), bool), *(jnp.zeros(a.shape, a.dtype) for a in batch.outputs)]
+    levels = tuple(a._replace(owners=(False,) * len(state) + a.owners) for a in batch.levels)
+    whole = Batch(lambda *args: batch.function(*args[len(state) :]), batch.outputs, levels)
+    return _in_chunks(chunk, whole, vary_alike([*state, *leaves]))
+
+
 def _flag_and_state(batch: Batch, leaves: Sequence[Array]) -> list[Array]:
     """The first leaves, with every axis of the batch."""
     sizes = batch.sizes(leaves)
@@ -68,19 +77,25 @@ def _in_chunks(chunk: int, batch: Batch, leaves: Sequence[Array]) -> Sequence[Ar
     sizes = batch.sizes(leaves)
     total = math.prod(sizes)
     needed, *state = (lax.collapse(a, 0, len(sizes)) for a in _flag_and_state(batch, leaves))
-    rank, entries = jnp.cumsum(needed, dtype=jnp.int32), jnp.arange(total, dtype=jnp.int32)
-    queue = jnp.zeros_like(rank).at[jnp.where(needed, rank - 1, total)].set(entries, mode="drop")
-    count, chunk = rank[-1], chunk if jax.export.is_symbolic_dim(total) else min(chunk, total)
     owners = list(zip(*(level.owners for level in batch.levels)))
-    flat = dataclasses.replace(batch, levels=(Level(tuple(map(any, owners))),) if chunk > 1 else ())
+    count, queue = jnp.sum(needed, dtype=jnp.int32), jnp.arange(total, dtype=jnp.int32)
+    if any(owners[0]):
+        queue = lax.sort(jnp.where(needed, queue, total - 1), is_stable=False)
+    chunk = chunk if jax.export.is_symbolic_dim(total) else min(chunk, total)
+    first = 1 + len(state)  # Of the other arguments.
+    level = Level((True,) * first + tuple(map(any, owners[first:])))
+    flat = dataclasses.replace(batch, levels=(level,) if chunk > 1 else ())
 
     def run_chunk(progress: _Progress) -> _Progress:
         # The last entry fills what is left of a chunk, so that no loop waits for a stranger.
         places = progress.done + (jnp.arange(chunk, dtype=jnp.int32) if chunk > 1 else 0)
         chosen = queue[jnp.clip(places, 0, jnp.maximum(count - 1, 0))]
         index = [chosen // math.prod(sizes[depth + 1 :]) % n for depth, n in enumerate(sizes)]
-        taken = [
-            a[tuple(i for i, owns in zip(index, own) if owns)] for a, own in zip(leaves, owners)
+        # The state is read from the results, so that XLA need not keep a copy of it.
+        taken = [jnp.ones(chosen.shape, bool), *(a[chosen] for a in progress.results)]
+        taken += [
+            a[tuple(i for i, owns in zip(index, own) if owns)]
+            for a, own in zip(leaves[first:], owners[first:])
         ]
         results = [a.at[chosen].set(new) for a, new in zip(progress.results, flat.at_once(taken))]
         return _Progress(results, progress.done + chunk)

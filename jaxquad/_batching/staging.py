@@ -111,30 +111,28 @@ def staged(
     No derivative passes through the result, and `function` must not close over traced arrays.
     If `like` gives results of the same shapes, `function` is traced only if the schedule runs it.
     """
+    bind = functools.partial(_staged.bind, schedule=schedule)
+    return lambda *args: stage(bind, function, like, *lax.stop_gradient(args))
 
-    def call(*args: Any) -> T:
-        leaves, structure = jax.tree.flatten(vary_alike(lax.stop_gradient(args)))
 
-        def flat(function: Callable[..., T], *leaves: Array) -> T:
-            return vary_alike(function(*jax.tree.unflatten(structure, leaves)), leaves)
+def stage(
+    bind: Callable[..., Any], function: Callable[..., T], like: Callable[..., T] | None, *args: Any
+) -> T:
+    """`function(*args)`, as one operation of a `primitive`."""
+    leaves, structure = jax.tree.flatten(vary_alike(args))
 
-        def untraced(*leaves: Array) -> list[Array]:
-            return jax.tree.leaves(flat(function, *leaves))
+    def flat(function: Callable[..., T], *leaves: Array) -> T:
+        return vary_alike(function(*jax.tree.unflatten(structure, leaves)), leaves)
 
-        trace = jax.make_jaxpr(functools.partial(flat, like or function), return_shape=True)
-        jaxpr, shapes = trace(*leaves)
-        outputs = tuple(jaxpr.out_avals)
-        entry = Batch(untraced if like else core.jaxpr_as_fun(jaxpr), outputs, ())
-        results = _staged.bind(
-            *leaves,
-            batch=entry,
-            schedule=schedule,
-            outputs=outputs,
-            side_effects=frozenset(jaxpr.effects),
-        )
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    def untraced(*leaves: Array) -> list[Array]:
+        return jax.tree.leaves(flat(function, *leaves))
 
-    return call
+    trace = jax.make_jaxpr(functools.partial(flat, like or function), return_shape=True)
+    jaxpr, shapes = trace(*leaves)
+    outputs = tuple(jaxpr.out_avals)
+    entry = Batch(untraced if like else core.jaxpr_as_fun(jaxpr), outputs, ())
+    results = bind(*leaves, batch=entry, outputs=outputs, side_effects=frozenset(jaxpr.effects))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _expand(
@@ -143,14 +141,16 @@ def _expand(
     return schedule(batch, leaves, target)
 
 
-def _add_level(axis: Any, leaves: Sequence[Array], dims: Sequence[Any], **params: Any) -> Any:
+def _add_level(
+    bind: Callable[..., Any], axis: Any, leaves: Sequence[Array], dims: Sequence[Any], **params: Any
+) -> Any:
     if all(dim is None for dim in dims):
-        return _staged.bind(*leaves, **params), [None] * len(params["outputs"])
+        return bind(*leaves, **params), [None] * len(params["outputs"])
     level = Level(tuple(dim is not None for dim in dims), axis.name == _SHARDS)
     params["batch"] = dataclasses.replace(params["batch"], levels=(level, *params["batch"].levels))
     params["outputs"] = tuple(core.unmapped_aval(axis.size, 0, a) for a in params["outputs"])
     leaves = [a if dim is None else jnp.moveaxis(a, dim, 0) for a, dim in zip(leaves, dims)]
-    return _staged.bind(*leaves, **params), [0] * len(params["outputs"])
+    return bind(*leaves, **params), [0] * len(params["outputs"])
 
 
 def _lower(is_cpu: bool, context: Any, *leaves: Any, **params: Any) -> Any:
@@ -159,11 +159,17 @@ def _lower(is_cpu: bool, context: Any, *leaves: Any, **params: Any) -> Any:
     return mlir.lower_fun(expand, multiple_results=True)(context, *leaves, **params)
 
 
-_staged = core.Primitive("jaxquad_staged")
-_staged.multiple_results = True
-# Only `jax.disable_jit` gets here, and the plainest schedule serves it.
-_staged.def_impl(functools.partial(_expand, Target(is_cpu=False, devices=1, is_export=True)))
-_staged.def_effectful_abstract_eval(lambda *_, outputs, side_effects, **__: (outputs, side_effects))
-batching.fancy_primitive_batchers[_staged] = _add_level
-mlir.register_lowering(_staged, functools.partial(_lower, False))
-mlir.register_lowering(_staged, functools.partial(_lower, True), platform="cpu")
+def primitive(name: str) -> core.Primitive:
+    """An operation that records each `vmap`, and is lowered by its `schedule`."""
+    new = core.Primitive(name)
+    new.multiple_results = True
+    # Only `jax.disable_jit` gets here, and the plainest schedule serves it.
+    new.def_impl(functools.partial(_expand, Target(is_cpu=False, devices=1, is_export=True)))
+    new.def_effectful_abstract_eval(lambda *_, outputs, side_effects, **__: (outputs, side_effects))
+    batching.fancy_primitive_batchers[new] = functools.partial(_add_level, new.bind)
+    mlir.register_lowering(new, functools.partial(_lower, False))
+    mlir.register_lowering(new, functools.partial(_lower, True), platform="cpu")
+    return new
+
+
+_staged = primitive("jaxquad_staged")

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxquad._batching.gathering import all_in_chunks
 from jaxquad._batching.sharding import vary_alike
 from jaxquad._batching.staging import Batch, Target, staged
 
@@ -19,6 +20,8 @@ T = TypeVar("T")
 TILE_NUMBERS = 2**18
 # XLA does not vectorize a loop that its threads cannot share evenly, which doubles the time.
 EVEN_SPLIT = 48
+# A batch of symbolic size may be small, and still pays for a whole tile.
+MOST_IF_SYMBOLIC = 64
 
 
 def tiled(function: Callable[..., T], workspace: int = 0) -> Callable[..., T]:
@@ -49,6 +52,10 @@ class Tiles:
     workspace: int = 0
 
     def __call__(self, batch: Batch, leaves: Sequence[Array], target: Target) -> Sequence[Array]:
+        if target.is_cpu and self.workspace and batch.is_symbolic(leaves):
+            # The guard against LAPACK's deadlock must hold whatever the size turns out to be.
+            chunk = min(max(TILE_NUMBERS // self.workspace, 1), MOST_IF_SYMBOLIC)
+            return all_in_chunks(chunk, batch, leaves)
         if not target.is_cpu or batch.is_symbolic(leaves) or self._fits(batch, leaves):
             return batch.at_once(leaves)
         return batch.per_shard(self._in_tiles, leaves, target.devices)

@@ -8,19 +8,20 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxquad._batching.sharding import vary_alike
 from jaxquad._batching.staging import Batch, Schedule, Target
 from jaxquad._native import library
 
-# Up to here the kernel rotates points itself; beyond, XLA's matrix product is the faster.
-MOST_ROTATED = 16
 # Jacobi's method beats LAPACK up to this side of a matrix.
 MOST_DECOMPOSED = 12
 # The kernel gives each entry a lane. A long vector in a short batch would leave most lanes idle.
 MOST_FOR_FEW, FEW_ENTRIES, MOST_COORDINATES = 128, 8, 4096
 MOST_AXES = 16  # As in kernels.h.
+# A sum over a batch goes in shares of about this many numbers, whatever the threads, so it is
+# reproducible. A share is a multiple of every instruction set's number of lanes.
+SUMMED_NUMBERS, MOST_LANES = 2**13, 192
 
 
 class Operation(enum.IntEnum):
@@ -45,13 +46,13 @@ class Native:
     is_solid: bool = False
     rational_steps: int = 0
     bisections: int = 0
-    is_final: bool = False  # Whether the only result is the point, with NaN for a failure.
+    is_final: bool = False  # Whether the point is `project`'s, with NaN for a failure.
     layout: tuple[int, ...] = (0,)  # Of a problem with bounds and rows: see problem.h.
 
     def __call__(self, batch: Batch, leaves: Sequence[Array], target: Target) -> Sequence[Array]:
         isa = self.instruction_set(batch, leaves, target)
         return (
-            self.fallback(batch, leaves, target) if isa is None else self._call(isa, batch, leaves)
+            self.fallback(batch, leaves, target) if isa is None else self.call(isa, batch, leaves)
         )
 
     def instruction_set(self, batch: Batch, leaves: Sequence[Array], target: Target) -> int | None:
@@ -59,8 +60,9 @@ class Native:
         is_local = target.is_cpu and target.devices == 1 and not target.is_export
         return library.widest_isa() if is_local and self._suits(batch.sizes(leaves)) else None
 
-    def _call(self, isa: int, batch: Batch, leaves: Sequence[Array]) -> list[Array]:
-        sizes = batch.sizes(leaves)
+    def call(self, isa: int, batch: Batch, leaves: Sequence[Array], sums: int = 0) -> list[Array]:
+        """The results of `batch`; and then, if any, that many `sums` over all its entries."""
+        sizes, layout = batch.sizes(leaves), self.layout
 
         def as_rows(index: int) -> Array:
             axes = [size if level.owners[index] else 1 for size, level in zip(sizes, batch.levels)]
@@ -70,6 +72,10 @@ class Native:
         shapes = [
             jax.ShapeDtypeStruct((*sizes, math.prod(a.shape)), a.dtype) for a in batch.outputs
         ]
+        if sums:
+            layout = (SUMMED_NUMBERS // self.n // MOST_LANES + 1) * MOST_LANES, sums
+            width = -(-math.prod(sizes) // layout[0]) * sums
+            shapes.append(jax.ShapeDtypeStruct((*[1] * len(sizes), width), shapes[0].dtype))
         results = jax.ffi.ffi_call(library.TARGET, shapes, vmap_method="expand_dims")(
             *map(as_rows, range(self.operands)),
             operation=np.int32(self.operation),
@@ -79,10 +85,11 @@ class Native:
             is_final=np.bool_(self.is_final),
             rational_steps=np.int32(self.rational_steps),
             bisections=np.int32(self.bisections),
-            layout=np.array(self.layout, np.int64),
+            layout=np.array(layout, np.int64),
         )
         shaped = [jnp.reshape(a, (*sizes, *like.shape)) for a, like in zip(results, batch.outputs)]
-        return vary_alike(shaped, leaves)
+        totals = [jnp.sum(a.reshape(-1, sums), axis=0) for a in results[len(shaped) :]]
+        return vary_alike(shaped + totals, leaves)
 
     def _suits(self, sizes: Sequence[int]) -> bool:
         entries = math.prod(sizes)
@@ -97,22 +104,12 @@ class Native:
 
 @dataclasses.dataclass(frozen=True)
 class Shortcut:
-    """A schedule for `staged`: `function` of the leaves, which calls `kernel`, where that can run.
-
-    Elsewhere, and if it `is_guarded` by a first leaf that holds for any entry, it is the fallback.
-    """
+    """A schedule for `staged`: `function` of the leaves, which calls `kernel`, where that runs."""
 
     kernel: Native
     function: Callable[..., Sequence[Array]]
-    is_guarded: bool
 
     def __call__(self, batch: Batch, leaves: Sequence[Array], target: Target) -> Sequence[Array]:
-        def usual() -> list[Array]:
-            return list(self.kernel.fallback(batch, leaves, target))
-
-        def short() -> list[Array]:
-            return list(dataclasses.replace(batch, function=self.function).at_once(leaves))
-
         if self.kernel.instruction_set(batch, leaves, target) is None:
-            return usual()
-        return lax.cond(jnp.any(leaves[0]), usual, short) if self.is_guarded else short()
+            return self.kernel.fallback(batch, leaves, target)
+        return dataclasses.replace(batch, function=self.function).at_once(leaves)

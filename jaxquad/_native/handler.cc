@@ -30,7 +30,6 @@ namespace ffi = xla::ffi;
 // A thread takes entries with about this many coordinates at a time: some tens of microseconds,
 // which is what waking it costs.
 constexpr int64_t kNumbersAtATime = 4096;
-constexpr int64_t kMostLanes = 192;  // A multiple of every instruction set's number of lanes.
 
 // A problem with bounds and rows takes microseconds, and their number varies.
 constexpr int64_t kMostProblemsAtATime = 32, kLeastShares = 16;
@@ -64,23 +63,26 @@ struct Job {
   Kernel kernel;
   std::vector<Operand> operands;
   std::vector<int64_t> layout;
-  int64_t entries = 1, at_a_time = 1;
+  int64_t entries = 1;
   std::atomic<int64_t> next{0};
 
   void plan_in_lanes(const Kernels& kernels, int operation, bool is_float) {
     const int64_t n = call.n;
     const Operand& table = operands[0];
-    const int64_t copies = operation == kEigh ? 2 : table.layout == Operand::kShared ? 0 : 1;
+    const int64_t lanes = kernels.vector_bytes / (is_float ? sizeof(float) : sizeof(double));
+    const int64_t rows = table.layout == Operand::kShared ? 0 : kScalars + kColumns * n;
     kernel = (is_float ? kernels.floats : kernels.doubles)[operation];
-    call.scratch_bytes = (kScratchColumns * (n + 1) + copies * table.width) * kWidestVector;
-    at_a_time = (kNumbersAtATime / (operation == kEigh ? n * n : n) / kMostLanes + 1) * kMostLanes;
+    call.share = (kNumbersAtATime / (operation == kEigh ? n * n : n) / lanes + 1) * lanes;
+    if (layout.size() == 2) call.share = layout[0], call.sums = layout[1];
+    const int64_t own = operation == kEigh ? 2 * n * n : rows + call.sums / 2 + 1;
+    call.scratch_bytes = (kScratchColumns * (n + 1) + own) * kWidestVector;
   }
 
   void plan_one_by_one(const DenseKernels& kernels, int operation, bool is_float) {
     kernel = (is_float ? kernels.floats : kernels.doubles)[operation];
     call.scratch_bytes = kernels.scratch_bytes[operation](call);
     const int64_t least = kNumbersAtATime / (4 * call.n * call.n) + 1;
-    at_a_time = std::min(std::max(entries / kLeastShares, least), kMostProblemsAtATime);
+    call.share = std::min(std::max(entries / kLeastShares, least), kMostProblemsAtATime);
   }
 
   ffi::Error work() {
@@ -90,8 +92,8 @@ struct Job {
     const int64_t vectors = call.scratch_bytes / kWidestVector + 1;
     const std::unique_ptr<Vector[]> scratch(new (std::nothrow) Vector[vectors]);
     if (!scratch) return ffi::Error(ffi::ErrorCode::kResourceExhausted, "jaxquad: out of memory");
-    for (int64_t begin; (begin = next.fetch_add(at_a_time)) < entries;) {
-      kernel(call, begin, std::min(begin + at_a_time, entries), scratch.get());
+    for (int64_t begin; (begin = next.fetch_add(call.share)) < entries;) {
+      kernel(call, begin, std::min(begin + call.share, entries), scratch.get());
     }
     return ffi::Error::Success();
   }
@@ -110,8 +112,9 @@ ffi::Future handle(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::Remaining
     job->operands.push_back(describe(**results.get<ffi::AnyBuffer>(i), batch));
   }
   job->layout.assign(layout.begin(), layout.end());
-  job->call = {job->operands.data(), job->layout.data(), n, 0, is_solid, is_final,
-               rational_steps,       bisections};
+  job->call = {
+      job->operands.data(), job->layout.data(),     n, 0, is_solid, is_final, rational_steps,
+      bisections,           int64_t(results.size())};
   for (size_t axis = 0; axis + 1 < batch.size(); ++axis) job->entries *= batch[axis];
   isa = std::min(isa, jaxquad_widest_isa());
   const bool is_float = first.element_type() == ffi::F32;
@@ -122,7 +125,7 @@ ffi::Future handle(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::Remaining
   }
 
   // This thread works too, and never waits: the pool's threads may all be callers like it.
-  const int64_t shares = job->entries / job->at_a_time;
+  const int64_t shares = job->entries / job->call.share;
   const int64_t threads = shares > 1 ? std::clamp<int64_t>(pool.num_threads(), 1, shares) : 1;
   ffi::CountDownPromise promise(threads);
   ffi::Future done(promise);

@@ -6,28 +6,42 @@
 namespace jaxquad {
 namespace {
 
-template <class T, Operation kOperation>
-void run(const Call& call, int64_t begin, int64_t end, void* memory) {
-  const auto on_group = [&call](Group<T> group, const auto& quadric, Lanes<T>* scratch) {
-    if constexpr (kOperation == kNearest) {
-      nearest(call, group, quadric, scratch);
-    } else {
-      sensitivity(call, group, quadric, scratch);
-    }
-  };
+template <class T, class Run>
+void run(const Call& call, int64_t begin, int64_t end, void* memory, Run on_group) {
   // In the plane and in space, loops of a known length unroll. Each copy takes seconds to compile.
-  if constexpr (kOperation == kNearest && kBytes > 16) {
+  if constexpr (kBytes > 16) {
     if (call.n == 2) return for_each_group<T, 2>(call, begin, end, memory, on_group);
     if (call.n == 3) return for_each_group<T, 3>(call, begin, end, memory, on_group);
   }
   for_each_group<T, 0>(call, begin, end, memory, on_group);
 }
 
+template <class T>
+void run_nearest(const Call& call, int64_t begin, int64_t end, void* memory) {
+  run<T>(call, begin, end, memory, [&](Group<T> group, const auto& quadric, Lanes<T>* scratch) {
+    nearest(call, group, quadric, scratch);
+  });
+}
+
+template <class T>
+void run_sensitivity(const Call& call, int64_t begin, int64_t end, void* memory) {
+  auto* lanes = static_cast<Lanes<T>*>(memory);
+  const Sums<T> sums{lanes->registers, call.sums};
+  sums.clear();
+  run<T>(call, begin, end, lanes + call.sums / kRegisters + 1,
+         [&](Group<T> group, const auto& quadric, Lanes<T>* scratch) {
+           sensitivity(call, group, quadric, scratch, sums);
+         });
+  if (!call.sums) return;
+  sums.store(static_cast<T*>(call.operands[kSums].data) + begin / call.share * call.sums);
+}
+
 }  // namespace
 
 const Kernels JAXQUAD_ISA = {
-    {run<float, kNearest>, run<float, kSensitivity>, eigh<float>},
-    {run<double, kNearest>, run<double, kSensitivity>, eigh<double>},
+    {run_nearest<float>, run_sensitivity<float>, eigh<float>},
+    {run_nearest<double>, run_sensitivity<double>, eigh<double>},
+    sizeof(Lanes<float>),
 };
 
 }  // namespace jaxquad

@@ -1,5 +1,7 @@
 // What the handlers and the kernels share. The kernels are compiled once for each instruction set,
 // so nothing here may define a function: the linker could pick a copy that the host cannot run.
+// Stored executables hold the numbers of the operations and the layouts of their operands: add to
+// those, and never change them.
 #pragma once
 
 #include <cstdint>
@@ -22,12 +24,15 @@ struct Operand {
 
 struct Call {
   const Operand* operands;  // The arguments, then the results.
-  const int64_t* layout;    // Of a problem with bounds and rows: see problem.h.
+  const int64_t* layout;    // Of a problem with bounds and rows (problem.h); or `share` and `sums`.
   int64_t n, scratch_bytes;
   bool is_solid;
-  bool is_final;  // Whether the only result is the point, with NaN for a failure.
+  bool is_final;  // Whether the point is `project`'s, with NaN for a failure; or its pullback.
   int rational_steps;
   int bisections;
+  int64_t results;
+  int64_t share = 1;  // How many entries a thread takes at a time.
+  int64_t sums = 0;   // If not 0, the last result has this many numbers for each share.
 };
 
 // Works on the entries from `begin` to `end`, with `scratch` for its vectors.
@@ -38,6 +43,7 @@ enum Operation { kNearest, kSensitivity, kEigh, kOperations };
 struct Kernels {
   Kernel floats[kOperations];
   Kernel doubles[kOperations];
+  int64_t vector_bytes;
 };
 
 extern const Kernels baseline, avx2, avx512;

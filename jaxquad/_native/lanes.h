@@ -176,6 +176,13 @@ JAXQUAD_INLINE Lanes<T> power_of_two(const Lanes<T>& size) {
   return bit_cast<Lanes<T>>(bit_cast<Mask<T>>(clipped) & -(Bits{1} << Limits<T>::kMantissa));
 }
 
+// The reciprocal of a power of two has the opposite exponent.
+template <class T>
+JAXQUAD_INLINE Lanes<T> opposite_power(const Lanes<T>& power) {
+  const Mask<T> one = bit_cast<Mask<T>>(Lanes<T>(T{1}));
+  return bit_cast<Lanes<T>>(one - (bit_cast<Mask<T>>(power) - one));
+}
+
 // Calls `add(j, sums)` for each of n coordinates. Long sums go in blocks, which keeps their digits.
 template <class V, int kCount, class Add>
 JAXQUAD_INLINE void accumulate(int64_t n, V (&totals)[kCount], Add add) {
@@ -185,6 +192,18 @@ JAXQUAD_INLINE void accumulate(int64_t n, V (&totals)[kCount], Add add) {
     V sums[kCount] = {};
     for (int64_t j = start; j < n && j < start + kBlock; ++j) add(j, sums);
     for (int k = 0; k < kCount; ++k) totals[k] = start ? totals[k] + sums[k] : sums[k];
+  }
+}
+
+// Calls `copy(lane, j)` for all lanes and coordinates, in an order that stays in the fastest cache.
+template <class Copy>
+JAXQUAD_INLINE void in_blocks(int64_t lanes, int64_t width, Copy copy) {
+  constexpr int64_t kBlock = 16;
+  for (int64_t start = 0; start < width; start += kBlock) {
+    const int64_t end = width - start < kBlock ? width : start + kBlock;
+    for (int64_t lane = 0; lane < lanes; ++lane) {
+      for (int64_t j = start; j < end; ++j) copy(lane, j);
+    }
   }
 }
 
@@ -203,26 +222,34 @@ struct Group {
     return result;
   }
 
-  // The row of `operand` that all the lanes have, if there is one.
-  const T* shared(const Operand& operand) const {
-    const int64_t index = row(operand, 0);
-    for (int64_t lane = 1; operand.layout != Operand::kShared && lane < count; ++lane) {
-      if (row(operand, lane) != index) return nullptr;
-    }
-    return static_cast<const T*>(operand.data) + index * operand.width;
+  // How many entries, from the first on, have the same row of `operand`.
+  int64_t sharers(const Operand& operand) const {
+    if (operand.layout == Operand::kShared) return count;
+    int64_t lane = 1;
+    while (lane < count && row(operand, lane) == row(operand, 0)) ++lane;
+    return lane;
   }
 
-  JAXQUAD_INLINE void load(const Operand& operand, int64_t width, Lanes<T>* __restrict to) const {
-    const T* data = static_cast<const T*>(operand.data);
-    if (operand.layout == Operand::kOwn && count == kLanes<T>) {
-      const T* __restrict from = data + first * width;
-      for (int lane = 0; lane < kLanes<T>; ++lane) {
-        for (int64_t j = 0; j < width; ++j) to[j][lane] = from[lane * width + j];
-      }
-      return;
+  // Which lanes have an entry of their own.
+  Mask<T> is_real() const {
+    Mask<T> result(-1);
+    for (int64_t lane = count; lane < kLanes<T>; ++lane) result[lane] = 0;
+    return result;
+  }
+
+  // The first `width` numbers of each entry's row.
+  template <class Number = T, class V>
+  JAXQUAD_INLINE void load(const Operand& operand, int64_t width, V* __restrict to) const {
+    const Number* data = static_cast<const Number*>(operand.data);
+    if (operand.layout == Operand::kOwn && count == kLanes<T> && width == operand.width) {
+      const Number* __restrict from = data + first * width;
+      return in_blocks(kLanes<T>, width,
+                       [&](int64_t lane, int64_t j) { to[j][lane] = from[lane * width + j]; });
     }
-    for (int lane = 0; lane < kLanes<T>; ++lane) {
-      const T* from = data + row(operand, lane) * width;
+    const Number* last = data + row(operand, count - 1) * operand.width;
+    for (int64_t j = 0; j < width; ++j) to[j] = last[j];
+    for (int64_t lane = 0; lane + 1 < count; ++lane) {
+      const Number* from = data + row(operand, lane) * operand.width;
       for (int64_t j = 0; j < width; ++j) to[j][lane] = from[j];
     }
   }
@@ -230,13 +257,11 @@ struct Group {
   template <class Number = T, class V>
   JAXQUAD_INLINE void store(const Operand& operand, int64_t width, const V* from) const {
     Number* __restrict to = static_cast<Number*>(operand.data) + first * width;
-    const auto copy = [&](int64_t lanes) __attribute__((always_inline)) {
-      for (int64_t lane = 0; lane < lanes; ++lane) {
-        for (int64_t j = 0; j < width; ++j)
-          to[lane * width + j] = static_cast<Number>(from[j][lane]);
-      }
+    const auto copy = [&](int64_t lane, int64_t j) {
+      to[lane * width + j] = static_cast<Number>(from[j][lane]);
     };
-    count == kLanes<T> ? copy(kLanes<T>) : copy(count);  // The first has a constant length.
+    // The first has a constant length.
+    count == kLanes<T> ? in_blocks(kLanes<T>, width, copy) : in_blocks(count, width, copy);
   }
 };
 

@@ -47,16 +47,23 @@ struct Path {
     const V excess = max(V(0), psi_from(sums[0]));
     // The least distance from an axis, squared.
     const V floor = excess * pole * (Limits<T>::kEps * Limits<T>::kEps / 256);
-    if (any(offset * offset < floor)) {
-      const V least = sqrt(excess * pole) * (Limits<T>::kEps / 16);
-      const Mask<T> is_tie = offset <= least * (4 * Limits<T>::kTiny);
-      const V boost = where(is_tie, V(1), max(least / offset, 1));
-      const V pivot = quadric.by_side(is_negative, kPivots);
+    const T width = 8 * (1 + T(__builtin_sqrt(quadric.n()))) * Limits<T>::kEps;  // `tie_widths`.
+    if (any(offset * offset < excess * pole * (width * width))) {
+      const V pivot = quadric.by_side(is_negative, kPivots), move = sqrt(excess * pole);
+      V size{};
+      for (int64_t j = 0; j < quadric.n(); ++j) {
+        size = max(size, abs(pole * x[j]) + abs(zoom * quadric.half(j)));
+      }
+      const V least = move * (Limits<T>::kEps / 16);
+      const Mask<T> is_noise = quadric.is_oblique(pivot) & (offset < width * min(move, size));
+      const Mask<T> is_tie = is_noise | (offset <= least * (4 * Limits<T>::kTiny));
+      const V boost = where(is_tie, V(0), max(least / offset, 1));
+      const Mask<T> moves = is_noise | (offset * offset < floor);
       for (int64_t j = 0; j < quadric.n(); ++j) {
         const V nudge = where((pivot == static_cast<T>(j)) & is_tie, least, 0);
-        const Mask<T> moves = (inverse_gap(j) == 0) & (offset * offset < floor);
-        pull[j] = where(moves, boost * pull[j] + nudge, pull[j]);
+        pull[j] = where(moves & (inverse_gap(j) == 0), boost * pull[j] + nudge, pull[j]);
       }
+      sums[1] = where(is_noise, V(0), sums[1]);
     }
     const V slope = max(sums[1], floor), ratio = where(slope > 0, excess * reciprocal(slope), 0);
     const V near_axis = ratio * reciprocal(1 + sqrt(1 + ratio * pole));
@@ -142,9 +149,7 @@ void nearest(const Call& call, Group<T> group, const Quadric& quadric, Lanes<T>*
   V size = quadric.scalar(kLength), sums[2];
   for (int64_t j = 0; j < n; ++j) size = max(size, abs(unscaled[j]));
   const V unit = power_of_two<T>(size * Limits<T>::kHeadroom), one = V(T{1});
-  // The reciprocal of a power of two has the opposite exponent.
-  const V zoom =
-      bit_cast<V>(bit_cast<Mask<T>>(one) - (bit_cast<Mask<T>>(unit) - bit_cast<Mask<T>>(one)));
+  const V zoom = opposite_power(unit);
   Path<T, Quadric> path{quadric, scratch + 2 * n, scratch + 3 * n, scratch + 4 * n, zoom, one, one};
   accumulate(n, sums, [&](int64_t j, V* to) {
     const V x = path.x[j] = unscaled[j] * zoom;
@@ -163,7 +168,7 @@ void nearest(const Call& call, Group<T> group, const Quadric& quadric, Lanes<T>*
   const Mask<T> is_inside = call.is_solid ? psi <= noise : Mask<T>(0);
   const Mask<T> wanted = (abs(psi) > noise) & ~(is_flat | is_empty | is_inside);
   const V start = path.start(unscaled);
-  const auto [u, steps, converged] = find_root(call, path, start, wanted);
+  auto [u, steps, converged] = find_root(call, path, start, wanted);
 
   V* y = unscaled;
   for (int64_t j = 0; j < n; ++j) {
@@ -179,11 +184,11 @@ void nearest(const Call& call, Group<T> group, const Quadric& quadric, Lanes<T>*
       point[j] = where(is_inside, given[j], point[j]);
       probe += 0 * given[j] + 0 * point[j];
     }
-    const Mask<T> succeeds = (probe == 0) & converged & ~is_empty;
-    for (int64_t j = 0; j < n; ++j) point[j] = where(succeeds, point[j], Limits<T>::kNan);
-    return group.store(call.operands[kPoint], n, point);
+    converged = converged & (probe == 0) & ~is_empty;
+    for (int64_t j = 0; j < n; ++j) point[j] = where(converged, point[j], Limits<T>::kNan);
   }
   if (call.operands[kPoint].width) group.store(call.operands[kPoint], n, point);
+  if (call.results == 1) return;
   group.store(call.operands[kRotated], n, y);
   const V slack = reciprocal(1 + u * path.pole), multiplier = path.sign * u * slack;
   group.store(call.operands[kMultiplier], 1, &multiplier);

@@ -1,4 +1,4 @@
-// The linear solve of the derivative, as in _algebra/sensitivity.py and _algebra/bordered.py.
+// The derivative of the exact projection: see _algebra/sensitivity.py.
 #pragma once
 
 #include "spectrum.h"
@@ -7,57 +7,141 @@ namespace jaxquad {
 namespace {
 
 enum SensitivityOperand { kAtPoint = 1, kAtMultiplier, kAtSlack, kRhs, kSolution };
+enum PullbackOperand { kAtInside = kRhs, kAtSuccess, kCotangent, kPulledBack, kSums };
 
+// The linear system at one root, as in _algebra/linearized.py and _algebra/bordered.py.
 template <class T, class Quadric>
-void sensitivity(const Call& call, Group<T> group, const Quadric& quadric, Lanes<T>* scratch) {
+struct Linearized {
+  using V = Lanes<T>;
+  const Quadric& quadric;
+  V *rotated, *top, *border, *diagonal;
+  V mu, slack;
+
+  Linearized(const Call& call, Group<T> group, const Quadric& quadric, V* scratch)
+      : quadric(quadric),
+        rotated(scratch),
+        top(rotated + quadric.n()),
+        border(top + quadric.n()),
+        diagonal(border + quadric.n()) {
+    group.load(call.operands[kAtPoint], quadric.n(), rotated);
+    group.load(call.operands[kAtMultiplier], 1, &mu);
+    group.load(call.operands[kAtSlack], 1, &slack);
+  }
+
+  V* spare() const { return diagonal + quadric.n(); }
+
+  // Writes the change of the point, which may replace `rhs`, and returns that of the multiplier.
+  V solve(const V* rhs, V bottom, V* change) const {
+    const int64_t n = quadric.n();
+    quadric.rotate(rhs, top, false);
+    const V pole = where(mu < 0, -quadric.scalar(kPoles + 1), quadric.scalar(kPoles));
+    const V noise = quadric.scalar(kSmall), pivot = quadric.by_side(mu < 0, kPivots);
+    V longest{};
+    for (int64_t j = 0; j < n; ++j) {
+      const V entry = slack + mu * (quadric.values(j) + pole);
+      const V normal = quadric.values(j) * rotated[j] + quadric.half(j);
+      const Mask<T> is_apex =
+          (quadric.scalar(kIsFlat) != 0) | (abs(normal) <= noise * abs(quadric.half(j)));
+      diagonal[j] = where(entry <= noise, V(0), entry);
+      border[j] = where(is_apex, V(0), normal);
+      longest = max(longest, abs(border[j]));
+    }
+
+    // The pivot's entry of the diagonal may be 0, so it is solved for together with the multiplier.
+    const V shrink = where(longest > 0, opposite_power(power_of_two<T>(longest)), V(T{1}));
+    V sums[2], d{}, g{}, t{};
+    V* inverse = diagonal;
+    accumulate(n, sums, [&](int64_t j, V* to) {
+      const Mask<T> is_pivot = pivot == static_cast<T>(j);
+      border[j] = border[j] * shrink;
+      d = where(is_pivot, diagonal[j], d);
+      g = where(is_pivot, border[j], g);
+      t = where(is_pivot, top[j], t);
+      inverse[j] = where(is_pivot | (diagonal[j] == 0), V(0), reciprocal(diagonal[j]));
+      to[0] += border[j] * border[j] * inverse[j];
+      to[1] += border[j] * top[j] * inverse[j];
+    });
+    const V schur = sums[0], rest = bottom * shrink - sums[1], determinant = d * schur + g * g;
+    const Mask<T> is_regular = determinant != 0;
+    const V at_pivot =
+        divide(where(is_regular, t * schur + g * rest, t), where(is_regular, determinant, d));
+    const V w =
+        divide(where(is_regular, g * t - d * rest, -rest), where(is_regular, determinant, schur));
+    for (int64_t j = 0; j < n; ++j) {
+      top[j] = where(pivot == static_cast<T>(j), at_pivot, (top[j] - border[j] * w) * inverse[j]);
+    }
+    quadric.rotate(top, change, true);
+    return w * shrink;
+  }
+};
+
+// Sums over the entries of one share of a batch: the cotangents of a quadric that they all have.
+template <class T>
+struct Sums {
+  using V = Lanes<T>;
+  typename V::Register* totals;
+  int64_t count;
+
+  JAXQUAD_INLINE void add_product(int64_t index, const V& a, const V& b) const {
+    auto total = totals[index];
+    _Pragma("GCC unroll 4") for (int k = 0; k < kRegisters; ++k) {
+      total += a.registers[k] * b.registers[k];
+    }
+    totals[index] = total;
+  }
+
+  void clear() const {
+    for (int64_t index = 0; index < count; ++index) totals[index] = typename V::Register{};
+  }
+
+  void store(T* to) const {
+    for (int64_t index = 0; index < count; ++index) {
+      to[index] = 0;
+      for (int k = 0; k < kLanes<T> / kRegisters; ++k) to[index] += totals[index][k];
+    }
+  }
+};
+
+// The solution of the system; or if the call `is_final`, a cotangent of the point, pulled back.
+// `sums` then gets those of the origin, `half`, the constant and the matrix, in that order.
+template <class T, class Quadric>
+void sensitivity(const Call& call, Group<T> group, const Quadric& quadric, Lanes<T>* scratch,
+                 Sums<T> sums) {
   using V = Lanes<T>;
   const int64_t n = quadric.n();
-  V *rhs = scratch, *top = rhs + n + 1, *border = top + n, *diagonal = border + n, mu, slack;
-  group.load(call.operands[kAtPoint], n, border);
-  group.load(call.operands[kAtMultiplier], 1, &mu);
-  group.load(call.operands[kAtSlack], 1, &slack);
-  group.load(call.operands[kRhs], n + 1, rhs);
-  quadric.rotate(rhs, top, false);
+  const Linearized<T, Quadric> system(call, group, quadric, scratch);
+  V *rhs = system.spare(), *v = rhs + n + 1;
+  rhs[n] = 0;
+  group.load(call.operands[call.is_final ? int{kCotangent} : kRhs], n + !call.is_final, rhs);
+  v[n] = system.solve(rhs, rhs[n], v);
+  if (!call.is_final) return group.store(call.operands[kSolution], n + 1, v);
 
-  const V pole = where(mu < 0, -quadric.scalar(kPoles + 1), quadric.scalar(kPoles));
-  const V noise = quadric.scalar(kSmall), pivot = quadric.by_side(mu < 0, kPivots);
-  V longest{};
-  for (int64_t j = 0; j < n; ++j) {
-    const V entry = slack + mu * (quadric.values(j) + pole);
-    const V normal = quadric.values(j) * border[j] + quadric.half(j);
-    const Mask<T> is_apex =
-        (quadric.scalar(kIsFlat) != 0) | (abs(normal) <= noise * abs(quadric.half(j)));
-    diagonal[j] = where(entry <= noise, V(0), entry);
-    border[j] = where(is_apex, V(0), normal);
-    longest = max(longest, abs(border[j]));
-  }
+  Mask<T> is_inside, success;
+  group.template load<bool>(call.operands[kAtInside], 1, &is_inside);
+  group.template load<bool>(call.operands[kAtSuccess], 1, &success);
+  for (int64_t j = 0; j < n; ++j)
+    v[j] = where(success != 0, where(is_inside != 0, rhs[j], v[j]), 0);
+  group.store(call.operands[kPulledBack], n, v);
+  if (!sums.count) return;
 
-  // The pivot's entry of the diagonal may be 0, so it is solved for together with the multiplier.
-  const V shrink = where(longest > 0, 1 / power_of_two<T>(longest), V(T{1}));
-  V sums[2], d{}, g{}, t{};
-  V* inverse = diagonal;
-  accumulate(n, sums, [&](int64_t j, V* to) {
-    const Mask<T> is_pivot = pivot == static_cast<T>(j);
-    border[j] = border[j] * shrink;
-    d = where(is_pivot, diagonal[j], d);
-    g = where(is_pivot, border[j], g);
-    t = where(is_pivot, top[j], t);
-    inverse[j] = where(is_pivot | (diagonal[j] == 0), V(0), reciprocal(diagonal[j]));
-    to[0] += border[j] * border[j] * inverse[j];
-    to[1] += border[j] * top[j] * inverse[j];
-  });
-  const V schur = sums[0], rest = rhs[n] * shrink - sums[1], determinant = d * schur + g * g;
-  const Mask<T> is_regular = determinant != 0;
-  const V at_pivot =
-      divide(where(is_regular, t * schur + g * rest, t), where(is_regular, determinant, d));
-  const V w =
-      divide(where(is_regular, g * t - d * rest, -rest), where(is_regular, determinant, schur));
+  const Mask<T> counts = (success != 0) & (is_inside == 0) & group.is_real();
+  const V one = T{1}, w = where(counts, v[n], 0) / 2;
+  V *y = system.top, *to_normal = system.border;
+  quadric.rotate(system.rotated, y, true);
   for (int64_t j = 0; j < n; ++j) {
-    top[j] = where(pivot == static_cast<T>(j), at_pivot, (top[j] - border[j] * w) * inverse[j]);
+    y[j] = where(counts, y[j] + quadric.at(kOrigin, j), 0);
+    to_normal[j] = where(counts, -system.mu * v[j] - w * y[j], 0);
+    sums.add_product(j, where(counts, rhs[j] - v[j], 0), one);
+    sums.add_product(n + j, to_normal[j] - w * y[j], one);
   }
-  quadric.rotate(top, rhs, true);
-  rhs[n] = w * shrink;
-  group.store(call.operands[kSolution], n + 1, rhs);
+  sums.add_product(2 * n, -w, one);
+  for (int64_t i = 0, index = 2 * n + 1; i < n; ++i) {
+    const V left = y[i];
+    if (!quadric.has_vectors()) sums.add_product(index++, left, to_normal[i]);
+    for (int64_t j = 0; quadric.has_vectors() && j < n; ++j) {
+      sums.add_product(index++, left, to_normal[j]);
+    }
+  }
 }
 
 }  // namespace

@@ -1,19 +1,23 @@
 // A quadric in its eigenbasis: `Spectrum` in _algebra/secular.py.
 #pragma once
 
-#include "lanes.h"
+#include "rotation.h"
 
 namespace jaxquad {
 namespace {
+
+// From this many coordinates on, the rotations are most of the work.
+constexpr int64_t kLong = 16;
 
 // `Stored` is a number where the lanes share one quadric, and a vector where each has its own.
 // `kN` is the number of coordinates if the compiler is to know it, or else 0.
 template <class T, class Stored, int kN>
 struct Spectrum {
   using V = Lanes<T>;
-  const Stored* row;
+  const Stored* row;  // Up to the eigenvectors. Those are read from `table`.
   int64_t dimension;
-  bool has_vectors;
+  const Operand& table;
+  Group<T> group;
 
   int64_t n() const { return kN ? kN : dimension; }
   V scalar(int field) const { return V(row[field]); }
@@ -26,14 +30,45 @@ struct Spectrum {
     return where(is_negative, scalar(field + 1), scalar(field));
   }
 
+  bool has_vectors() const { return table.width > kScalars + kColumns * n(); }
+  const T* vectors(int64_t lane) const {
+    const T* start = static_cast<const T*>(table.data) + group.row(table, lane) * table.width;
+    return start + kScalars + kColumns * n();
+  }
+
+  // Whether each lane's eigenvector of this index mixes coordinates.
+  Mask<T> is_oblique(V index) const {
+    Mask<T> result(0);
+    for (int64_t lane = 0; has_vectors() && lane < kLanes<T>; ++lane) {
+      const int64_t j = index[lane] >= 0 && index[lane] < n() ? int64_t(index[lane]) : 0;
+      const T* column = vectors(lane) + j;
+      int count = 0;
+      for (int64_t i = 0; i < n() && count < 2; ++i) count += column[i * n()] != 0;
+      result[lane] = -(count > 1);
+    }
+    return result;
+  }
+
   // Into the eigenbasis, or `back` out of it.
-  void rotate(const V* __restrict from, V* __restrict to, bool back) const {
+  JAXQUAD_INLINE void rotate(const V* from, V* to, bool back) const {
+    if (!has_vectors()) {
+      for (int64_t j = 0; j < n(); ++j) to[j] = from[j];
+    } else if (kN) {
+      rotate_lanes(vectors(0), kN, back, from, to);
+    } else if (std::is_same_v<Stored, T> && (n() < kLong || group.count >= kRegisters)) {
+      rotate_long_lanes(vectors(0), n(), back, from, to);
+    } else {
+      rotate_each(from, to, back);
+    }
+  }
+
+  void rotate_each(const V* from, V* to, bool back) const {
+    for (int64_t lane = 0; lane < group.count; ++lane) {
+      rotate_lane(vectors(lane), n(), back, reinterpret_cast<const T*>(from) + lane, &to[0][lane]);
+    }
+    if (group.count == kLanes<T>) return;
     for (int64_t j = 0; j < n(); ++j) {
-      V sum = has_vectors ? V(0) : from[j];
-      for (int64_t i = 0; has_vectors && i < n(); ++i) {
-        sum += from[i] * at(kColumns, back ? j * n() + i : i * n() + j);
-      }
-      to[j] = sum;
+      to[j] = where(group.is_real(), to[j], V(to[j][group.count - 1]));
     }
   }
 };
@@ -41,17 +76,21 @@ struct Spectrum {
 // Calls `run(group, spectrum, scratch)` for each group; the first operand holds the quadrics.
 template <class T, int kN, class Run>
 void for_each_group(const Call& call, int64_t begin, int64_t end, void* memory, Run run) {
-  const Operand& quadrics = call.operands[0];
-  const bool has_vectors = quadrics.width > kScalars + kColumns * call.n;
+  const Operand& table = call.operands[0];
+  const int64_t width = kScalars + kColumns * call.n;
   auto* scratch = static_cast<Lanes<T>*>(memory);
-  for (int64_t first = begin; first < end; first += kLanes<T>) {
-    const Group<T> group{first, end - first < kLanes<T> ? end - first : kLanes<T>};
-    if (const T* row = group.shared(quadrics)) {
-      run(group, Spectrum<T, T, kN>{row, call.n, has_vectors}, scratch);
+  for (Group<T> group{begin, 0}; (group.first += group.count) < end;) {
+    group.count = end - group.first < kLanes<T> ? end - group.first : kLanes<T>;
+    const int64_t sharers = group.sharers(table);
+    // Idle lanes cost less than long rotations lane by lane.
+    if (table.width > width && call.n >= kLong && sharers >= kRegisters) group.count = sharers;
+    if (sharers == group.count) {
+      const T* row = static_cast<const T*>(table.data) + group.row(table, 0) * table.width;
+      run(group, Spectrum<T, T, kN>{row, call.n, table, group}, scratch);
     } else {
       Lanes<T>* rows = scratch + kScratchColumns * (call.n + 1);
-      group.load(quadrics, quadrics.width, rows);
-      run(group, Spectrum<T, Lanes<T>, 0>{rows, call.n, has_vectors}, scratch);
+      group.load(table, width, rows);
+      run(group, Spectrum<T, Lanes<T>, 0>{rows, call.n, table, group}, scratch);
     }
   }
 }

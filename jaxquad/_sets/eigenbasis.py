@@ -3,11 +3,12 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxquad import _linalg
-from jaxquad._batching.control import any_sharing
+from jaxquad._batching.control import any_sharing, if_any
 from jaxquad._batching.gathering import where_needed
 from jaxquad._batching.staging import staged
 from jaxquad._batching.tiling import Tiles
@@ -17,6 +18,8 @@ from jaxquad._numerics import divide, epsilon, largest, matmul, power_of_two, un
 # A matrix is graded if its coordinates' curvatures differ by more than this. Short of it, the
 # error of `eigh` is small in every coordinate's own unit.
 GRADED = 16
+# Squares of components that are within this factor count as equal: the first of them leads.
+LEADING = 0.99
 
 
 class Eigenbasis(NamedTuple):
@@ -74,11 +77,12 @@ def decompose(matrix: Array) -> Eigenbasis:
     unit, grades = unit_of(largest(matrix)), grades_of(matrix)
     schedule = Native(Tiles(), Operation.EIGH, 1, len(matrix))
     values, vectors = staged(_by_lapack, schedule)(matrix / unit, grades)
-    vectors = _with_fixed_signs(vectors)
     # Rounding must not turn a cylinder into a hyperboloid, nor an empty set into a distant one.
-    cleaned = jnp.where(jnp.abs(values) <= Eigenbasis(values, vectors).blur(grades), 0, values)
+    blur = Eigenbasis(values, vectors).blur(grades)
+    cleaned = jnp.where(jnp.abs(values) <= blur, 0, values)
     semidefinite = jnp.all(cleaned >= 0) | jnp.all(cleaned <= 0)
-    return Eigenbasis(jnp.where(semidefinite, cleaned, values) * unit, vectors)
+    values, vectors = _canonical(jnp.where(semidefinite, cleaned, values), vectors, blur)
+    return Eigenbasis(values * unit, vectors)
 
 
 def decompose_square(factor: Array) -> Eigenbasis:
@@ -86,13 +90,48 @@ def decompose_square(factor: Array) -> Eigenbasis:
     (count, n), unit = factor.shape, unit_of(largest(factor))
     _, roots, rows = _linalg.svd(jnp.pad(factor / unit, ((0, max(n - count, 0)), (0, 0))))
     roots = jnp.where(roots <= rounding_level(roots) * roots[0], 0, roots) * unit
-    return Eigenbasis(roots[::-1] ** 2, _with_fixed_signs(rows[::-1].T))
+    values, vectors = roots[::-1] ** 2, rows[::-1].T
+    return _canonical(values, vectors, Eigenbasis(values, vectors).blur_of_squares())
 
 
-def _with_fixed_signs(vectors: Array) -> Array:
-    """Ties step along an eigenvector, so its sign must not be LAPACK's whim."""
-    leading = jnp.argmax(jnp.abs(vectors), axis=0)[None] == jnp.arange(len(vectors))[:, None]
-    return vectors * jnp.sign(jnp.sum(jnp.where(leading, vectors, 0), axis=0, keepdims=True))
+def _canonical(values: Array, vectors: Array, blur: Array) -> Eigenbasis:
+    """The same basis, less the whims of the eigensolver. `values` are in ascending order.
+
+    A tie steps along the first eigenvector of the most negative or the most positive eigenvalue.
+    So those that equal it to rounding are merged, and that vector is turned toward a fixed axis.
+    """
+    ends, margins = (jnp.stack([a[0], a[-1]])[:, None] for a in (values, blur))
+    is_pole = jnp.array([[-1], [1]], values.dtype) * ends > 4 * margins
+    clusters = is_pole & (jnp.abs(values[None] - ends) <= blur[None] + margins)
+
+    def merged() -> tuple[Array, Array]:
+        counts = jnp.sum(clusters, axis=1, keepdims=True, dtype=values.dtype)
+        spreads = jnp.sum(jnp.where(clusters, values[None] - ends, 0), axis=1, keepdims=True)
+        means = ends + divide(spreads, counts)
+        turns = jax.vmap(_reflector, (None, 0))(vectors, clusters)
+        gains = divide(2, jnp.sum(turns**2, axis=1, keepdims=True))
+        turned = vectors - matmul(matmul(vectors, turns.T), turns * gains)
+        return jnp.where(clusters[0], means[0], jnp.where(clusters[1], means[1], values)), turned
+
+    values, vectors = if_any(jnp.any(jnp.sum(clusters, axis=1) > 1), merged, (values, vectors))
+    leaders = jax.vmap(_leader, 1, 1)(vectors**2)
+    return Eigenbasis(values, vectors * jnp.sign(jnp.sum(leaders * vectors, 0, keepdims=True)))
+
+
+def _leader(squares: Array) -> Array:
+    """1 at the first of the largest `squares`, and 0 elsewhere."""
+    first = jnp.argmax(squares >= LEADING * jnp.max(squares))
+    return (jnp.arange(len(squares)) == first).astype(squares.dtype)
+
+
+def _reflector(vectors: Array, cluster: Array) -> Array:
+    """The normal of a mirror that takes the cluster's first vector to the nearest to an axis."""
+    members = jnp.where(cluster[None], vectors, 0)
+    axis = matmul(_leader(jnp.sum(members**2, axis=1)), members)
+    first = _leader(cluster.astype(vectors.dtype))
+    # At unit length, a mirror that only swaps two vectors rounds nothing.
+    normal = divide(axis, jnp.sqrt(jnp.sum(axis**2))) + jnp.where(axis < 0, -first, first)
+    return jnp.where(jnp.sum(cluster) > 1, normal, 0)
 
 
 def _by_lapack(matrix: Array, grades: Array) -> tuple[Array, Array]:

@@ -421,11 +421,12 @@ class DiagonalizedQuadric(_ImplicitQuadric):
 
     def _status(self) -> Array:
         # One vector without symmetries tests the decomposition in O(n^2).
-        form, values = lax.stop_gradient((self._form(), self.eigenvalues))
-        basis = form.eigenbasis()
+        form, values, vectors = lax.stop_gradient(
+            (self._form(), self.eigenvalues, self.eigenvectors)
+        )
         probe = 1 + jnp.cos(jnp.arange(self.dim, dtype=values.dtype)) / 2
-        image = basis.unrotate(probe)
-        mismatch = largest(form.apply(image) - basis.unrotate(values * probe))
+        image, stretched = (matmul(vectors, a) for a in (probe, values * probe))
+        mismatch = largest(form.apply(image) - stretched)
         drift = jnp.abs(jnp.sum(image**2) / jnp.sum(probe**2) - 1)
         allowed = 8 * rounding_level(values) + 16 * epsilon(values.dtype)
         fresh = (mismatch <= allowed * largest(values)) & (drift <= allowed)

@@ -50,7 +50,8 @@ class DoubleNewton(Method):
 
         def solve_block(quadric: exact.Prepared, x: Array) -> Outcome:
             root = nearest(quadric.whiten(x), quadric.spectrum, tol)
-            outcome = exact.outcome_of(quadric, x, root, tol, Status.MAX_STEPS)
+            answer = exact.answer_from(quadric, x, root, tol, Status.MAX_STEPS)
+            outcome = exact.outcome_of(quadric, x, answer)
             refused = ~_is_central(quadric.spectrum) & (quadric.status == 0)
             return outcome._replace(
                 status=jnp.where(refused, Status.UNSUPPORTED.value, outcome.status),

@@ -1,6 +1,23 @@
 """The exact projection onto any quadric: the default method without a box or polytope."""
 
 from jaxquad._solvers.exact.preparation import Prepared, prepare, prepare_blocks
-from jaxquad._solvers.exact.solver import outcome_of, penalty_if_flat, solve
+from jaxquad._solvers.exact.solver import (
+    answer_from,
+    differentiable,
+    find,
+    outcome_of,
+    solve,
+    where_checked,
+)
 
-__all__ = ["Prepared", "outcome_of", "penalty_if_flat", "prepare", "prepare_blocks", "solve"]
+__all__ = [
+    "Prepared",
+    "answer_from",
+    "differentiable",
+    "find",
+    "outcome_of",
+    "prepare",
+    "prepare_blocks",
+    "solve",
+    "where_checked",
+]

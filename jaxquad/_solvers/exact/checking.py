@@ -5,6 +5,8 @@ point is put back on the given quadric, its distance is bounded there, and the v
 point that is not the nearest is found again, without an eigenbasis.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxquad._algebra import secular
-from jaxquad._batching.control import if_any, repeat
+from jaxquad._batching.control import any_in_batch, if_any, loop, repeat
 from jaxquad._batching.gathering import where_needed
 from jaxquad._numerics import epsilon, finite_or, largest, norm, select, unit_of
 from jaxquad._problem import verdict
@@ -20,6 +22,7 @@ from jaxquad._problem.objective import Objective
 from jaxquad._problem.problem import Problem
 from jaxquad._sets.eigenbasis import Eigenbasis
 from jaxquad._sets.form import Form
+from jaxquad._solution import Status, status_if
 from jaxquad._solvers.exact import bounds, pencil
 from jaxquad._solvers.exact.bounds import Bound
 from jaxquad._solvers.exact.preparation import Prepared
@@ -33,7 +36,7 @@ CHUNK_NUMBERS = 2**7
 class Answer(NamedTuple):
     point: Array  # In the given coordinates.
     root: secular.Root  # The same point in those of the spectrum.
-    is_sound: Array  # Whether it is the nearest point for some data within rounding.
+    status: Array  # Success means the nearest point for some data within rounding.
     lower_bound: Array  # In the whitener's unit.
     certified: Array
 
@@ -47,6 +50,7 @@ class _Frame(NamedTuple):
     origin: Array
     length: Array
     tol: Array
+    is_valid: Array  # If not, the quadric has failed, and the point is ignored.
 
     def restore(self, v: Array) -> Array:
         return jnp.where(v == self.objective.x, self.given.x, v * self.length + self.origin)
@@ -54,12 +58,11 @@ class _Frame(NamedTuple):
     def is_feasible(self, v: Array) -> Array:
         return verdict.is_feasible(self.given, self.restore(v), 4 * self.tol)
 
-    def is_nearest(self, v: Array, least: Array, slip: Array | float = 0.0) -> Array:
-        """Whether the distance of `v` is within the tolerance of `least`, and `slip` more."""
-        roots, t = jnp.sqrt(self.objective.diagonal()), v - self.objective.x
-        normal = jnp.where(self.form.traits.is_solid & jnp.all(t == 0), 0, self.form.normal(v))
-        reach = verdict.reach_along(normal / roots, roots * (v + self.origin / self.length))
-        return verdict.is_nearest(self.objective.length(t), least + slip, reach, self.tol)
+    def reach(self, v: Array) -> Array:
+        """See `verdict.reach_along`."""
+        roots, is_unmoved = jnp.sqrt(self.objective.diagonal()), jnp.all(v == self.objective.x)
+        normal = jnp.where(self.form.traits.is_solid & is_unmoved, 0, self.form.normal(v))
+        return verdict.reach_along(normal / roots, roots * (v + self.origin / self.length))
 
 
 class _Found(NamedTuple):
@@ -68,75 +71,119 @@ class _Found(NamedTuple):
     bound: Bound
 
 
-def check(quadric: Prepared, x: Array, answer: Answer, tol: Array, needs_proof: bool) -> Answer:
+class _Trial(NamedTuple):
+    """A point before the verdict: first as it came, then with a sharper bound, then another."""
+
+    found: _Found
+    other: _Found
+    is_feasible: Array
+    distance: Array
+    reach: Array
+    is_lost: Array
+    round: Array
+
+
+def check(needs_proof: bool, answer: Answer, quadric: Prepared, x: Array, tol: Array) -> Answer:
     root, shape = answer.root, quadric.own_shape()
     frame = _frame(quadric, x, answer.point, tol)
-    objective, form, length = frame.objective, frame.form, frame.length
-    to_mu = quadric.normalizer / quadric.given.normalizer()
-    # The shape, in the frame's coordinates.
-    flat, lengths = shape.spectrum, shape.lengths / length
-    is_flat = flat.is_flat & ~root.is_inside
+    objective, length = frame.objective, frame.length
+    to_mu = quadric.normalizer / quadric.own_normalizer()
+    is_flat = shape.spectrum.is_flat & ~root.is_inside
 
-    v = _centered(quadric, root, answer.point) / length
-    v = jnp.where(root.is_inside, objective.x, v)
+    v = jnp.where(root.is_inside, objective.x, _centered(quadric, root, answer.point) / length)
     mu = jnp.where(is_flat, 0, root.multiplier * to_mu)
-    on_flat = jnp.where(frame.is_feasible(v), v, _onto_flat(flat, lengths, v))
-    v = jnp.where(is_flat, on_flat, _onto_surface(objective, form, v, mu))
-    v, mu = select(_holds_clearly(form, objective.x), (objective.x, jnp.zeros_like(mu)), (v, mu))
+    found = _Found(v, mu, Bound(*[jnp.zeros_like(mu)] * 2))
+    on_flat = found._replace(v=_onto_flat(shape.spectrum, shape.lengths / length, v))
+    bound_at = _bounds(quadric, frame, answer, is_flat) if needs_proof else None
+    end = _tried(frame, found, on_flat, is_flat, bound_at)
+    v, mu, (bound, likely) = end.found
 
-    is_sound, bound, certified = frame.is_feasible(v), jnp.zeros_like(mu), jnp.zeros_like(is_flat)
+    is_sound, certified = end.is_feasible, jnp.zeros_like(is_flat)
     if needs_proof:
-        spectral = Bound(answer.lower_bound / length, objective.length(v - objective.x))
-        v, mu, (bound, likely) = _proved(quadric, frame, _Found(v, mu, spectral), is_flat)
         # A point whose error is small beside its largest coordinate is sound, if not certified.
         size = norm(jnp.sqrt(objective.diagonal()) * frame.restore(v)) / length
         slip = verdict.POINT_ERROR * tol * size
-        is_sound = frame.is_feasible(v) & frame.is_nearest(v, likely, slip)
-        certified = frame.is_nearest(v, bound) & verdict.is_placed(
-            frame.given, frame.restore(v), tol
-        )
+        is_sound &= verdict.is_nearest(end.distance, likely + slip, end.reach, tol)
+        certified = verdict.is_nearest(end.distance, bound, end.reach, tol)
+        certified &= verdict.is_placed(frame.given, frame.restore(v), tol)
         # Moving the origin rounds `x`.
         moved = jnp.where(frame.origin == 0, 0, jnp.sqrt(objective.diagonal()) * objective.x)
         bound = (bound * (1 - verdict.rounding(v)) - epsilon(v.dtype) * norm(moved)) * length
     root = _moved_root(quadric, root, frame, v, mu / to_mu)
-    return Answer(frame.restore(v), root, is_sound, bound, certified)
+    status = status_if(~is_sound, Status.ILL_CONDITIONED)
+    return Answer(frame.restore(v), root, status, bound, certified)
 
 
-def _proved(quadric: Prepared, frame: _Frame, found: _Found, is_flat: Array) -> _Found:
-    """`found` with a bound on its distance; or a nearer point, if there is one."""
-    (v, mu, spectral), objective, form, shape = (
-        found,
-        frame.objective,
-        frame.form,
-        quadric.own_shape(),
-    )
-    factor = jnp.ones_like(v) if quadric.whitener is None else quadric.whitener.inverse_factor()
+def _tried(
+    frame: _Frame,
+    found: _Found,
+    on_flat: _Found,
+    is_flat: Array,
+    bound_at: Callable[[Array, Array], Bound] | None,
+) -> _Trial:
+    """Up to three rounds of mending and judging, compiled once. Most points need one."""
+    objective, form = frame.objective, frame.form
+    is_kept = _holds_clearly(form, objective.x)
+    can_find_again = bound_at is not None and not bounds.is_separable(objective, form)
+
+    def try_next(trial: _Trial) -> _Trial:
+        found, other = trial.found, trial.other
+        if can_find_again:
+            find_again = where_needed(_find_again, max(CHUNK_NUMBERS // len(found.v) ** 2, 1))
+            other = find_again(trial.is_lost & ~is_flat & (trial.round == 1), other, found, frame)
+        # Where only the proof was missing, the point stays: it breaks a tie as others do.
+        v, mu = select(trial.is_lost & (trial.round == 2), other[:2], found[:2])
+        v = jnp.where(is_flat | ~trial.is_lost, v, _onto_surface(objective, form, v, mu))
+        v, mu = select(is_kept, (objective.x, jnp.zeros_like(mu)), (v, mu))
+        is_feasible, distance = frame.is_feasible(v), objective.length(v - objective.x)
+        bound, reach, is_lost = other.bound, frame.reach(v), ~is_feasible
+        if bound_at is not None:
+            bound = Bound(*map(jnp.maximum, bound, bound_at(v, mu)))
+        if can_find_again:
+            is_lost |= ~(is_flat | verdict.is_nearest(distance, bound.likely, reach, frame.tol))
+        is_lost &= (is_flat | can_find_again) & frame.is_valid
+        found = _Found(v, mu, bound)
+        return _Trial(found, other, is_feasible, distance, reach, is_lost, trial.round + 1)
+
+    def goes_on(trial: _Trial) -> Array:
+        return any_in_batch(trial.is_lost) & (trial.round < 3)
+
+    yes, first = jnp.ones_like(is_flat), jnp.zeros((), jnp.int32)
+    return loop(goes_on, try_next, _Trial(found, on_flat, yes, found.mu, found.mu, yes, first))
+
+
+def _bounds(
+    quadric: Prepared, frame: _Frame, answer: Answer, is_flat: Array
+) -> Callable[[Array, Array], Bound]:
+    """A bound on the distance from a point and its multiplier, in O(n^2)."""
+    objective, form, whitener = frame.objective, frame.form, quadric.whitener
+    factor = jnp.ones_like(objective.x) if whitener is None else whitener.inverse_factor()
     if bounds.is_separable(objective, form):
-        found = found._replace(bound=bounds.by_factorization(objective, form, v, mu))
+        to_surface = functools.partial(bounds.by_factorization, objective, form)
     else:
-        scale = quadric.given.normalizer() / quadric.normalizer
+        scale = quadric.own_normalizer() / quadric.normalizer
         estimates = quadric.spectrum.poles * scale, largest(quadric.spectrum.values) * scale
         poles = bounds.proved_poles(objective, form, *estimates)
-        found = found._replace(bound=bounds.by_poles(objective, form, v, mu, factor, poles))
-        is_lost = ~(frame.is_feasible(v) & frame.is_nearest(v, found.bound.likely)) & ~is_flat
-        is_lost &= (quadric.status == 0) & jnp.asarray(quadric.needs_check)
-        chunk = max(CHUNK_NUMBERS // len(v) ** 2, 1)
-        found = where_needed(_find_again, chunk)(is_lost, found, frame)
+        to_surface = functools.partial(bounds.by_poles, objective, form, factor=factor, poles=poles)
 
-    whitener = quadric.whitener
-    if whitener is None:  # The spectrum is the flat's own, and so its bound holds.
-        return found._replace(bound=select(is_flat, spectral, found.bound))
-
-    def to_flat() -> Bound:
+    def to_flat(v: Array) -> Bound:
+        if whitener is None:  # The spectrum is the flat's own, and so its bound holds.
+            return Bound(answer.lower_bound / frame.length, objective.length(v - objective.x))
         # The part of the move that is across the flat in this norm.
-        basis = Eigenbasis(quadric.spectrum.values, quadric.spectrum.vectors)
+        basis, shape = (
+            Eigenbasis(quadric.spectrum.values, quadric.spectrum.vectors),
+            quadric.own_shape(),
+        )
         move = basis.rotate(whitener.whiten(v - objective.x))
         move = basis.unrotate(jnp.where(basis.values != 0, move, 0))
-        pull = objective.apply(whitener.restore(move))
-        lengths = shape.lengths / frame.length
+        pull, lengths = objective.apply(whitener.restore(move)), shape.lengths / frame.length
         return bounds.to_flat(objective, shape.spectrum, lengths, v, pull, factor)
 
-    return found._replace(bound=select(is_flat, if_any(is_flat, to_flat, found.bound), found.bound))
+    def bound_at(v: Array, mu: Array) -> Bound:
+        bound, flat = to_surface(v, mu), functools.partial(to_flat, v)
+        return select(is_flat, flat() if whitener is None else if_any(is_flat, flat, bound), bound)
+
+    return bound_at
 
 
 def _frame(quadric: Prepared, x: Array, y: Array, tol: Array) -> _Frame:
@@ -145,14 +192,20 @@ def _frame(quadric: Prepared, x: Array, y: Array, tol: Array) -> _Frame:
     if quadric.objective is not None and quadric.whitener is not None:
         factor = 1 / quadric.whitener.unit**2
         objective = quadric.objective.scaled(jnp.ones_like(factor), factor)._replace(x=x)
-    given, origin, form = Problem.on(form, objective), shape.origin(), form.normalized()
+    given, origin, form = (
+        Problem.on(form, objective),
+        shape.origin(),
+        form.times(quadric.own_normalizer()),
+    )
     form = form if shape.spectrum.origin is None else form.measured_from(origin)
     size = largest(jnp.stack([x - origin, finite_or(y - origin, 0)]))
     # In this unit no square overflows, and no coefficient either.
     own = jnp.maximum(largest(form.half), jnp.sqrt(jnp.abs(form.constant)))
     length = unit_of(jnp.maximum(size, float(jnp.finfo(x.dtype).tiny) ** 0.25 * own))
     objective = objective._replace(x=(x - origin) / length)
-    return _Frame(objective, form.in_units_of(length), given, origin, length, tol)
+    return _Frame(
+        objective, form.in_units_of(length), given, origin, length, tol, quadric.status == 0
+    )
 
 
 def _centered(quadric: Prepared, root: secular.Root, point: Array) -> Array:
@@ -209,14 +262,11 @@ def _onto_surface(objective: Objective, form: Form, v: Array, mu: Array) -> Arra
     return repeat(MENDING_STEPS, mend, v)
 
 
-def _find_again(old: _Found, frame: _Frame) -> _Found:
+def _find_again(_: _Found, old: _Found, frame: _Frame) -> _Found:
+    """A point without the eigenbasis, and the sharpest bound from that one or the `old`."""
     objective, form = frame.objective, frame.form
     v, mu = pencil.nearest(objective, form)
     both = jax.vmap(bounds.by_factorization, (None, None, 0, 0))(
         objective, form, jnp.stack([old.v, v]), jnp.stack([old.mu, mu])
     )
-    bound = Bound(*(jnp.maximum(a, jnp.max(b)) for a, b in zip(old.bound, both)))
-    # Where only the proof was missing, the point stays: it breaks a tie as others do.
-    is_kept = frame.is_feasible(old.v) & frame.is_nearest(old.v, bound.likely)
-    v, mu = select(is_kept, (old.v, old.mu), (_onto_surface(objective, form, v, mu), mu))
-    return _Found(v, mu, bound)
+    return _Found(v, mu, Bound(*(jnp.maximum(a, jnp.max(b)) for a, b in zip(old.bound, both))))

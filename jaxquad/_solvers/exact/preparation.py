@@ -38,7 +38,7 @@ class Prepared(NamedTuple):
     spectrum: secular.Spectrum  # Of `form`.
     status: Array  # The verdict on the quadric.
     # Whether its eigenbasis may have lost something, so each point is checked; `None` if quick.
-    needs_check: Array | None
+    needs_check: Array | bool | None
     # For a norm other than the plain one. `form` is then measured from the origin of `shape`.
     objective: Objective | None = None
     whitener: Whitener | None = None
@@ -46,6 +46,16 @@ class Prepared(NamedTuple):
 
     def own_shape(self) -> Shape:
         return self.shape or Shape(self.spectrum, jnp.ones_like(self.form.half))
+
+    def own_normalizer(self) -> Array:
+        """That of `given`."""
+        return self.normalizer if self.whitener is None else self.given.normalizer()
+
+    def is_everywhere(self) -> Array:
+        """Whether it is a solid that holds every point."""
+        own = self.own_shape().spectrum
+        keeps_sign = (own.is_empty | own.is_flat) & own.traits.is_solid
+        return keeps_sign & (jnp.sum(own.values) + own.level < 0)
 
     def whiten(self, v: Array) -> Array:
         """A point in the coordinates of `form`."""
@@ -109,7 +119,7 @@ def _in_plain_norm(form: Form, is_quick: bool, like: Prepared | None = None) -> 
     given, normalizer = lax.stop_gradient(form.diagonalized()), form.normalizer()
     basis, has_failed = given.basis or Eigenbasis(given.matrix, None), jnp.zeros((), bool)
     if basis.vectors is not None:
-        has_failed = ~jnp.isfinite(jnp.sum(basis.vectors + 0 * basis.values[None]))
+        has_failed = ~jnp.all(jnp.isfinite(matmul(basis.vectors, 1 + 0 * basis.values)))
         basis = basis if like is None else _with_rank_of(like.spectrum, basis, given)
         stand_in = Eigenbasis(jnp.ones_like(form.half), jnp.zeros_like(form.matrix))
         form = form._replace(basis=select(has_failed, stand_in, basis))
@@ -131,7 +141,7 @@ def _in_plain_norm(form: Form, is_quick: bool, like: Prepared | None = None) -> 
         return Prepared(given, form, normalizer, spectrum, status, None)
     if not given.is_diagonal:
         graded = is_graded(given.grades())
-        is_unfaithful = functools.partial(_is_unfaithful, given, basis)
+        is_unfaithful = functools.partial(_is_unfaithful, given, given.grades(), basis)
         is_lost |= graded & if_any(graded & spectrum.is_empty, is_unfaithful, ~graded)
     is_empty = spectrum.is_empty & ((spectrum.level > 0) | (not form.traits.is_solid))
     status = first_failure(status, status_if(is_empty & ~is_lost, Status.EMPTY))
@@ -159,9 +169,9 @@ def _losses(
     return needs_check if given.is_diagonal else needs_check | is_graded(given.grades()), is_lost
 
 
-def _is_unfaithful(form: Form, basis: Eigenbasis) -> Array:
+def _is_unfaithful(form: Form, grades: Array, basis: Eigenbasis) -> Array:
     """Whether `basis` misses some entry of the matrix in the digits of its own grade."""
-    grades, (values, vectors) = form.grades(), basis
+    values, vectors = basis
     assert vectors is not None
     error = jnp.abs(matmul(vectors * values[None], vectors.T) - form.matrix)
     return ~jnp.all(

@@ -1,14 +1,17 @@
 """The nearest point from the spectrum, with its derivative and what is claimed of it."""
 
 import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxquad._algebra import batched, secular
 from jaxquad._algebra.sensitivity import with_derivative
-from jaxquad._batching.control import if_any
-from jaxquad._batching.tiling import tiled
+from jaxquad._batching.control import any_in_batch
+from jaxquad._batching.gathering import where_needed
+from jaxquad._batching.sharding import vary_alike
 from jaxquad._numerics import default_tolerance, epsilon, norm, select, with_value
 from jaxquad._problem import verdict
 from jaxquad._problem.outcome import Outcome
@@ -17,8 +20,10 @@ from jaxquad._solvers.exact.bounds import spectral_error
 from jaxquad._solvers.exact.checking import Answer, check
 from jaxquad._solvers.exact.preparation import Prepared
 
-# The check keeps many vectors, so it runs in tiles; of enough points to share its factorizations.
-CHECK_WORKSPACE = 256
+T = TypeVar("T")
+
+# Checking goes in chunks of up to this many numbers: XLA splits larger sums into several kernels.
+CHECKED_NUMBERS = 4000
 
 
 def solve(
@@ -29,57 +34,90 @@ def solve(
     needs_proof: bool = True,
 ) -> Outcome:
     """Unless it `needs_proof`, success means only that the point is on the quadric."""
+    return outcome_of(quadric, x, find(quadric, x, tol, max_steps, needs_proof))
+
+
+def find(
+    quadric: Prepared, x: Array, tol: Array | None, max_steps: int | None, needs_proof: bool = True
+) -> Answer:
     tol = jnp.zeros((), x.dtype) if tol is None else tol
     max_steps = max_steps or secular.MAX_STEPS
     root = batched.nearest(quadric.whiten(x), quadric.spectrum, tol, max_steps=max_steps)
     # Bisection finds every root that the dtype can hold.
     _, bisections = secular.step_limits(max_steps, x.dtype)
     if_unconverged = Status.ILL_CONDITIONED if bisections else Status.MAX_STEPS
-    return outcome_of(quadric, x, root, tol, if_unconverged, needs_proof)
+    return answer_from(quadric, x, root, tol, if_unconverged, needs_proof)
 
 
-def outcome_of(
+def answer_from(
     quadric: Prepared,
     x: Array,
     root: secular.Root,
     tol: Array,
     if_unconverged: Status,
     needs_proof: bool = True,
-) -> Outcome:
-    """Gives a root in the coordinates of `quadric.form` its derivative and its claims."""
-    constant, start = lax.stop_gradient((quadric, x))
-    spectrum, tol = quadric.spectrum, jnp.maximum(tol, default_tolerance(x.dtype))
-    answer = _from_spectrum(constant, start, root, tol)
-    if quadric.needs_check is not None:
-        in_tiles = tiled(functools.partial(check, needs_proof=needs_proof), CHECK_WORKSPACE)
-        checked = functools.partial(in_tiles, constant, start, answer, tol)
-        answer = select(quadric.needs_check, if_any(quadric.needs_check, checked, answer), answer)
-    root = answer.root._replace(multiplier=penalty_if_flat(spectrum, answer.root.multiplier))
-    point, multiplier = with_derivative(quadric.whiten(x), quadric.form, spectrum, root)
-    multiplier = jnp.where(spectrum.is_flat, 0, multiplier * quadric.normalizer)
-    bound = answer.lower_bound
+) -> Answer:
+    """What is claimed of a root in the coordinates of `quadric.form`."""
+    needs_check = quadric.needs_check
+    (quadric, x), tol = (
+        lax.stop_gradient((quadric, x)),
+        jnp.maximum(tol, default_tolerance(x.dtype)),
+    )
+    answer, checked = _from_spectrum(quadric, x, root, tol), functools.partial(check, needs_proof)
+    if needs_check is True:
+        answer = checked(answer, quadric, x, tol)
+    elif needs_check is not None:
+        answer = where_checked(checked, quadric, lambda: answer, quadric, x, tol)
+    is_cut_short = ~root.converged & (if_unconverged == Status.MAX_STEPS)
+    status = first_failure(quadric.status, status_if(is_cut_short, Status.MAX_STEPS), answer.status)
+    return answer._replace(root=answer.root._replace(converged=status == 0), status=status)
+
+
+def where_checked(
+    function: Callable[..., T], quadric: Prepared, unchecked: Callable[[], T], *args: Any
+) -> T:
+    """`unchecked()`, and `function` of that and `args` where `quadric` needs its check.
+
+    XLA would copy an array that a branch passes on, and lift work out of a loop that never runs.
+    """
+    needed, n = jnp.asarray(quadric.needs_check), len(quadric.form.half)
+    # The points of a chunk may share factorizations, which cost as much as n of them.
+    in_chunks = where_needed(function, max(CHECKED_NUMBERS // n, 4 * n))
+    return lax.cond(
+        any_in_batch(needed),
+        lambda: in_chunks(needed, unchecked(), *args),
+        lambda: vary_alike(unchecked(), args),
+    )
+
+
+def differentiable(
+    quadric: Prepared, x: Array, root: secular.Root, origin: Array | None = None
+) -> tuple[Array, Array]:
+    """The point and the multiplier of `root`, with their derivatives: see `with_derivative`."""
+    root = root._replace(multiplier=penalty_if_flat(quadric.spectrum, root.multiplier))
+    return with_derivative(x, origin, quadric.form, quadric.spectrum, root)
+
+
+def outcome_of(quadric: Prepared, x: Array, answer: Answer) -> Outcome:
+    """`answer` in the given coordinates, with its derivative."""
+    root, bound, success = answer.root, answer.lower_bound, answer.status == 0
+    point, multiplier = differentiable(quadric, quadric.whiten(x), root)
+    multiplier = jnp.where(quadric.spectrum.is_flat, 0, multiplier * quadric.normalizer)
     if quadric.whitener is not None:
         unit = quadric.whitener.unit
         point, bound = with_value(quadric.restore(point), answer.point), bound * unit
         multiplier = multiplier * unit * unit
-    if spectrum.traits.is_solid:
-        point, multiplier = select(root.is_inside, (x, jnp.zeros_like(tol)), (point, multiplier))
-    status = first_failure(
-        quadric.status,
-        status_if(~root.converged & (if_unconverged == Status.MAX_STEPS), Status.MAX_STEPS),
-        status_if(~answer.is_sound, Status.ILL_CONDITIONED),
-    )
-    bound = jnp.where(status == 0, jnp.fmax(bound, 0), 0)
-    return Outcome(point, multiplier, root.steps, status, bound, (status == 0) & answer.certified)
+    if quadric.form.traits.is_solid:
+        point, multiplier = select(root.is_inside, (x, jnp.zeros_like(bound)), (point, multiplier))
+    bound = jnp.where(success, jnp.fmax(bound, 0), 0)
+    return Outcome(point, multiplier, root.steps, answer.status, bound, success & answer.certified)
 
 
 def _from_spectrum(quadric: Prepared, x: Array, root: secular.Root, tol: Array) -> Answer:
     """The answer, if the spectrum is that of the quadric to rounding."""
     spectrum, start = quadric.spectrum, quadric.whiten(x)
-    is_everywhere = jnp.zeros_like(root.is_inside)
+    is_everywhere = quadric.is_everywhere()
     if spectrum.traits.is_solid:
-        own = quadric.own_shape().spectrum
-        is_everywhere = (own.is_empty | own.is_flat) & (jnp.sum(own.values) + own.level < 0)
         is_inside = root.is_inside | is_everywhere
         point, multiplier = select(
             is_inside, (start, jnp.zeros_like(tol)), (root.point, root.multiplier)
@@ -87,6 +125,8 @@ def _from_spectrum(quadric: Prepared, x: Array, root: secular.Root, tol: Array) 
         root = root._replace(point=point, multiplier=multiplier, is_inside=is_inside)
     y, distance = root.point, norm(root.point - start)
     error = spectral_error(spectrum, root.rotated, root.is_inside)
+    if spectrum.vectors is not None:  # A tie may have taken the wrong side of an axis.
+        error += jnp.where(root.slack <= tol, 2 * jnp.max(spectrum.tie_widths()) * distance, 0)
     bound = distance - error - 2 * epsilon(x.dtype) * (norm(start) + norm(y))
     normal = jnp.where(spectrum.is_flat, start - y, quadric.form.normal(y))
     reach = jnp.where(jnp.any(normal != 0), verdict.reach_along(normal, y), norm(y))
@@ -94,7 +134,8 @@ def _from_spectrum(quadric: Prepared, x: Array, root: secular.Root, tol: Array) 
     point = y if quadric.whitener is None else quadric.restore(y)
     if quadric.whitener is not None:
         point = jnp.where(quadric.whitener.is_unmoved(y, start), x, point)
-    return Answer(point, root, root.converged, bound, is_sharp | is_everywhere)
+    status = status_if(~root.converged, Status.ILL_CONDITIONED)
+    return Answer(point, root, status, bound, is_sharp | is_everywhere)
 
 
 def penalty_if_flat(spectrum: secular.Spectrum, multiplier: Array) -> Array:

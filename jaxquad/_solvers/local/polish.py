@@ -81,9 +81,10 @@ def _newton_step(
     values = jnp.where(jnp.abs(values) <= eps * sizes / 2, 0, values)
     change = newton.indefinite(problem, hessian, compliance).solve(gradient, values)
     # A constraint whose terms all vanish at the answer is met only by an exact 0. Every other
-    # step tries that, since a small coordinate may be real.
+    # step tries that, since a small coordinate may be real; the late ones, for any rounding error.
     v -= change.v
-    v = jnp.where((jnp.abs(v) < 4 * eps**1.5) & (state.steps % 2 == 0), 0, v)
+    noise = jnp.where(state.steps < MAX_STEPS // 2, 4 * eps**1.5, jnp.full_like(v, 16 * eps))
+    v = jnp.where((jnp.abs(v) < noise) & (state.steps % 2 == 0), 0, v)
     return kkt.Candidate(v, multipliers - change.multipliers)
 
 
