@@ -70,7 +70,7 @@ class Pullback:
             Batch(batch.function, (point,), tuple(levels)),
             [leaves[i] for i in order],
         )
-        kernel = Native(self, Operation.SENSITIVITY, _GAIN + 1, n, is_final=True)
+        kernel = Native(self, Operation.SENSITIVITY, _GAIN + 1, n, is_final=True, spent_operand=1)
         isa = kernel.instruction_set(entries, operands, target)
         if isa is None:
             return batch.at_once(leaves)

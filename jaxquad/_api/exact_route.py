@@ -48,6 +48,9 @@ class _Shared(NamedTuple):
     def only(self) -> exact.Prepared:
         return jax.tree.map(lambda a: a[0], self.quadrics[0])
 
+    def is_sphere(self) -> bool:
+        return self.quadrics[0].form.traits.is_sphere
+
 
 def solve(
     finish: Finish[T],
@@ -68,8 +71,7 @@ def solve(
     solve_point, in_one_pass = functools.partial(_solve_point, finish, effort.max_steps), None
     if is_plain and problem.objective.weights is None and problem.blocks.count == 1:
         in_one_pass = functools.partial(_in_one_pass, finish, effort.max_steps, False)
-        if not problem.blocks.forms[0].traits.is_sphere:
-            solve_point = functools.partial(_with_derivative, finish, effort.max_steps)
+        solve_point = functools.partial(_with_derivative, finish, effort.max_steps)
     result = differentiably_tiled(solve_point, in_one_pass)(x, shared)
     return result, _is_unsettled(quadrics)
 
@@ -110,7 +112,14 @@ def _solve_point(finish: Finish[T], max_steps: int | None, x: Array, shared: _Sh
     return finish(posed, join_blockwise(outcomes), shared.region)
 
 
+def _onto_sphere(x: Array, posed: Posed) -> Array:
+    assert posed.origin is not None
+    return sphere.project(posed.problem.blocks.only(), x, posed.origin, posed.status == 0)
+
+
 def _with_derivative(finish: Finish[Any], max_steps: int | None, x: Array, shared: _Shared) -> Any:
+    if shared.is_sphere():
+        return _onto_sphere(x, shared.posed)
     root = _in_one_pass(finish, max_steps, True, x, shared)
     return exact.differentiable(shared.only(), x, root, shared.posed.origin)[0]
 
@@ -119,11 +128,10 @@ def _in_one_pass(
     finish: Finish[Any], max_steps: int | None, keeps_root: bool, x: Array, shared: _Shared
 ) -> Any:
     """The projection onto one quadric in the plain norm; or a `Root` with that as its point."""
-    is_sphere = shared.posed.problem.blocks.forms[0].traits.is_sphere
 
     def project(x: Array, shared: _Shared, **known: Any) -> Any:
-        if is_sphere:
-            return _solve_point(finish, max_steps, x, shared)
+        if shared.is_sphere():
+            return _onto_sphere(x, shared.posed)
         posed, quadric = shared.posed.at(x), shared.only()._replace(**known)
         answer = exact.find(quadric, posed.problem.x, shared.tol, max_steps)
         outcome = exact.outcome_of(quadric, posed.problem.x, answer)
@@ -135,7 +143,7 @@ def _in_one_pass(
         def checked(_: Any, x: Array, shared: _Shared) -> Any:
             return project(x, shared, needs_check=True)
 
-        if shared.only().needs_check is None or is_sphere:
+        if shared.only().needs_check is None or shared.is_sphere():
             return unchecked()
         return exact.where_checked(checked, shared.only(), unchecked, x, shared)
 

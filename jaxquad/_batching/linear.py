@@ -44,6 +44,22 @@ def linear(
     return functools.partial(staging.stage, bind, function, like)
 
 
+def self_adjoint(function: Callable[..., Array]) -> Callable[..., Array]:
+    """`function` of a last argument in which it is linear, and its own transpose.
+
+    The backward pass then runs as it is written. That argument must have every batch axis.
+    """
+
+    def pull_back(transpose: Transpose) -> Schedule:
+        def schedule(batch: Batch, leaves: Sequence[Array], target: Target) -> Sequence[Array]:
+            same = dataclasses.replace(transpose.forward, levels=transpose.entries(batch))
+            return same.at_once(leaves)
+
+        return schedule
+
+    return linear(function, lambda *args: args[-1], pull_back)
+
+
 def _at_once(batch: Batch, leaves: Sequence[Array], target: Target) -> Sequence[Array]:
     return batch.at_once(leaves)
 

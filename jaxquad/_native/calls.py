@@ -48,6 +48,7 @@ class Native:
     bisections: int = 0
     is_final: bool = False  # Whether the point is `project`'s, with NaN for a failure.
     layout: tuple[int, ...] = (0,)  # Of a problem with bounds and rows: see problem.h.
+    spent_operand: int | None = None  # The first result may take its memory: new pages are slow.
 
     def __call__(self, batch: Batch, leaves: Sequence[Array], target: Target) -> Sequence[Array]:
         isa = self.instruction_set(batch, leaves, target)
@@ -76,8 +77,13 @@ class Native:
             layout = (SUMMED_NUMBERS // self.n // MOST_LANES + 1) * MOST_LANES, sums
             width = -(-math.prod(sizes) // layout[0]) * sums
             shapes.append(jax.ShapeDtypeStruct((*[1] * len(sizes), width), shapes[0].dtype))
-        results = jax.ffi.ffi_call(library.TARGET, shapes, vmap_method="expand_dims")(
-            *map(as_rows, range(self.operands)),
+        operands, spent = list(map(as_rows, range(self.operands))), self.spent_operand
+        aliases = {} if spent is None or operands[spent].shape != shapes[0].shape else {spent: 0}
+        kernel = jax.ffi.ffi_call(
+            library.TARGET, shapes, vmap_method="expand_dims", input_output_aliases=aliases
+        )
+        results = kernel(
+            *operands,
             operation=np.int32(self.operation),
             isa=np.int32(isa),
             n=np.int64(self.n),

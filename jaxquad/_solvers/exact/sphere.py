@@ -1,37 +1,92 @@
 """The nearest point on a sphere in the plain norm. A closed form needs no spectrum and no check."""
 
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxquad._algebra.linearized import tie_level
-from jaxquad._numerics import default_tolerance, divide, largest, sqrt, unit_of
+from jaxquad._algebra.reductions import reduce
+from jaxquad._batching.linear import self_adjoint
+from jaxquad._numerics import default_tolerance, divide, select, sqrt
 from jaxquad._problem import verdict
 from jaxquad._problem.outcome import Outcome
 from jaxquad._sets.form import Form
+from jaxquad._solution import Status, status_if
+
+
+class _Ray(NamedTuple):
+    """From the centre through a point."""
+
+    end: Array  # On the sphere.
+    radius: Array
+    excess: Array  # The signed distance.
+    is_kept: Array  # Whether the set is a solid that may hold the point.
+    is_finite: Array
+
+
+def project(form: Form, x: Array, center: Array, is_valid: Array) -> Array:
+    """The point of `solve`, or NaN, with one sum over the coordinates."""
+    ray = _ray(form, x - center)
+    point = jnp.where(ray.is_kept, x, ray.end + center)
+    return jnp.where(is_valid & ray.is_finite, point, jnp.nan)
 
 
 def solve(form: Form, x: Array) -> Outcome:
     """`x` is measured from the centre."""
-    radius, unit = sqrt(-form.constant * form.gain), unit_of(largest(x))
-    scaled = x * (1 / unit)
-    length = sqrt(jnp.sum(scaled * scaled))
-    is_first = jnp.arange(len(x), dtype=jnp.int32) == 0
-    direction = jnp.where((length == 0) & is_first, 1, scaled * divide(1, length))
-    length *= unit
-    # At the centre the nearest point jumps, so it gets no derivative there.
-    is_tie = length <= tie_level(x) * radius
-    point = radius * jnp.where(is_tie, lax.stop_gradient(direction), direction)
-    excess, noise = form.gain * (length - radius), verdict.rounding(x) * radius
-    # A solid keeps every point that may be within it.
-    is_kept = (excess <= noise / 2) & form.traits.is_solid
-    distance = lax.stop_gradient(jnp.where(is_kept, 0, jnp.abs(excess)))
-    bound = jnp.maximum(distance * (1 - verdict.rounding(x)) - 2 * noise, 0)
-    tol, zero = jnp.asarray(default_tolerance(x.dtype), x.dtype), jnp.zeros((), jnp.int32)
+    end, radius, excess, is_kept, is_finite = _ray(form, x)
+    distance, rounding = (
+        lax.stop_gradient(jnp.where(is_kept, 0, jnp.abs(excess))),
+        verdict.rounding(x),
+    )
+    bound = jnp.maximum(distance * (1 - rounding) - 2 * rounding * radius, 0)
+    tol = jnp.asarray(default_tolerance(x.dtype), x.dtype)
     return Outcome(
-        point=jnp.where(is_kept, x, point),
+        point=jnp.where(is_kept, x, end),
         multiplier=jnp.where(is_kept, 0, divide(excess, radius)),
-        steps=zero,
-        status=zero,
-        lower_bound=bound,
+        steps=jnp.zeros((), jnp.int32),
+        status=status_if(~is_finite, Status.OVERFLOW),
+        lower_bound=jnp.where(is_finite, bound, 0),
         certified=verdict.is_nearest(distance, bound, radius, tol),
     )
+
+
+def _ray(form: Form, x: Array) -> _Ray:
+    radius, (zoom, square) = sqrt(-form.constant * form.gain), _square(lax.stop_gradient(x))
+    # At the centre the nearest point jumps, so it gets no derivative there.
+    is_finite, is_tie = square < jnp.inf, jnp.sqrt(square) / zoom <= tie_level(x) * radius
+    direction, length = _polar(x, zoom, square, is_tie)
+    excess = form.gain * (length - radius)
+    is_kept = (excess <= verdict.rounding(x) * radius / 2) & form.traits.is_solid
+    return _Ray(radius * direction, radius, excess, is_kept, is_finite)
+
+
+def _square(x: Array) -> tuple[Array, Array]:
+    """A power of two `zoom`, and `|zoom x|**2` with all its digits. Three are tried in one pass."""
+    step = 2.0 ** (jnp.finfo(x.dtype).maxexp * 5 // 8)
+    # XLA would square a constant first, and overflow.
+    up, down = lax.optimization_barrier(
+        (jnp.asarray(step, x.dtype), jnp.asarray(1 / step, x.dtype))
+    )
+    if_small, plain, if_large = reduce([(x * up) ** 2, x * x, (x * down) ** 2])
+    ordinary = select(plain < step, (jnp.ones_like(up), plain), (down, if_large))
+    return select(plain < 1 / step, (up, if_small), ordinary)
+
+
+@jax.custom_jvp
+def _polar(x: Array, zoom: Array, square: Array, is_tie: Array) -> tuple[Array, Array]:
+    """The direction of `x`, or the first axis if it has none; and its length."""
+    has_direction, length = (square > 0) & (square < jnp.inf), jnp.sqrt(square)
+    first = (jnp.arange(len(x), dtype=jnp.int32) == 0).astype(x.dtype)
+    direction = jnp.where(has_direction, x * zoom * (1 / length), first)
+    return direction, jnp.where(has_direction, length / zoom, 0)
+
+
+@_polar.defjvp
+def _differentiate(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
+    (direction, length), dx = _polar(*primals), tangents[0]
+    gain = jnp.where(primals[-1], 0, divide(1, length))
+    across = self_adjoint(lambda direction, v: v - direction * reduce([direction * v])[0])
+    along = jnp.where(length > 0, jnp.sum(direction * dx), 0)
+    return (direction, length), (across(direction, gain * dx), along)
