@@ -30,6 +30,8 @@ namespace ffi = xla::ffi;
 // A thread takes entries with about this many coordinates at a time: some tens of microseconds,
 // which is what waking it costs.
 constexpr int64_t kNumbersAtATime = 4096;
+// Aligned memory from the heap would cost a single small point more than its projection.
+constexpr int64_t kVectorsOnStack = 96;
 
 // A problem with bounds and rows takes microseconds, and their number varies.
 constexpr int64_t kMostProblemsAtATime = 32, kLeastShares = 16;
@@ -90,10 +92,14 @@ struct Job {
       char bytes[kWidestVector];
     };
     const int64_t vectors = call.scratch_bytes / kWidestVector + 1;
-    const std::unique_ptr<Vector[]> scratch(new (std::nothrow) Vector[vectors]);
+    Vector on_stack[kVectorsOnStack];
+    const bool is_large = vectors > kVectorsOnStack;
+    const std::unique_ptr<Vector[]> on_heap(is_large ? new (std::nothrow) Vector[vectors]
+                                                     : nullptr);
+    Vector* scratch = is_large ? on_heap.get() : on_stack;
     if (!scratch) return ffi::Error(ffi::ErrorCode::kResourceExhausted, "jaxquad: out of memory");
     for (int64_t begin; (begin = next.fetch_add(call.share)) < entries;) {
-      kernel(call, begin, std::min(begin + call.share, entries), scratch.get());
+      kernel(call, begin, std::min(begin + call.share, entries), scratch);
     }
     return ffi::Error::Success();
   }
@@ -105,6 +111,7 @@ ffi::Future handle(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::Remaining
   const auto job = std::make_shared<Job>();
   const ffi::AnyBuffer first = **results.get<ffi::AnyBuffer>(0);
   const auto batch = first.dimensions();
+  job->operands.reserve(args.size() + results.size());
   for (size_t i = 0; i < args.size(); ++i) {
     job->operands.push_back(describe(*args.get<ffi::AnyBuffer>(i), batch));
   }
