@@ -37,6 +37,8 @@ def run(options):
         *_hyperboloids(count),
         _near_an_axis(count),
         _own_quadrics(count // 5),
+        _sphere_layer(count * 3 // 10),
+        _mixed_units(count // 5),
         *_tenfold(count),
     ]
     report.table("exact_special", special)
@@ -115,10 +117,8 @@ def _one_point(n):
     x, B, b, c = cloud(n, 100, np.float64)
     point, quadric = jnp.asarray(x[0]), jq.Quadric(B, b, c).diagonalize()
     compiled, loop = jax.jit(lambda x: jq.project(x, quadric)), numba_newton.projectors(B, b, c)[-1]
-    gradient, empty = (
-        jax.jit(jax.grad(lambda x: jq.project(x, quadric).sum())),
-        jax.jit(jnp.negative),
-    )
+    gradient = jax.jit(jax.grad(lambda x: jq.project(x, quadric).sum()))
+    empty = jax.jit(jnp.negative)
     times = race(
         {
             "under jit": lambda: compiled(point).block_until_ready(),
@@ -197,6 +197,34 @@ def _own_quadrics(count):
     ).values()
     note = f"largest residual {abs(quadrics(ours.result)).max():.0e}"
     return _versus("one quadric per point", "batched eigh", count, ours, floor, note=note)
+
+
+def _sphere_layer(count):
+    x = jnp.asarray(np.random.default_rng(0).normal(size=(count, 10)), np.float32)
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def layer(project, x, cotangent, sphere):
+        y, pull_back = jax.vjp(lambda x: project(x, sphere), x)
+        return y, pull_back(cotangent)[0]
+
+    def normalize(x, _):
+        return x / jnp.linalg.norm(x, axis=-1, keepdims=True)
+
+    sphere = jq.Quadric.sphere(np.zeros(10, np.float32), 1)
+    calls = {f: functools.partial(layer, f, x, x[::-1], sphere) for f in (jq.project, normalize)}
+    ours, bare = race(calls).values()
+    note = f"gradients differ by {abs(ours.result[1] - bare.result[1]).max():.0e}"
+    return _versus("sphere with gradient, float32", "x / norm(x)", count, ours, bare, note=note)
+
+
+def _mixed_units(count):
+    """Each point of a quadric whose coordinates differ this much is checked."""
+    x, B, b, c = cloud(3, count, np.float64)
+    calls = {}
+    for name, units in {"mixed": np.array([1, 30, 900]), "alike": np.ones(3)}.items():
+        quadric = jq.Quadric(B / np.outer(units, units), b / units, c).diagonalize()
+        calls[name] = functools.partial(jq.project, jnp.asarray(x * units), quadric)
+    return _versus("mixed units", "equal units", count, *race(calls, 2).values())
 
 
 def _tenfold(count):

@@ -1,4 +1,4 @@
-"""The cases of waits.py, in float32. The first calls use only what release 1 has."""
+"""The cases of waits.py, in float32."""
 
 import json
 import sys
@@ -20,8 +20,7 @@ def best_of(call, seconds=2):
 
 
 def measured(call):
-    first, answer = timed(call)
-    return {"first": first, "later": best_of(call), "answer": np.ravel(answer)[:1000].tolist()}
+    return {"first": timed(call)[0], "later": best_of(call)}
 
 
 def ellipsoid(n=10):
@@ -64,9 +63,21 @@ def box_under_jit():
 
 
 def gradient_under_jit():
-    x, region = points(), in_a_box()
-    gradient = jax.jit(jax.grad(lambda x, region: jq.project(x, region).sum()))
-    return measured(lambda: gradient(x, region))
+    return _layer(jq.project, points(), in_a_box())
+
+
+def _layer(project, *args):
+    gradient = jax.jit(jax.grad(lambda *args: project(*args).sum()))
+    return measured(lambda: gradient(*args))
+
+
+def dense_layer():
+    return _layer(jq.project, points(), ellipsoid())
+
+
+def dense_layer_closed_over():
+    region = ellipsoid()
+    return _layer(lambda x: jq.project(x, region), points())
 
 
 def day_of_dispatch():

@@ -1,6 +1,6 @@
-"""First calls beside release 1, and the price of one hard entry on two devices.
+"""First calls, and the price of one hard entry on two devices.
 
-Each case runs in a fresh process without a compilation cache. Release 1 comes from git's history.
+Each case runs in a fresh process: once with an empty compilation cache, and once with that cache.
 """
 
 import json
@@ -10,14 +10,13 @@ import subprocess
 import sys
 import tempfile
 
-import numpy as np
-
 from benchmarks import report
 
 ROOT = pathlib.Path(__file__).parents[1]
-RELEASE_1 = "87ac756"
 CASES = (
     "quadric",
+    "dense_layer",
+    "dense_layer_closed_over",
     "box",
     "box_with_search",
     "box_under_jit",
@@ -30,38 +29,25 @@ CASES = (
 
 
 def run(options):
-    with tempfile.TemporaryDirectory() as release:
-        archive = subprocess.check_output(["git", "archive", RELEASE_1, "jaxquad"], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
-        report.table(
-            "first_calls", [_row(case, release) for case in CASES[: 1 if options.quick else None]]
-        )
+    report.table("first_calls", list(map(_row, CASES[: 1 if options.quick else None])))
     if not options.quick:
-        report.table("one_hard_entry", _in_fresh_process("one_hard_entry", ROOT))
+        with tempfile.TemporaryDirectory() as cache:
+            report.table("one_hard_entry", _in_fresh_process("one_hard_entry", cache))
 
 
-def _row(case, release):
-    ours = _in_fresh_process(case, ROOT)
-    row = {
+def _row(case):
+    with tempfile.TemporaryDirectory() as cache:
+        cold, warm = (_in_fresh_process(case, cache) for _ in range(2))
+    return {
         "work": case,
-        "first, s": ours["first"],
-        "later, ms": 1e3 * ours["later"],
-        "all sizes, s": ours.get("all"),
-    }
-    if case == "box_in_20_sizes":  # Release 1 would take seven minutes to compile them.
-        return row
-    theirs = _in_fresh_process(case, release)
-    return row | {
-        "release 1: first, s": theirs["first"],
-        "release 1: later, ms": 1e3 * theirs["later"],
-        "release 1: all sizes, s": theirs.get("all"),
-        "sooner": theirs["first"] / ours["first"],
-        "difference": np.abs(np.subtract(ours["answer"], theirs["answer"])).max(),
+        "first, s": cold["first"],
+        "first with a cache, s": warm["first"],
+        "later, ms": 1e3 * cold["later"],
+        "all sizes, s": cold.get("all"),
     }
 
 
-def _in_fresh_process(case, library):
-    path = os.pathsep.join([str(library), str(ROOT)])
-    settings = os.environ | {"PYTHONPATH": path, "JAX_ENABLE_COMPILATION_CACHE": "0"}
-    command = [sys.executable, "-P", ROOT / "benchmarks" / "wait_cases.py", case]
-    return json.loads(subprocess.check_output(command, env=settings))
+def _in_fresh_process(case, cache):
+    command = [sys.executable, "-m", "benchmarks.wait_cases", case]
+    settings = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
+    return json.loads(subprocess.check_output(command, env=settings, cwd=ROOT))

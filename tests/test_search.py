@@ -182,3 +182,26 @@ def test_a_coordinate_whose_square_underflows_is_not_taken_for_feasible():
     with jax.enable_x64(False):
         planted = plant(rng, 1024, 3, np.float32, signs=(-1,), has_metric=True, is_integer=True)
         assert not audit(planted, planted.solve())["infeasible success"].any()
+
+
+@pytest.mark.slow
+def test_a_large_problem_is_proved_with_and_without_a_factorization(rng):
+    """Near the surface the multiplier is small, and discs suffice. The box does not bind."""
+    A = rng.normal(size=(64, 64))
+    quadric = jq.Quadric(A + A.T, rng.normal(size=64), -1)
+    on_surface = jq.project(rng.normal(size=(8, 64)), quadric)
+    x = on_surface + np.geomspace(1e-3, 1, 8)[:, None] * (on_surface @ (A + A.T)) / 40
+    solution, expected = jq.solve(x, quadric & jq.Box(-99, 99)), jq.solve(x, quadric).distance
+    assert_allclose(solution.distance, expected, rtol=1e-9)
+    assert solution.certified.all() and np.all(solution.lower_bound <= expected * (1 + 1e-12))
+
+
+@pytest.mark.slow
+@pytest.mark.both_paths
+def test_rows_that_round_a_coordinate_do_not_hide_an_answer_where_all_terms_vanish():
+    G, A = [[1, 1 / 32, -16], [-1, 1 / 64, -32]], [[0, 1 / 64, -16]]
+    with jax.enable_x64(False):
+        rows = jq.Polytope(G, [8, 3], A=A, b=3, lower=[-2, None, -1 / 8], upper=[1, None, None])
+        cylinder = jq.Inside(jq.Quadric(np.diag([1, 0, 256]), [2, 0, 0], 0))
+        solution = jq.solve([-2, 160, -0.1875], cylinder & rows).check()
+    assert_allclose(solution.point, [0, 192, 0], atol=1e-4)

@@ -111,6 +111,12 @@ class Blocks:
     def diagonal(self, like: Array) -> Array:
         return self.map(Form.diagonal) if self.forms else jnp.zeros_like(like)
 
+    def discs(self, like: Array) -> Array:
+        """Diagonals below and above the matrices, as two rows: the ends of Gershgorin's discs."""
+        diagonal = self.diagonal(like)
+        radii = self.absolute().apply(jnp.ones_like(like)) - jnp.abs(diagonal)
+        return jnp.stack([diagonal - radii, diagonal + radii])
+
     def normals(self, v: Array) -> Array:
         return self.map(Form.normal, v) if self.forms else jnp.zeros_like(v)
 

@@ -81,8 +81,8 @@ def decompose(matrix: Array) -> Eigenbasis:
     blur = Eigenbasis(values, vectors).blur(grades)
     cleaned = jnp.where(jnp.abs(values) <= blur, 0, values)
     semidefinite = jnp.all(cleaned >= 0) | jnp.all(cleaned <= 0)
-    values, vectors = _canonical(jnp.where(semidefinite, cleaned, values), vectors, blur)
-    return Eigenbasis(values * unit, vectors)
+    basis = _canonical(jnp.where(semidefinite, cleaned, values), vectors, blur)
+    return basis._replace(values=basis.values * unit)
 
 
 def decompose_square(factor: Array) -> Eigenbasis:

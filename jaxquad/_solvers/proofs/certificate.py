@@ -46,21 +46,42 @@ def bound(
     problem: Problem, candidate: kkt.Candidate, window: Window, aids: Aids | None = None
 ) -> Array:
     """A bound on the objective's rise over the points of the set within `window`, or -inf."""
-    v, multipliers = candidate
-    at, mu = kkt.residuals(problem, candidate), problem.block_multipliers(multipliers)
+    v, at = candidate.v, kkt.residuals(problem, candidate)
     is_separable, least = cholesky.is_separable(problem), jnp.full_like(v[0], -jnp.inf)
     below = problem.blocks.diagonal(v)[None] if is_separable else aids and aids.extremes
     if below is not None:
-        # With a diagonal that lies below the Hessian, each coordinate is a parabola of its own.
-        bendings, weights = jnp.min(mu[None] * below, axis=0), problem.objective.least_curvature()
-        bending, size = map(problem.blocks.layout.fold, (bendings, jnp.abs(bendings)))
-        curvature = weights + bending - rounding(v) * (weights + size)
-        moves = window.lower - v, window.upper - v
-        least = fall_along(at, curvature, *moves, False if aids is None else aids.is_ray)
+        is_ray = False if aids is None else aids.is_ray
+        least = _fall_by_diagonal(problem, candidate, at, window, below, is_ray)
     if not is_separable or aids is not None:
         least = jnp.fmax(least, _fall_by_factorization(problem, candidate, at, window, aids))
     least += lagrangian(problem, candidate, at)
     return jnp.where(least < jnp.inf, least, -jnp.inf)
+
+
+def bound_by_discs(problem: Problem, candidate: kkt.Candidate, window: Window) -> Array:
+    """A weaker `bound` in O(n^2), by Gershgorin's discs. It serves small multipliers."""
+    at, discs = kkt.residuals(problem, candidate), problem.blocks.discs(candidate.v)
+    error = factorization_error(len(candidate.v), discs) * jnp.max(jnp.abs(discs), axis=0)
+    widened = jnp.stack([discs[0] - error, discs[1] + error])
+    least = _fall_by_diagonal(problem, candidate, at, window, widened, False)
+    least += lagrangian(problem, candidate, at)
+    return jnp.where(least < jnp.inf, least, -jnp.inf)
+
+
+def _fall_by_diagonal(
+    problem: Problem,
+    candidate: kkt.Candidate,
+    at: kkt.Residuals,
+    window: Window,
+    extremes: Array,
+    is_ray: Array | bool,
+) -> Array:
+    """With a diagonal that lies below the Hessian, each coordinate is a parabola of its own."""
+    v, mu = candidate.v, problem.block_multipliers(candidate.multipliers)
+    bendings, weights = jnp.min(mu[None] * extremes, axis=0), problem.objective.least_curvature()
+    bending, size = map(problem.blocks.layout.fold, (bendings, jnp.abs(bendings)))
+    curvature = weights + bending - rounding(v) * (weights + size)
+    return fall_along(at, curvature, window.lower - v, window.upper - v, is_ray)
 
 
 def fall_along(

@@ -21,9 +21,7 @@ class Geometry(NamedTuple):
 
 def survey(problem: Problem) -> Geometry:
     blocks, near = problem.blocks, problem.clip(problem.lowest())
-    diagonal = blocks.diagonal(near)
-    radii = blocks.absolute().apply(jnp.ones_like(near)) - jnp.abs(diagonal)
-    discs = jnp.stack([diagonal - radii, diagonal + radii])  # Gershgorin's.
+    discs = blocks.discs(near)
     plain = Geometry(problem, jnp.zeros_like(near), jnp.zeros((), bool), discs)
     is_round = all(form.traits.is_ellipsoid for form in blocks.forms)
     if not problem.may_be_singular or (is_round and blocks.are_diagonal):

@@ -24,6 +24,8 @@ from jaxquad._solvers.search import branch_and_bound, pool, restriction
 # How many numbers the problems without cells that are searched together may work on. Those with
 # cells differ too much to wait for each other.
 CHUNK_NUMBERS = 2**16
+# From this many coordinates on, a factorization takes longer than gathering its entry.
+LEAST_FOR_DISCS = 64
 
 _SOLVE_ON_FACE = dual.on_face_or_else(restriction.solve_on_face)
 
@@ -90,7 +92,7 @@ def _judge(problem: Problem, proposal: kkt.Proposal, tol: Array) -> Result:
     converged = (kkt.error(problem, candidate) <= 4 * tol) & ~proposal.is_ray
     converged &= verdict.is_feasible(problem, v, tol)
     rise = objective.rise(problem.lowest(), v)
-    least = jnp.minimum(certificate.bound(problem, candidate, Window.below(problem, rise)), rise)
+    least = jnp.minimum(_bound(problem, candidate, Window.below(problem, rise), tol), rise)
     # The lowest point of the box needs no other proof.
     least = jnp.where(rise == 0, jnp.maximum(least, least_rise(problem)), least)
     claims = verdict.decide(problem, v, converged, least, tol)
@@ -98,6 +100,17 @@ def _judge(problem: Problem, proposal: kkt.Proposal, tol: Array) -> Result:
         converged &= kkt.is_sharp(problem, candidate)
     is_singular, is_settled = jnp.zeros(problem.blocks.count, bool), converged & claims.certified
     return Result(candidate, is_singular, claims, converged, is_settled, proposal.steps)
+
+
+def _bound(problem: Problem, candidate: kkt.Candidate, window: Window, tol: Array) -> Array:
+    """`certificate.bound`. A large problem tries to do without a factorization first."""
+    is_large = len(problem.x) >= LEAST_FOR_DISCS and not cholesky.is_separable(problem)
+    if not (is_large and problem.is_quadric_in_box) or problem.blocks.has_factor.any():
+        return certificate.bound(problem, candidate, window)
+    v, least = candidate.v, certificate.bound_by_discs(problem, candidate, window)
+    is_closed = verdict.is_gap_closed(problem, v, least, jnp.abs(problem.objective.value(v)), tol)
+    by_factorization = where_needed(lambda _, *args: certificate.bound(*args), chunk=1)
+    return by_factorization(~is_closed, least, problem, candidate, window)
 
 
 # Other batch sizes, and derivatives, reuse the trace.
