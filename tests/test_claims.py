@@ -119,3 +119,21 @@ def test_a_flat_block_at_a_corner_does_not_empty_a_product(rng):
         assert p.infeasibility(p.point)[0] == 0
         faults = audit(p, p.solve())
     assert not any(faults[kind].any() for kind in faults if kind.startswith(("false", "infeas")))
+
+
+def test_far_along_a_cylinder_whose_matrix_has_no_diagonal():
+    """It is `y (x + z) = -2`. Its third eigenvalue rounds to 1e-7, and not to 0."""
+    B = np.broadcast_to([[0, -1, 0], [-1, 0, -1], [0, -1, 0]], (2, 3, 3))
+    with jax.enable_x64(False):
+        solution = jq.solve([[-25e3, 0, 25e3], [1e3, 0, -1e3]], jq.Quadric(B, 0, -4)).check()
+    assert_allclose(solution.distance, 8**0.25, rtol=0.01)
+
+
+@pytest.mark.both_paths
+def test_where_a_tie_just_begins():
+    """The multiplier is at its pole, and yet the nearest point is unique."""
+    B = np.broadcast_to([[2, 0, -1], [0, -2, 0], [-1, 0, 0]], (2, 3, 3))
+    with jax.enable_x64(False):
+        solution = jq.solve([[-1.0, 0, 2], [3, 0, -6]], jq.Quadric(B, 0, 0)).check()
+    assert_allclose(solution.distance, [1, 3], rtol=1e-6)
+    assert_allclose(solution.multiplier, 0.5, rtol=1e-3)

@@ -281,5 +281,8 @@ def _find_root(
     if not bisections:
         return jnp.abs(u), steps, ~is_left
     u = if_any(is_left, bisect, -u)
-    # Beyond this the surface is so small beside its distance that Psi underflows.
-    return u, jnp.where(is_left, steps + bisections, steps), u < 2.0 ** (info.maxexp * 13 // 16)
+    # Beyond this the surface is so small beside its distance that Psi underflows; unless the path
+    # has ended at a pole, as it does where a tie just begins.
+    most = 2.0 ** (info.maxexp * 13 // 16)
+    converged = (u < most) | (path.pole > 1 / most / float(info.eps) ** 2)
+    return jnp.minimum(u, most), jnp.where(is_left, steps + bisections, steps), converged

@@ -148,12 +148,10 @@ def _has_quick_form(surface: Region, weighting: Weighting) -> bool:
     return not any(batch_shapes(leaves, ranks[1:])) and weighting.metric is None
 
 
-def _is_closed_over(x: Array, surface: Region, weighting: Weighting) -> bool:
-    """Whether only the points are traced, and the set is worth preparing ahead."""
-    leaves = jax.tree.leaves((surface, weighting))
-    is_dense = 2 in surface._core_ranks() or weighting.weights is not None
-    is_fixed = all(map(is_local, leaves)) and jax.sharding.get_abstract_mesh().empty
-    return not is_concrete(x) and is_dense and is_fixed and _has_quick_form(surface, weighting)
+def _is_closed_over(x: Array, *others: Any) -> bool:
+    """Whether only the points are traced, and the rest can be worked on at once."""
+    is_fixed = all(map(is_local, jax.tree.leaves(others)))
+    return not is_concrete(x) and is_fixed and jax.sharding.get_abstract_mesh().empty
 
 
 def _call(
@@ -166,20 +164,22 @@ def _call(
     max_steps: int | None,
 ) -> T:
     options = report, method, max_steps, tol
-    has_fast_path = method is None and _has_fast_path(region, weighting)
-    if _is_exact(method, region, weighting) and _is_closed_over(x, region, weighting):
+    is_exact = _is_exact(method, region, weighting)
+    if is_exact:
+        has_quick_form = _has_quick_form(region, weighting)
+        # A diagonal quadric's check is small, so to leave it out gains little.
+        gains = has_quick_form and (2 in region._core_ranks() or weighting.weights is not None)
+    else:
+        gains = has_quick_form = method is None and _has_fast_path(region, weighting)
+    if is_exact and gains and _is_closed_over(x, region, weighting):
         dtype = working_dtype(jax.tree.leaves((x, region, weighting)))
         ahead = exact_route.prepare_ahead(region, weighting, x.shape[-1], dtype)
         return _run(*options, x, region, weighting, ahead=ahead)
-    if x.ndim == 1 and not has_fast_path:
+    if x.ndim == 1 and not gains:
         return _run(*options, x, region, weighting)
     ranks = arguments.core_ranks(region, weighting)
-    if _is_exact(method, region, weighting):
-        has_quick_form = _has_quick_form(region, weighting)
-        program = eager.Program(_run, options, ranks, has_quick_form, workspace=None)
-    else:
-        workspace = x.shape[-1] ** (2 if 2 in ranks else 1)
-        program = eager.Program(_run, options, ranks, has_fast_path, workspace)
+    workspace = None if is_exact else x.shape[-1] ** (2 if 2 in ranks else 1)
+    program = eager.Program(_run, options, ranks, has_quick_form, workspace)
     return eager.run(program, x, region, weighting)
 
 

@@ -123,7 +123,8 @@ Root<T> find_root(const Call& call, const Path<T, Quadric>& path, Lanes<T> start
     u = where(is_left, path.bisect(call.bisections), u);
     steps += is_left & call.bisections;
   }
-  return {u, steps, u < Limits<T>::kLargestRoot};
+  constexpr T kMost = Limits<T>::kLargestRoot, kEps = Limits<T>::kEps;
+  return {min(u, kMost), steps, (u < kMost) | (path.pole > 1 / kMost / (kEps * kEps))};
 }
 
 enum NearestOperand {

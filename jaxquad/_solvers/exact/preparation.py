@@ -19,6 +19,9 @@ from jaxquad._sets.eigenbasis import Eigenbasis, is_graded, rounding_level
 from jaxquad._sets.form import Form
 from jaxquad._solution import Status, first_failure, status_if
 
+# Terms or slopes that are less than this share of the matrix cannot hide the rounding of `eigh`.
+HOLLOW = 1 / 32
+
 
 class Shape(NamedTuple):
     """What a quadric is, whatever the norm: its spectrum in the coordinates `v / lengths`."""
@@ -166,7 +169,20 @@ def _losses(
     # Beside the largest eigenvalue, the fourth powers of much smaller ones underflow.
     least = float(jnp.finfo(sizes.dtype).tiny) ** 0.25 * jnp.max(sizes)
     needs_check = is_lost | jnp.any((sizes > 0) & (sizes < least))
-    return needs_check if given.is_diagonal else needs_check | is_graded(given.grades()), is_lost
+    if not given.is_diagonal:
+        needs_check |= is_graded(given.grades()) | _has_hollow_axis(given, basis)
+    return needs_check, is_lost
+
+
+def _has_hollow_axis(form: Form, basis: Eigenbasis) -> Array:
+    """Whether a nearly straight direction mixes coordinates whose own squares hardly count.
+
+    Far along it, the rounding of its eigenvalue outweighs the slope and all the terms of Psi.
+    """
+    assert basis.vectors is not None
+    is_hollow = jnp.abs(jnp.diagonal(form.matrix)) < HOLLOW * largest(form.matrix)
+    is_straight = basis.is_oblique() & (jnp.abs(basis.values) < HOLLOW**2 * largest(basis.values))
+    return jnp.sum(jnp.where(is_hollow[:, None] & is_straight[None], basis.vectors**2, 0)) > 0.5
 
 
 def _is_unfaithful(form: Form, grades: Array, basis: Eigenbasis) -> Array:
