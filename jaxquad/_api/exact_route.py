@@ -12,11 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxquad._algebra import batched, secular
-from jaxquad._api import compile_options
-from jaxquad._api.arguments import hide_if_large
-from jaxquad._api.pose import Posed, pose
+from jaxquad._api.pose import Posed
 from jaxquad._batching.tiling import differentiably_tiled
-from jaxquad._problem.objective import Weighting
 from jaxquad._problem.outcome import UNSETTLED, Effort, Outcome, join_blockwise
 from jaxquad._sets.base import Region
 from jaxquad._solvers import exact
@@ -25,16 +22,6 @@ from jaxquad._solvers.exact import sphere
 T = TypeVar("T")
 Finish = Callable[[Posed, Outcome, Region], T]
 Quadrics = tuple[exact.Prepared, ...]
-
-# Little is done with a prepared set, so XLA may fold larger constants than of others.
-FOLDED_AHEAD = 2**15
-
-
-class Ahead(NamedTuple):
-    """A set that was posed and prepared before the program that projects onto it."""
-
-    posed: Posed
-    quadrics: Quadrics
 
 
 class _Shared(NamedTuple):
@@ -73,30 +60,10 @@ def solve(
         in_one_pass = functools.partial(_in_one_pass, finish, effort.max_steps, False)
         solve_point = functools.partial(_with_derivative, finish, effort.max_steps)
     result = differentiably_tiled(solve_point, in_one_pass)(x, shared)
-    return result, _is_unsettled(quadrics)
+    return result, is_unsettled(quadrics)
 
 
-def prepare_ahead(region: Region, weighting: Weighting, n: int, dtype: Any) -> Ahead | None:
-    """Prepares a concrete set while a program is traced; unless its points will need a check.
-
-    The program then holds neither the preparation nor the check.
-    """
-    with jax.core.eval_context():
-        ahead, is_unsettled = _prepare(region, weighting, n, dtype)
-        if jax.device_get(is_unsettled):
-            return None
-    return jax.tree.map(functools.partial(hide_if_large, limit=FOLDED_AHEAD), ahead)
-
-
-@compile_options.jit("n", "dtype")
-def _prepare(region: Region, weighting: Weighting, n: int, dtype: Any) -> tuple[Ahead, Array]:
-    weighting = jax.tree.map(lambda a: jnp.asarray(a, dtype), weighting)
-    posed = pose(region._astype(dtype), weighting, n, dtype)
-    quadrics = exact.prepare_blocks(posed.problem, is_quick=True)
-    return Ahead(posed, quadrics), _is_unsettled(quadrics)
-
-
-def _is_unsettled(quadrics: Quadrics) -> Array:
+def is_unsettled(quadrics: Quadrics) -> Array:
     return jnp.any(jnp.concatenate([quadric.status for quadric in quadrics]) == UNSETTLED)
 
 

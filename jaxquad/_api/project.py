@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxquad._api import arguments, compile_options, eager, exact_route
+from jaxquad._api.ahead import Ahead, is_closed_over, prepare_ahead
 from jaxquad._api.parts import is_product
 from jaxquad._api.pose import Posed, pose, solution_of
 from jaxquad._batching.mapping import batch_shapes
@@ -17,7 +18,7 @@ from jaxquad._problem.objective import Weighting
 from jaxquad._problem.outcome import UNSETTLED, Effort, Method, Outcome
 from jaxquad._sets.base import Region
 from jaxquad._sets.convex import Box
-from jaxquad._sets.inputs import ArrayLike, is_concrete, is_local, working_dtype
+from jaxquad._sets.inputs import ArrayLike
 from jaxquad._sets.intersection import Convex, Intersection, Surface
 from jaxquad._solution import Solution
 from jaxquad._solvers import route
@@ -148,12 +149,6 @@ def _has_quick_form(surface: Region, weighting: Weighting) -> bool:
     return not any(batch_shapes(leaves, ranks[1:])) and weighting.metric is None
 
 
-def _is_closed_over(x: Array, *others: Any) -> bool:
-    """Whether only the points are traced, and the rest can be worked on at once."""
-    is_fixed = all(map(is_local, jax.tree.leaves(others)))
-    return not is_concrete(x) and is_fixed and jax.sharding.get_abstract_mesh().empty
-
-
 def _call(
     report: Callable[[Solution], T],
     x: Array,
@@ -171,10 +166,8 @@ def _call(
         gains = has_quick_form and (2 in region._core_ranks() or weighting.weights is not None)
     else:
         gains = has_quick_form = method is None and _has_fast_path(region, weighting)
-    if is_exact and gains and _is_closed_over(x, region, weighting):
-        dtype = working_dtype(jax.tree.leaves((x, region, weighting)))
-        ahead = exact_route.prepare_ahead(region, weighting, x.shape[-1], dtype)
-        return _run(*options, x, region, weighting, ahead=ahead)
+    if is_exact and gains and is_closed_over(x, region, weighting):
+        return _run(*options, x, region, weighting, ahead=prepare_ahead(x, region, weighting))
     if x.ndim == 1 and not gains:
         return _run(*options, x, region, weighting)
     ranks = arguments.core_ranks(region, weighting)
@@ -193,7 +186,7 @@ def _run(
     region: Region,
     weighting: Weighting,
     is_quick: bool = False,
-    ahead: exact_route.Ahead | None = None,
+    ahead: Ahead | None = None,
 ) -> Any:
     """What `report` makes of the solutions; if it `is_quick`, also which are unsettled."""
     dtype = arguments.result_dtype(x, region, weighting)

@@ -31,6 +31,8 @@ from jaxquad._solvers.exact.preparation import Prepared
 MENDING_STEPS = 3
 # How many numbers the points that are found again together may work on.
 CHUNK_NUMBERS = 2**7
+# The rounds after the first, for a point that is not shown to be the nearest.
+SHARPER_BOUND, OTHER_POINT = 1, 2
 
 
 class Answer(NamedTuple):
@@ -130,9 +132,11 @@ def _tried(
         found, other = trial.found, trial.other
         if can_find_again:
             find_again = where_needed(_find_again, max(CHUNK_NUMBERS // len(found.v) ** 2, 1))
-            other = find_again(trial.is_lost & ~is_flat & (trial.round == 1), other, found, frame)
+            other = find_again(
+                trial.is_lost & ~is_flat & (trial.round == SHARPER_BOUND), other, found, frame
+            )
         # Where only the proof was missing, the point stays: it breaks a tie as others do.
-        v, mu = select(trial.is_lost & (trial.round == 2), other[:2], found[:2])
+        v, mu = select(trial.is_lost & (trial.round == OTHER_POINT), other[:2], found[:2])
         v = jnp.where(is_flat | ~trial.is_lost, v, _onto_surface(objective, form, v, mu))
         v, mu = select(is_kept, (objective.x, jnp.zeros_like(mu)), (v, mu))
         is_feasible, distance = frame.is_feasible(v), objective.length(v - objective.x)
@@ -146,7 +150,7 @@ def _tried(
         return _Trial(found, other, is_feasible, distance, reach, is_lost, trial.round + 1)
 
     def goes_on(trial: _Trial) -> Array:
-        return any_in_batch(trial.is_lost) & (trial.round < 3)
+        return any_in_batch(trial.is_lost) & (trial.round <= OTHER_POINT)
 
     yes, first = jnp.ones_like(is_flat), jnp.zeros((), jnp.int32)
     return loop(goes_on, try_next, _Trial(found, on_flat, yes, found.mu, found.mu, yes, first))
@@ -157,6 +161,7 @@ def _bounds(
 ) -> Callable[[Array, Array], Bound]:
     """A bound on the distance from a point and its multiplier, in O(n^2)."""
     objective, form, whitener = frame.objective, frame.form, quadric.whitener
+    shape = quadric.own_shape()
     factor = jnp.ones_like(objective.x) if whitener is None else whitener.inverse_factor()
     if bounds.is_separable(objective, form):
         to_surface = functools.partial(bounds.by_factorization, objective, form)
@@ -170,10 +175,7 @@ def _bounds(
         if whitener is None:  # The spectrum is the flat's own, and so its bound holds.
             return Bound(answer.lower_bound / frame.length, objective.length(v - objective.x))
         # The part of the move that is across the flat in this norm.
-        basis, shape = (
-            Eigenbasis(quadric.spectrum.values, quadric.spectrum.vectors),
-            quadric.own_shape(),
-        )
+        basis = Eigenbasis(quadric.spectrum.values, quadric.spectrum.vectors)
         move = basis.rotate(whitener.whiten(v - objective.x))
         move = basis.unrotate(jnp.where(basis.values != 0, move, 0))
         pull, lengths = objective.apply(whitener.restore(move)), shape.lengths / frame.length
@@ -192,20 +194,16 @@ def _frame(quadric: Prepared, x: Array, y: Array, tol: Array) -> _Frame:
     if quadric.objective is not None and quadric.whitener is not None:
         factor = 1 / quadric.whitener.unit**2
         objective = quadric.objective.scaled(jnp.ones_like(factor), factor)._replace(x=x)
-    given, origin, form = (
-        Problem.on(form, objective),
-        shape.origin(),
-        form.times(quadric.own_normalizer()),
-    )
+    given, origin = Problem.on(form, objective), shape.origin()
+    form = form.times(quadric.own_normalizer())
     form = form if shape.spectrum.origin is None else form.measured_from(origin)
     size = largest(jnp.stack([x - origin, finite_or(y - origin, 0)]))
     # In this unit no square overflows, and no coefficient either.
     own = jnp.maximum(largest(form.half), jnp.sqrt(jnp.abs(form.constant)))
     length = unit_of(jnp.maximum(size, float(jnp.finfo(x.dtype).tiny) ** 0.25 * own))
     objective = objective._replace(x=(x - origin) / length)
-    return _Frame(
-        objective, form.in_units_of(length), given, origin, length, tol, quadric.status == 0
-    )
+    form = form.in_units_of(length)
+    return _Frame(objective, form, given, origin, length, tol, quadric.status == 0)
 
 
 def _centered(quadric: Prepared, root: secular.Root, point: Array) -> Array:

@@ -1,0 +1,55 @@
+"""Preparing a quadric while the program that closes over it is traced.
+
+That program then holds neither the preparation nor the check, which are most of its size.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxquad._api import compile_options
+from jaxquad._api.arguments import hide_if_large
+from jaxquad._api.exact_route import Quadrics, is_unsettled
+from jaxquad._api.pose import Posed, pose
+from jaxquad._problem.objective import Weighting
+from jaxquad._sets import inputs
+from jaxquad._sets.base import Region
+from jaxquad._solvers import exact
+
+# Little is done with a prepared set, so XLA may fold larger constants than of others.
+FOLDED_NUMBERS = 2**15
+
+
+class Ahead(NamedTuple):
+    posed: Posed
+    quadrics: Quadrics
+
+
+def is_closed_over(x: Array, surface: Region, weighting: Weighting) -> bool:
+    """Whether only the points are traced, and the rest can be worked on at once."""
+    is_fixed = all(map(inputs.is_local, jax.tree.leaves((surface, weighting))))
+    return not inputs.is_concrete(x) and is_fixed and jax.sharding.get_abstract_mesh().empty
+
+
+def prepare_ahead(x: Array, surface: Region, weighting: Weighting) -> Ahead | None:
+    """`None` if the points will need a check after all."""
+    dtype = inputs.working_dtype(jax.tree.leaves((x, surface, weighting)))
+    with jax.core.eval_context():
+        ahead, needs_more = _prepare(surface, weighting, x.shape[-1], dtype)
+        if jax.device_get(needs_more):
+            return None
+    return jax.tree.map(functools.partial(hide_if_large, limit=FOLDED_NUMBERS), ahead)
+
+
+@compile_options.jit("n", "dtype")
+def _prepare(
+    surface: Region, weighting: Weighting, n: int, dtype: DTypeLike
+) -> tuple[Ahead, Array]:
+    weighting = jax.tree.map(lambda a: jnp.asarray(a, dtype), weighting)
+    posed = pose(surface._astype(jnp.dtype(dtype)), weighting, n, dtype)
+    quadrics = exact.prepare_blocks(posed.problem, is_quick=True)
+    return Ahead(posed, quadrics), is_unsettled(quadrics)
