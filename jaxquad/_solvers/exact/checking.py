@@ -132,9 +132,8 @@ def _tried(
         found, other = trial.found, trial.other
         if can_find_again:
             find_again = where_needed(_find_again, max(CHUNK_NUMBERS // len(found.v) ** 2, 1))
-            other = find_again(
-                trial.is_lost & ~is_flat & (trial.round == SHARPER_BOUND), other, found, frame
-            )
+            is_due = trial.is_lost & ~is_flat & (trial.round == SHARPER_BOUND)
+            other = find_again(is_due, other, found, frame)
         # Where only the proof was missing, the point stays: it breaks a tie as others do.
         v, mu = select(trial.is_lost & (trial.round == OTHER_POINT), other[:2], found[:2])
         v = jnp.where(is_flat | ~trial.is_lost, v, _onto_surface(objective, form, v, mu))

@@ -41,6 +41,7 @@ class Prepared(NamedTuple):
     spectrum: secular.Spectrum  # Of `form`.
     status: Array  # The verdict on the quadric.
     # Whether its eigenbasis may have lost something, so each point is checked; `None` if quick.
+    # A plain `True` stands for points that were gathered because they need it.
     needs_check: Array | bool | None
     # For a norm other than the plain one. `form` is then measured from the origin of `shape`.
     objective: Objective | None = None

@@ -58,16 +58,16 @@ def answer_from(
     needs_proof: bool = True,
 ) -> Answer:
     """What is claimed of a root in the coordinates of `quadric.form`."""
-    needs_check = quadric.needs_check
-    (quadric, x), tol = (
-        lax.stop_gradient((quadric, x)),
-        jnp.maximum(tol, default_tolerance(x.dtype)),
-    )
-    answer, checked = _from_spectrum(quadric, x, root, tol), functools.partial(check, needs_proof)
-    if needs_check is True:
-        answer = checked(answer, quadric, x, tol)
-    elif needs_check is not None:
-        answer = where_checked(checked, quadric, lambda: answer, quadric, x, tol)
+    needs_check, tol = quadric.needs_check, jnp.maximum(tol, default_tolerance(x.dtype))
+    quadric, x = lax.stop_gradient((quadric, x))
+    unchecked = functools.partial(_from_spectrum, quadric, x, root, tol)
+    checked = functools.partial(check, needs_proof)
+    if needs_check is None:
+        answer = unchecked()
+    elif needs_check is True:
+        answer = checked(unchecked(), quadric, x, tol)
+    else:
+        answer = where_checked(checked, quadric, unchecked, quadric, x, tol)
     is_cut_short = ~root.converged & (if_unconverged == Status.MAX_STEPS)
     status = first_failure(quadric.status, status_if(is_cut_short, Status.MAX_STEPS), answer.status)
     return answer._replace(root=answer.root._replace(converged=status == 0), status=status)
@@ -78,7 +78,8 @@ def where_checked(
 ) -> T:
     """`unchecked()`, and `function` of that and `args` where `quadric` needs its check.
 
-    XLA would copy an array that a branch passes on, and lift work out of a loop that never runs.
+    Without the branch, XLA would lift work out of a loop that never runs. And each side computes
+    `unchecked()` itself, so that XLA neither copies it nor keeps what only the check reads.
     """
     needed, n = jnp.asarray(quadric.needs_check), len(quadric.form.half)
     # The points of a chunk may share factorizations, which cost as much as n of them.
