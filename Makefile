@@ -26,7 +26,7 @@ sanitize: $(VENV)/.dev
 	$(BIN)/python build/sanitize/hatch_build.py -O1 -fsanitize=address,undefined -fno-sanitize-recover=all
 	cd build/sanitize && PYTHONPATH=. ASAN_OPTIONS=detect_leaks=0 JAXQUAD_EXPECTED_BACKEND=native \
 	  LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-	  $(abspath $(BIN))/python -m pytest -m "not slow" tests/test_native.py tests/test_convex.py $(ARGS)
+	  $(abspath $(BIN))/python -m pytest tests/test_native.py tests/test_convex.py $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
