@@ -24,7 +24,7 @@ sanitize: $(VENV)/.dev
 	rm -rf build/sanitize && mkdir -p build/sanitize
 	cp -r jaxquad tests benchmarks conftest.py hatch_build.py pyproject.toml build/sanitize
 	$(BIN)/python build/sanitize/hatch_build.py -O1 -fsanitize=address,undefined -fno-sanitize-recover=all
-	cd build/sanitize && PYTHONPATH=. ASAN_OPTIONS=detect_leaks=0 JAXQUAD_EXPECTED_BACKEND=native \
+	cd build/sanitize && PYTHONPATH=. ASAN_OPTIONS=detect_leaks=0:malloc_context_size=0 JAXQUAD_EXPECTED_BACKEND=native \
 	  LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	  $(abspath $(BIN))/python -m pytest tests/test_native.py tests/test_convex.py $(ARGS)
 

@@ -37,10 +37,10 @@ def operations(region):
     return len(re.findall(r"= stablehlo\.(?!constant|broadcast_in_dim|reshape|convert)", text))
 
 
-# With the kernel and without it. Each is a tenth above the program's size.
+# With the kernel and without it. Each is up to a tenth above the program's size.
 MOST_OPERATIONS = {
-    "sphere": (160, 160),
-    "dense quadric": (2650, 3080),
+    "sphere": (120, 120),
+    "dense quadric": (2600, 3080),
     "ball in a box": (530, 530),
     "simplex": (490, 490),
     "polytope": (260, 1580),
