@@ -71,8 +71,11 @@ def is_graded(grades: Array) -> Array:
     return jnp.any((grades > 0) & (grades < GRADED**-0.5))
 
 
-def decompose(matrix: Array) -> Eigenbasis:
-    """The eigenbasis of a symmetric matrix, NaN if that fails. No derivative passes through it."""
+def decompose(matrix: Array, fixes_ties: bool = True) -> Eigenbasis:
+    """The eigenbasis of a symmetric matrix, NaN if that fails. No derivative passes through it.
+
+    Unless it `fixes_ties`, the eigensolver chooses the vectors of a repeated eigenvalue.
+    """
     matrix = lax.stop_gradient(matrix)
     unit, grades = unit_of(largest(matrix)), grades_of(matrix)
     schedule = Native(Tiles(), Operation.EIGH, 1, len(matrix))
@@ -81,20 +84,25 @@ def decompose(matrix: Array) -> Eigenbasis:
     blur = Eigenbasis(values, vectors).blur(grades)
     cleaned = jnp.where(jnp.abs(values) <= blur, 0, values)
     semidefinite = jnp.all(cleaned >= 0) | jnp.all(cleaned <= 0)
-    basis = _canonical(jnp.where(semidefinite, cleaned, values), vectors, blur)
-    return basis._replace(values=basis.values * unit)
+    values = jnp.where(semidefinite, cleaned, values)
+    if fixes_ties:
+        values, vectors = _with_fixed_ties(values, vectors, blur)
+    return Eigenbasis(values * unit, _with_fixed_signs(vectors))
 
 
-def decompose_square(factor: Array) -> Eigenbasis:
+def decompose_square(factor: Array, fixes_ties: bool = True) -> Eigenbasis:
     """`decompose(factor.T @ factor)`, without forming that."""
     (count, n), unit = factor.shape, unit_of(largest(factor))
     _, roots, rows = _linalg.svd(jnp.pad(factor / unit, ((0, max(n - count, 0)), (0, 0))))
     roots = jnp.where(roots <= rounding_level(roots) * roots[0], 0, roots) * unit
     values, vectors = roots[::-1] ** 2, rows[::-1].T
-    return _canonical(values, vectors, Eigenbasis(values, vectors).blur_of_squares())
+    if fixes_ties:
+        blur = Eigenbasis(values, vectors).blur_of_squares()
+        values, vectors = _with_fixed_ties(values, vectors, blur)
+    return Eigenbasis(values, _with_fixed_signs(vectors))
 
 
-def _canonical(values: Array, vectors: Array, blur: Array) -> Eigenbasis:
+def _with_fixed_ties(values: Array, vectors: Array, blur: Array) -> tuple[Array, Array]:
     """The same basis, less the whims of the eigensolver. `values` are in ascending order.
 
     A tie steps along the first eigenvector of the most negative or the most positive eigenvalue.
@@ -113,9 +121,13 @@ def _canonical(values: Array, vectors: Array, blur: Array) -> Eigenbasis:
         turned = vectors - matmul(matmul(vectors, turns.T), turns * gains)
         return jnp.where(clusters[0], means[0], jnp.where(clusters[1], means[1], values)), turned
 
-    values, vectors = if_any(jnp.any(jnp.sum(clusters, axis=1) > 1), merged, (values, vectors))
+    return if_any(jnp.any(jnp.sum(clusters, axis=1) > 1), merged, (values, vectors))
+
+
+def _with_fixed_signs(vectors: Array) -> Array:
+    """Ties step along an eigenvector, so its sign must not be the eigensolver's whim either."""
     leaders = jax.vmap(_leader, 1, 1)(vectors**2)
-    return Eigenbasis(values, vectors * jnp.sign(jnp.sum(leaders * vectors, 0, keepdims=True)))
+    return vectors * jnp.sign(jnp.sum(leaders * vectors, axis=0, keepdims=True))
 
 
 def _leader(squares: Array) -> Array:

@@ -140,19 +140,19 @@ class Form(NamedTuple):
         grades = self.grades()
         return jnp.where(is_graded(grades) & (grades > 0), 1 / power_of_two(grades), 1)
 
-    def diagonalized(self, needed: Array | None = None) -> "Form":
+    def diagonalized(self, needed: Array | None = None, fixes_ties: bool = True) -> "Form":
         """The form with its `basis`; which is meaningless for an entry that has not `needed` it."""
         if self.is_diagonal or self.basis is not None:
             return self
         if self.factor is not None:
-            return self._replace(basis=decompose_square(self.factor))
+            return self._replace(basis=decompose_square(self.factor, fixes_ties))
         matrix = self.matrix
-        basis = decompose(matrix) if needed is None else decompose_where(needed, matrix)
+        basis = decompose(matrix, fixes_ties) if needed is None else decompose_where(needed, matrix)
         return self._replace(basis=basis)
 
     def eigenbasis(self) -> Eigenbasis:
         """The eigenbasis of the quadratic coefficient, `gain` included."""
-        basis = self.diagonalized().basis or Eigenbasis(self.matrix, None)
+        basis = self.diagonalized(fixes_ties=False).basis or Eigenbasis(self.matrix, None)
         return lax.stop_gradient(basis._replace(values=self.gain * basis.values))
 
     def times(self, factor: Array) -> "Form":

@@ -337,7 +337,9 @@ class Ellipsoid(_CenteredQuadric):
         # A gradient step leaves `rotation` slightly skew, and then it is no eigenbasis.
         skew = largest(matmul(rotation.T, rotation) - jnp.eye(self.dim, dtype=values.dtype))
         is_skew = skew > 2 * rounding_level(values)
-        basis = if_any(is_skew, lambda: select(is_skew, decompose(matrix), given), given)
+        basis = if_any(
+            is_skew, lambda: select(is_skew, decompose(matrix, fixes_ties=False), given), given
+        )
         return form._replace(matrix=matrix, basis=basis)
 
 
