@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxquad as jq
 from benchmarks.planted_convex import plant_convex
 from jaxquad._algebra import batched, secular
+from jaxquad._api import ordinary
 from jaxquad._api.pose import pose
 from jaxquad._native import library
 from jaxquad._problem.objective import Weighting
@@ -20,7 +21,7 @@ from jaxquad._sets.form import Traits
 from jaxquad._solvers import convex, exact
 from jaxquad._solvers.exact.solver import penalty_if_flat
 from jaxquad._solvers.local.kkt import Face
-from tests.helpers import length, rotation, run_python, slow_but
+from tests.helpers import length, precise_distance, rotation, run_python, slow_but
 
 WIDEST = library.widest_isa()
 needs_kernel = pytest.mark.skipif(WIDEST is None, reason="jaxquad runs without its kernel")
@@ -174,6 +175,67 @@ def test_jacobi_agrees_with_lapack(n, dtype, rng):
     )
 
 
+def own_quadrics(rng, n, count, dtype):
+    """Which are generic, points, and quadrics. The others are what the kernel leaves to JAX."""
+    x, hard = hard_points(rng, n, count, dtype)
+    x, B, b, c = x[:, 1].copy(), *(np.array(a[:, 0]) for a in (hard.B, hard.b, hard.c))
+    c = -abs(c)  # Whether a rotated cylinder is empty or distant is up to rounding.
+    generic = rng.uniform(size=count) < 0.6
+    for a in (x, B, b, c):
+        a[generic] = rng.normal(size=a[generic].shape)
+    units = 10 ** (rng.uniform(-2, 2, (count, n)) * (rng.uniform(size=(count, 1)) < 0.1))
+    gain = 10 ** rng.choice([0, 0, -20.0, 20.0], count)
+    B *= gain[:, None, None] / units[:, None] / units[..., None]
+    b *= gain[:, None] / units
+    x[0, 0], B[1, 0, -1], b[2, 0], c[3] = np.nan, np.inf, np.nan, -np.inf
+    return generic, (x * units).astype(dtype), B, b, (c * gain).astype(dtype)
+
+
+@needs_kernel
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("n", "side", "dtype"),
+    [(3, None, np.float32), (2, jq.Outside, np.float64), (12, jq.Inside, np.float32)],
+    indirect=["dtype"],
+)
+def test_a_quadric_for_each_point_agrees_with_jax(n, side, dtype, rng):
+    def project(x, *coefficients):
+        quadric = jq.Quadric(*coefficients)
+        return jq.project(x, side(quadric) if side else quadric)
+
+    generic, x, *coefficients = own_quadrics(rng, n, 3001, dtype)
+    found, expected = (on_path(isa, project, x, *coefficients) for isa in (WIDEST, None))
+    good, eps = ~np.isnan(expected[:, 0]), np.finfo(dtype).eps
+    assert_array_equal(np.isnan(found), np.isnan(expected))
+    assert good.mean() > 0.8 and not good[:4].any()
+    size = 1 + length(x) + length(expected)
+    assert np.all((abs(length(found - x) - length(expected - x)) <= 50 * n * eps * size)[good])
+    # Near a tie, the eigensolver's rounding moves the point and not its distance.
+    assert np.all((length(found - expected) <= eps**0.5 * size)[good & generic])
+
+
+@needs_kernel
+@pytest.mark.parametrize("n", slow_but([3], [1, 3, 12]))
+def test_the_kernel_keeps_only_quadrics_that_need_no_check(n, dtype, rng):
+    _, x, B, b, c = own_quadrics(rng, n, 1001, dtype)
+
+    @jax.vmap
+    def kept_and_prepared(x, *coefficients):
+        quadric = jq.Quadric(*coefficients)
+        leave = ordinary.with_shortcut(lambda _, x, __: x * np.nan, secular.MAX_STEPS)
+        prepared = exact.prepare(quadric._form(), is_quick=True)
+        return leave(quadric, x, None), prepared.status | quadric._status()
+
+    for isa in range(WIDEST + 1) if n == 3 else [WIDEST]:
+        y, status = on_path(isa, kept_and_prepared, x, B, b, c)
+        is_kept = ~np.isnan(y[:, 0])
+        assert is_kept.mean() > 0.4 and not status[is_kept].any()
+        for k in np.flatnonzero(is_kept)[:4]:
+            distance = precise_distance(B[k], b[k], c[k], x[k])
+            slack = 50 * n * np.finfo(dtype).eps * (1 + length(x[k]))
+            assert abs(length(y[k] - x[k]) - distance) <= slack
+
+
 def solution_and_slopes(planted):
     def point_and_rest(x):
         solution = planted._replace(x=x).solve()
@@ -240,10 +302,7 @@ def test_the_switch_and_a_broken_library(tmp_path):
     script = f"""
 import os, pathlib, warnings
 import jaxquad as jq
-from jaxquad._algebra import batched, secular
 from jaxquad._native import library
-from jaxquad._sets.form import Traits
-from jaxquad._solvers import exact
 os.environ["JAXQUAD_NATIVE"] = "0"
 print(jq.backend())
 library.widest_isa.cache_clear()

@@ -1,6 +1,7 @@
 """`solve` and `project`."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -8,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxquad._api import arguments, compile_options, eager, exact_route
+from jaxquad._algebra.secular import MAX_STEPS
+from jaxquad._api import arguments, compile_options, eager, exact_route, ordinary
 from jaxquad._api.ahead import Ahead, is_closed_over, prepare_ahead
 from jaxquad._api.parts import is_product
 from jaxquad._api.pose import Posed, pose, solution_of
@@ -18,7 +20,7 @@ from jaxquad._problem.objective import Weighting
 from jaxquad._problem.outcome import UNSETTLED, Effort, Method, Outcome
 from jaxquad._sets.base import Region
 from jaxquad._sets.convex import Box
-from jaxquad._sets.inputs import ArrayLike
+from jaxquad._sets.inputs import ArrayLike, working_dtype
 from jaxquad._sets.intersection import Convex, Intersection, Surface
 from jaxquad._solution import Solution
 from jaxquad._solvers import route
@@ -190,25 +192,33 @@ def _run(
 ) -> Any:
     """What `report` makes of the solutions; if it `is_quick`, also which are unsettled."""
     dtype = arguments.result_dtype(x, region, weighting)
+    is_exact = _is_exact(method, region, weighting)
+    is_working = dtype == working_dtype(jax.tree.leaves((x, region, weighting)))
+    is_plain = report is _point_or_nan and is_working
 
     def finish(posed: Posed, outcome: Outcome, region: Region) -> Any:
         solution = solution_of(posed, outcome, region)
         return report(dataclasses.replace(solution, point=solution.point.astype(dtype)))
 
-    def solve_one(x: Array, region: Region, weighting: Weighting) -> Any:
+    def solve_one(weighting: Weighting, region: Region, x: Array, tol: Array | None) -> Any:
         posed, quadrics = ahead or (pose(region, weighting, len(x), x.dtype), None)
-        tolerance = None if tol is None else jnp.asarray(tol, x.dtype)
-        if _is_exact(method, region, weighting):
-            is_plain = report is _point_or_nan and dtype == x.dtype
+        if is_exact:
             effort = Effort(max_steps, is_quick=is_quick)
             result, is_open = exact_route.solve(
-                finish, x, posed, region, tolerance, effort, is_plain, quadrics
+                finish, x, posed, region, tol, effort, is_plain, quadrics
             )
         else:
             posed = posed.at(x)
             effort = Effort(max_steps, posed.status == 0, is_quick, report is _whole)
-            outcome = route.solve(posed.problem, method, tolerance, effort)
+            outcome = route.solve(posed.problem, method, tol, effort)
             result, is_open = finish(posed, outcome, region), outcome.status == UNSETTLED
         return (result, is_open) if is_quick else result
 
-    return arguments.for_each_problem(solve_one, x, region, weighting)
+    def for_one(x: Array, region: Region, weighting: Weighting) -> Any:
+        solve: Callable[..., Any] = functools.partial(solve_one, weighting)
+        is_bare = not (is_quick or ahead or jax.tree.leaves(weighting))
+        if is_exact and is_plain and is_bare and ordinary.suits(region):
+            solve = ordinary.with_shortcut(solve, max_steps or MAX_STEPS)
+        return solve(region, x, None if tol is None else jnp.asarray(tol, x.dtype))
+
+    return arguments.for_each_problem(for_one, x, region, weighting)

@@ -30,6 +30,7 @@ class Operation(enum.IntEnum):
     EIGH = 2
     DUAL = 3
     FACE = 4
+    ORDINARY = 5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,7 +102,7 @@ class Native:
         entries = math.prod(sizes)
         if entries == 0 or len(sizes) > MOST_AXES:
             return False
-        if self.operation == Operation.EIGH:
+        if self.operation in (Operation.EIGH, Operation.ORDINARY):
             return self.n <= MOST_DECOMPOSED and entries > 1
         if self.operation in (Operation.DUAL, Operation.FACE):
             return True  # Their limits depend on the problem: see _solvers/local/dual.py.

@@ -72,11 +72,12 @@ struct Job {
     const int64_t n = call.n;
     const Operand& table = operands[0];
     const int64_t lanes = kernels.vector_bytes / (is_float ? sizeof(float) : sizeof(double));
-    const int64_t rows = table.layout == Operand::kShared ? 0 : kScalars + kColumns * n;
+    const int64_t row = kScalars + kColumns * n, rows = table.layout == Operand::kShared ? 0 : row;
     kernel = (is_float ? kernels.floats : kernels.doubles)[operation];
-    call.share = (kNumbersAtATime / (operation == kEigh ? n * n : n) / lanes + 1) * lanes;
+    const bool decomposes = operation == kEigh || operation == kOrdinary;
+    call.share = (kNumbersAtATime / (decomposes ? n * n : n) / lanes + 1) * lanes;
     if (layout.size() == 2) call.share = layout[0], call.sums = layout[1];
-    const int64_t own = operation == kEigh ? 2 * n * n : rows + call.sums / 2 + 1;
+    const int64_t own = decomposes ? row + 2 * n * n + n + 1 : rows + call.sums / 2 + 1;
     call.scratch_bytes = (kScratchColumns * (n + 1) + own) * kWidestVector;
   }
 
@@ -125,10 +126,10 @@ ffi::Future handle(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::Remaining
   for (size_t axis = 0; axis + 1 < batch.size(); ++axis) job->entries *= batch[axis];
   isa = std::min(isa, jaxquad_widest_isa());
   const bool is_float = first.element_type() == ffi::F32;
-  if (operation < kOperations) {
-    job->plan_in_lanes(*kKernels[isa], operation, is_float);
+  if (operation == kDual || operation == kFace) {
+    job->plan_one_by_one(*kDenseKernels[isa], operation - kDual, is_float);
   } else {
-    job->plan_one_by_one(*kDenseKernels[isa], operation - kOperations, is_float);
+    job->plan_in_lanes(*kKernels[isa], operation, is_float);
   }
 
   // This thread works too, and never waits: the pool's threads may all be callers like it.

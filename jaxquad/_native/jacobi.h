@@ -66,28 +66,32 @@ void sort(Lanes<T>* values, Lanes<T>* vectors, int64_t n) {
   }
 }
 
+// Overwrites `a`. The values are in ascending order, and the vectors are columns.
+template <class T>
+void decompose(Lanes<T>* a, int64_t n, Lanes<T>* values, Lanes<T>* vectors) {
+  using V = Lanes<T>;
+  for (int64_t k = 0; k < n * n; ++k) vectors[k] = V(0);
+  for (int64_t k = 0; k < n; ++k) vectors[k * n + k] = V(T{1});
+  Mask<T> has_turned = ~Mask<T>(0);
+  for (int sweep = 0; sweep < kMostSweeps && any(has_turned); ++sweep) {
+    has_turned = Mask<T>(0);
+    for (int64_t p = 0; p < n; ++p) {
+      for (int64_t q = p + 1; q < n; ++q)
+        has_turned = has_turned | annihilate<T>(a, vectors, n, p, q);
+    }
+  }
+  for (int64_t k = 0; k < n; ++k) values[k] = where(has_turned, Limits<T>::kNan, a[k * n + k]);
+  sort<T>(values, vectors, n);
+}
+
 template <class T>
 void eigh(const Call& call, int64_t begin, int64_t end, void* scratch) {
-  using V = Lanes<T>;
   const int64_t n = call.n;
-  V *a = static_cast<V*>(scratch), *vectors = a + n * n, *values = vectors + n * n;
+  Lanes<T>*a = static_cast<Lanes<T>*>(scratch), *vectors = a + n * n, *values = vectors + n * n;
   for (int64_t first = begin; first < end; first += kLanes<T>) {
     const Group<T> group{first, end - first < kLanes<T> ? end - first : kLanes<T>};
     group.load(call.operands[kMatrix], n * n, a);
-    for (int64_t k = 0; k < n * n; ++k) vectors[k] = V(0);
-    for (int64_t k = 0; k < n; ++k) vectors[k * n + k] = V(T{1});
-    Mask<T> has_turned = ~Mask<T>(0);
-    for (int sweep = 0; sweep < kMostSweeps && any(has_turned); ++sweep) {
-      has_turned = Mask<T>(0);
-      for (int64_t p = 0; p < n; ++p) {
-        for (int64_t q = p + 1; q < n; ++q)
-          has_turned = has_turned | annihilate<T>(a, vectors, n, p, q);
-      }
-    }
-    for (int64_t k = 0; k < n; ++k) {
-      values[k] = where(has_turned, Limits<T>::kNan, a[k * n + k]);
-    }
-    sort<T>(values, vectors, n);
+    decompose<T>(a, n, values, vectors);
     group.store(call.operands[kEigenvalues], n, values);
     group.store(call.operands[kEigenvectors], n * n, vectors);
   }

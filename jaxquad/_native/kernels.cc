@@ -1,6 +1,5 @@
 // The kernels for one instruction set, which the build names in JAXQUAD_ISA.
-#include "jacobi.h"
-#include "secular.h"
+#include "ordinary.h"
 #include "sensitivity.h"
 
 namespace jaxquad {
@@ -39,8 +38,9 @@ void run_sensitivity(const Call& call, int64_t begin, int64_t end, void* memory)
 }  // namespace
 
 const Kernels JAXQUAD_ISA = {
-    {run_nearest<float>, run_sensitivity<float>, eigh<float>},
-    {run_nearest<double>, run_sensitivity<double>, eigh<double>},
+    {run_nearest<float>, run_sensitivity<float>, eigh<float>, nullptr, nullptr, ordinary<float>},
+    {run_nearest<double>, run_sensitivity<double>, eigh<double>, nullptr, nullptr,
+     ordinary<double>},
     sizeof(Lanes<float>),
 };
 

@@ -38,8 +38,9 @@ struct Call {
 // Works on the entries from `begin` to `end`, with `scratch` for its vectors.
 using Kernel = void (*)(const Call& call, int64_t begin, int64_t end, void* scratch);
 
-enum Operation { kNearest, kSensitivity, kEigh, kOperations };
+enum Operation { kNearest, kSensitivity, kEigh, kDual, kFace, kOrdinary, kOperations };
 
+// The operations that give each entry a lane. The others are null.
 struct Kernels {
   Kernel floats[kOperations];
   Kernel doubles[kOperations];
@@ -48,8 +49,8 @@ struct Kernels {
 
 extern const Kernels baseline, avx2, avx512;
 
-// The operations on a problem with bounds and rows. Their numbers follow the others'.
-enum DenseOperation { kDual, kFace, kDenseOperations };
+// The operations on a problem with bounds and rows. They are counted from `kDual`.
+inline constexpr int kDenseOperations = 2;
 
 struct DenseKernels {
   Kernel floats[kDenseOperations];
@@ -61,7 +62,7 @@ namespace dense {
 extern const DenseKernels baseline, avx2, avx512;
 }
 
-// The row that describes a quadric: `Spectrum` in secular.py, as `_pack` in batched.py lays it out.
+// The row that describes a quadric: `Spectrum` in secular.py, as `pack` in batched.py lays it out.
 // First come the scalars, then n numbers for each column, then the eigenvectors if there are any.
 // Fields in pairs are for Psi(x) >= 0 and for Psi(x) < 0.
 enum Scalar { kConstant, kLength, kPoles, kPivots = 4, kIsFlat = 6, kIsEmpty, kSmall, kScalars };

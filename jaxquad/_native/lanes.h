@@ -35,6 +35,7 @@ struct Limits<float> {
   static constexpr float kEps = FLT_EPSILON, kTiny = FLT_MIN, kMax = FLT_MAX,
                          kNan = __builtin_nanf("");
   static constexpr float kSqrtTiny = 0x1p-63f, kHeadroom = 0x1p-48f, kLargestRoot = 0x1p104f;
+  static constexpr float kLargestCoefficient = 0x1p32f, kSqrtEps = 0x1p-11f;
   static constexpr int kMantissa = FLT_MANT_DIG - 1;
 };
 
@@ -44,6 +45,7 @@ struct Limits<double> {
   static constexpr double kEps = DBL_EPSILON, kTiny = DBL_MIN, kMax = DBL_MAX,
                           kNan = __builtin_nan("");
   static constexpr double kSqrtTiny = 0x1p-511, kHeadroom = 0x1p-384, kLargestRoot = 0x1p832;
+  static constexpr double kLargestCoefficient = 0x1p256, kSqrtEps = 0x1p-26;
   static constexpr int kMantissa = DBL_MANT_DIG - 1;
 };
 

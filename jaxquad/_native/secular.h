@@ -170,6 +170,8 @@ void nearest(const Call& call, Group<T> group, const Quadric& quadric, Lanes<T>*
   const Mask<T> wanted = (abs(psi) > noise) & ~(is_flat | is_empty | is_inside);
   const V start = path.start(unscaled);
   auto [u, steps, converged] = find_root(call, path, start, wanted);
+  // Near a tie, the root is near its pole.
+  if (!Quadric::kBreaksTies) converged = converged & (u * path.pole < 1 / Limits<T>::kSqrtEps);
 
   V* y = unscaled;
   for (int64_t j = 0; j < n; ++j) {

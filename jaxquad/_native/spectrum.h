@@ -14,6 +14,7 @@ constexpr int64_t kLong = 16;
 template <class T, class Stored, int kN>
 struct Spectrum {
   using V = Lanes<T>;
+  static constexpr bool kBreaksTies = true;
   const Stored* row;  // Up to the eigenvectors. Those are read from `table`.
   int64_t dimension;
   const Operand& table;

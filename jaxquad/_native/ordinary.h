@@ -1,0 +1,145 @@
+// From the coefficients of a small dense quadric straight to the point: see _api/ordinary.py.
+// The point is NaN unless _solvers/exact/preparation.py would trust the spectrum as it is.
+#pragma once
+
+#include "jacobi.h"
+#include "secular.h"
+
+namespace jaxquad {
+namespace {
+
+// GRADED in eigenbasis.py, CANCELLATION in classify.py, and HOLLOW squared in preparation.py.
+constexpr int kGraded = 16, kCancellation = 16, kMostCondition = 1024;
+
+// A `Spectrum` that was made in the lanes. Its eigenvectors have any sign, so it breaks no tie.
+template <class T>
+struct OwnSpectrum : Spectrum<T, Lanes<T>, 0> {
+  using V = Lanes<T>;
+  static constexpr bool kBreaksTies = false;
+  const V* eigenvectors;
+
+  Mask<T> is_oblique(V) const { return Mask<T>(-1); }
+
+  void rotate(const V* from, V* to, bool back) const {
+    const int64_t n = this->n(), along = back ? 1 : n, across = back ? n : 1;
+    for (int64_t j = 0; j < n; ++j) {
+      V sum{};
+      for (int64_t i = 0; i < n; ++i) sum += from[i] * eigenvectors[i * along + j * across];
+      to[j] = sum;
+    }
+  }
+};
+
+// Divides the matrix, `half` and the constant by a power of two, and says where nothing was lost.
+template <class T>
+Mask<T> normalize(Lanes<T>* coefficients, int64_t n) {
+  using V = Lanes<T>;
+  V size{};
+  for (int64_t k = 0; k < n * n; ++k) size = max(size, abs(coefficients[k]));
+  const V normalizer = opposite_power(power_of_two<T>(size));
+  Mask<T> is_whole(-1);
+  for (int64_t k = 0; k <= n * n + n; ++k) {
+    const V scaled = coefficients[k] * normalizer;
+    is_whole = is_whole & ((scaled != 0) | (coefficients[k] == 0));
+    is_whole = is_whole & (abs(scaled) <= Limits<T>::kLargestCoefficient);
+    coefficients[k] = scaled;
+  }
+  return is_whole;
+}
+
+// `is_graded(grades_of(matrix))`; a row of zeros counts too.
+template <class T>
+Mask<T> is_graded(const Lanes<T>* matrix, Lanes<T>* rows, int64_t n) {
+  using V = Lanes<T>;
+  V top{};
+  for (int64_t i = 0; i < n; ++i) {
+    rows[i] = V(0);
+    for (int64_t j = 0; j < n; ++j) rows[i] = max(rows[i], abs(matrix[i * n + j]));
+    top = max(top, rows[i]);
+  }
+  Mask<T> result(0);
+  for (int64_t i = 0; i < n; ++i) {
+    Mask<T> is_low(-1);
+    for (int64_t j = 0; j < n; ++j) {
+      is_low = is_low & (kGraded * matrix[i * n + j] * matrix[i * n + j] <= rows[j] * top);
+    }
+    result = result | is_low;
+  }
+  return result;
+}
+
+// Fills `row` as `secular.spectrum` would, given its `kValues` and `kHalf`. Says where the quadric
+// is curved in every direction, has more than a point, and is not far off centre.
+template <class T>
+Mask<T> complete(Lanes<T>* row, const Lanes<T>* vectors, int64_t n, bool is_solid) {
+  using V = Lanes<T>;
+  constexpr T kEps = Limits<T>::kEps;
+  const auto at = [&](int column, int64_t j) -> V& { return row[kScalars + column * n + j]; };
+  const V least = at(kValues, 0), most = at(kValues, n - 1), largest = max(-least, most);
+  const V blur = largest * (2 * (1 + T(__builtin_sqrt(n))) * kEps);
+  V level = row[kConstant];
+  Mask<T> is_curved(-1);
+  row[kLength] = sqrt(abs(level));
+  row[kPoles] = max(-least, V(0)), row[kPoles + 1] = max(most, V(0));
+  row[kPivots] = row[kIsFlat] = V(0), row[kPivots + 1] = V(static_cast<T>(n - 1));
+  for (int64_t j = 0; j < n; ++j) {
+    const V value = at(kValues, j), half = at(kHalf, j);
+    is_curved = is_curved & (kMostCondition * abs(value) > largest);
+    at(kCenter, j) = -half / value, at(kOrigin, j) = V(0);
+    at(kInverseGaps, j) = divide(V(1), row[kPoles] + value);
+    at(kInverseGaps + 1, j) = divide(V(1), row[kPoles + 1] - value);
+    V mixed{};
+    for (int64_t i = 0; is_solid && i < n; ++i) mixed += where(vectors[i * n + j] != 0, 1, V(0));
+    at(kNoise, j) = is_solid ? 4 * kEps * abs(value) + where(mixed > 1, blur / 2, 0) : V(0);
+    at(kNoise + 1, j) = (is_solid ? 8 * kEps : kEps / 4) * abs(half);
+    row[kLength] = max(row[kLength], abs(half));
+    level += half * at(kCenter, j);
+  }
+  for (int64_t j = 0; j < n; ++j) at(kStiffness, j) = 1 / sqrt(abs(at(kValues, j) * level));
+  const Mask<T> changes_sign = where(level > 0, -least, most) > 0;
+  return is_curved & changes_sign & (kCancellation * abs(level) > abs(row[kConstant]));
+}
+
+enum OrdinaryOperand { kGivenX, kGivenMatrix, kGivenLinear, kGivenConstant, kSign, kSmallStep, kY };
+
+// The matrix, `half` and the constant of `Quadric._form`, one after another, times the sign.
+template <class T>
+void load_form(const Call& call, Group<T> group, Lanes<T>* to) {
+  const int64_t n = call.n;
+  const T sign = *static_cast<const T*>(call.operands[kSign].data);
+  group.load(call.operands[kGivenMatrix], n * n, to);
+  group.load(call.operands[kGivenLinear], n, to + n * n);
+  group.load(call.operands[kGivenConstant], 1, to + n * n + n);
+  for (int64_t k = 0; k <= n * n + n; ++k) to[k] = to[k] * (k < n * n + n ? sign / 2 : sign);
+  for (int64_t i = 0; i < n; ++i) {
+    for (int64_t j = 0; j <= i; ++j) to[i * n + j] = to[j * n + i] = to[i * n + j] + to[j * n + i];
+  }
+}
+
+template <class T>
+void ordinary(const Call& call, int64_t begin, int64_t end, void* memory) {
+  using V = Lanes<T>;
+  const int64_t n = call.n;
+  const Operand operands[] = {{}, call.operands[kGivenX], call.operands[kY]};
+  Call on_spectrum = call;
+  on_spectrum.operands = operands;
+  V *scratch = static_cast<V*>(memory), *row = scratch + kScratchColumns * (n + 1);
+  V *vectors = row + kScalars + kColumns * n, *matrix = vectors + n * n, *half = matrix + n * n;
+  for (int64_t first = begin; first < end; first += kLanes<T>) {
+    const Group<T> group{first, end - first < kLanes<T> ? end - first : kLanes<T>};
+    const OwnSpectrum<T> quadric{{row, n, operands[0], group}, vectors};
+    load_form(call, group, matrix);
+    Mask<T> is_ordinary = normalize<T>(matrix, n);
+    is_ordinary = is_ordinary & ~is_graded<T>(matrix, scratch, n);
+    decompose<T>(matrix, n, row + kScalars + kValues * n, vectors);
+    quadric.rotate(half, row + kScalars + kHalf * n, false);
+    row[kConstant] = half[n];
+    group.load(call.operands[kSmallStep], 1, row + kSmall);
+    is_ordinary = is_ordinary & complete<T>(row, vectors, n, call.is_solid);
+    row[kIsEmpty] = where(is_ordinary, 0, V(1));
+    nearest(on_spectrum, group, quadric, scratch);
+  }
+}
+
+}  // namespace
+}  // namespace jaxquad
