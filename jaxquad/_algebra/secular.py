@@ -18,6 +18,7 @@ from jax.typing import DTypeLike
 from jaxquad._algebra.bisection import bisect_bits
 from jaxquad._algebra.reductions import reduce, transform
 from jaxquad._batching.control import any_in_batch, if_any, loop
+from jaxquad._batching.gathering import rarely
 from jaxquad._numerics import divide, epsilon, largest, power_of_two
 from jaxquad._sets.classify import canonical
 from jaxquad._sets.eigenbasis import Eigenbasis, rounding_level
@@ -28,6 +29,8 @@ RATIONAL_STEPS = 14
 MAX_STEPS = RATIONAL_STEPS + 64
 # How far one step may stretch or shrink, as a factor.
 STEP_LIMIT = 6
+# Within this many errors of `eigh` from an axis, a point counts as on it.
+TIE_WIDTH = 4
 
 
 class Spectrum(NamedTuple):
@@ -63,7 +66,7 @@ class Spectrum(NamedTuple):
     def tie_widths(self) -> Array:
         """For each side, the relative offset from an axis that may be the rotation's rounding."""
         is_oblique = Eigenbasis(self.values, self.vectors).is_oblique()[self.pivots]
-        return is_oblique.astype(self.values.dtype) * (4 * rounding_level(self.values))
+        return is_oblique.astype(self.values.dtype) * (TIE_WIDTH * rounding_level(self.values))
 
 
 def spectrum(form: Form, is_exact: Array, recenter: bool = True) -> Spectrum:
@@ -179,38 +182,48 @@ def nearest(x: Array, quadric: Spectrum, tol: Array, *, max_steps: int) -> Root:
 
 def _start(path: _Path) -> tuple[_Path, Array]:
     """A lower bound on the root, tight for far points and for points near an axis."""
-    quadric, pole, info = path.quadric, path.pole, jnp.finfo(path.zoom.dtype)
+    quadric, pole = path.quadric, path.pole
     inverse_gaps = by_side(path.sign, quadric.inverse_gaps)
     at_pole = inverse_gaps == 0
     off_axis = jnp.where(at_pole, jnp.abs(path.pull), 0)
     # On an ellipsoid, each coordinate must come within its semi-axis.
     reach = jnp.abs(quadric.values * path.unscaled + quadric.half) * quadric.stiffness
-    terms = jnp.abs(pole * path.x()) + jnp.abs(path.zoom * quadric.half)
     # `rest` is what is left of Psi once the coordinates off the pole have run their course.
-    rest, slope, offset, far, size = path.psi(
+    rest, slope, offset, far = path.psi(
         jnp.where(at_pole, path.x(), path.pull * inverse_gaps),
         sums=(off_axis**2,),
-        peaks=(off_axis, (reach - 1) * inverse_gaps, terms),
+        peaks=(off_axis, (reach - 1) * inverse_gaps),
     )
     excess = jnp.where(rest > 0, rest, 0)
-
-    # On an axis the root is at infinity. Moving x off it by far less than a rounding error of the
-    # distance brings the root back, so this case needs no code of its own.
-    move = jnp.sqrt(excess * pole)
-    least = move * (float(info.eps) / 16)
-    is_tie = offset <= least * (4 * float(info.tiny))
-    is_pivot = jnp.arange(len(at_pole), dtype=jnp.int32) == by_side(path.sign, quadric.pivots)
-    if quadric.vectors is not None:
-        is_tie |= offset < by_side(path.sign, quadric.tie_widths()) * jnp.minimum(move, size)
-    boost = jnp.where(is_tie, 0, jnp.maximum(least / jnp.where(is_tie, 1, offset), 1))
-    nudge = jnp.where(is_pivot & is_tie, least, 0)
-    path = path._replace(pull=jnp.where(at_pole, boost * path.pull + nudge, path.pull))
+    width = TIE_WIDTH * rounding_level(quadric.values)
+    is_near = (excess * pole > 0) & (offset**2 <= excess * pole * width**2)
+    pull, slope = rarely(_off_the_axis)(is_near, (path.pull, slope), path, excess, offset)
 
     # The coordinates at the pole must cancel the excess: a quadratic equation in u.
-    slope = jnp.maximum(jnp.where(is_tie, 0, slope), least**2)
-    near_axis = divide(excess, slope + jnp.sqrt(slope) * jnp.sqrt(slope + excess * pole))
+    ratio = divide(excess, slope)
     is_ellipsoid = (pole == 0) & (slope == 0) & (far > 0)
-    return path, jnp.where(is_ellipsoid, far, near_axis)
+    start = jnp.where(is_ellipsoid, far, ratio / (1 + jnp.sqrt(1 + ratio * pole)))
+    return path._replace(pull=pull), start
+
+
+def _off_the_axis(
+    before: tuple[Array, Array], path: _Path, excess: Array, offset: Array
+) -> tuple[Array, Array]:
+    """`pull` and `slope`, after a move by far less than a rounding error of the distance.
+
+    On an axis the root is at infinity. This brings it back, so the iteration needs no other case.
+    """
+    quadric, info, move = path.quadric, jnp.finfo(excess.dtype), jnp.sqrt(excess * path.pole)
+    (pull, slope), least = before, move * (float(info.eps) / 16)
+    is_tie = offset <= least * (4 * float(info.tiny))
+    if quadric.vectors is not None:
+        size = jnp.max(jnp.abs(path.pole * path.x()) + jnp.abs(path.zoom * quadric.half))
+        is_tie |= offset < by_side(path.sign, quadric.tie_widths()) * jnp.minimum(move, size)
+    boost = jnp.where(is_tie, 0, jnp.maximum(least / jnp.where(is_tie, 1, offset), 1))
+    is_pivot = jnp.arange(len(pull), dtype=jnp.int32) == by_side(path.sign, quadric.pivots)
+    moved = boost * pull + jnp.where(is_pivot & is_tie, least, 0)
+    pull = jnp.where(by_side(path.sign, quadric.inverse_gaps) == 0, moved, pull)
+    return pull, jnp.maximum(jnp.where(is_tie, 0, slope), least**2)
 
 
 def _rational_step(path: _Path, u: Array) -> Array:

@@ -27,11 +27,28 @@ def where_needed(function: Callable[..., T], chunk: int) -> Callable[..., T]:
     Under `vmap`, each device gathers its entries that need it, `chunk` at a time. No derivative
     passes through the result, and `function` must not close over arrays.
     """
+    return staged(functools.partial(_if_needed, function), _Gathering(chunk))
 
-    def entry(needed: Array, state: T, *args: Any) -> T:
-        return select(needed, function(state, *args), state)
 
-    return staged(entry, _Gathering(chunk))
+def rarely(function: Callable[..., T]) -> Callable[..., T]:
+    """`where_needed` for light work, which a CPU skips unless some entry needs it.
+
+    A branch would cost an accelerator more than that work.
+    """
+
+    def schedule(batch: Batch, leaves: Sequence[Array], target: Target) -> Sequence[Array]:
+        return _if_any_needs(batch, leaves) if target.is_cpu else batch.at_once(leaves)
+
+    return staged(functools.partial(_if_needed, function), schedule)
+
+
+def _if_needed(function: Callable[..., T], needed: Array, state: T, *args: Any) -> T:
+    return select(needed, function(state, *args), state)
+
+
+def _if_any_needs(batch: Batch, leaves: Sequence[Array]) -> Sequence[Array]:
+    needed, *state = _flag_and_state(batch, leaves)
+    return if_any(jnp.any(needed), lambda: list(batch.at_once(leaves)), state)
 
 
 class _Progress(NamedTuple):
@@ -49,8 +66,7 @@ class _Gathering:
             return _in_chunks(chunk, batch, leaves)
         if batch.levels and math.prod(batch.sizes(leaves)) >= chunk:
             return batch.per_shard(functools.partial(_in_chunks, chunk), leaves, target.devices)
-        needed, *state = _flag_and_state(batch, leaves)
-        return if_any(jnp.any(needed), lambda: list(batch.at_once(leaves)), state)
+        return _if_any_needs(batch, leaves)
 
 
 def all_in_chunks(chunk: int, batch: Batch, leaves: Sequence[Array]) -> Sequence[Array]:
