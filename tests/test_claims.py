@@ -129,6 +129,32 @@ def test_far_along_a_cylinder_whose_matrix_has_no_diagonal():
     assert_allclose(solution.distance, 8**0.25, rtol=0.01)
 
 
+def test_at_an_apex_where_every_term_vanishes(dtype):
+    """The lines `y = 0` and `x + y = 64` cross on an axis, and one passes through the origin."""
+    quadric = jq.Quadric([[0, -0.5], [-0.5, -1]], [0, 64], 0)
+    x = np.array([[64, 0], [64.25, 1 / 128], [63.75, -1 / 128]], dtype)
+    solution = jq.solve(x, quadric, weights=[2, 32]).check()
+    assert_allclose(solution.point, x * [1, 0], rtol=1e-6, atol=0)
+
+
+def test_near_the_origin_on_a_cone_whose_apex_is_far():
+    B, apex = np.diag([1, -1]), np.array([1024, 1024.125])
+    x, b, c = np.float32([[0, 0], [1e-3, 0.2]]), -2 * B @ apex, apex @ B @ apex
+    with jax.enable_x64(False):
+        solution = jq.solve(x, jq.Quadric(B, b, c)).check()
+    assert_allclose(solution.distance, abs(x @ [1, -1] + 0.125) / 2**0.5, rtol=1e-5)
+
+
+def test_a_large_coordinate_excuses_no_detour_near_an_apex():
+    B, b, c = [[1 / 256, -1, -2], [-1, 0, -1], [-2, -1, 0]], [-0.46875, 128, 256.03125], 14.0625
+    metric = [[3805, 14.625, 67.75], [14.625, 2025, -1893.5], [67.75, -1893.5, 1800.5]]
+    x = np.float32([64, 0.0145, 0.00065]) * np.linspace([1, 0, -3], [1, 2, 3], 12, dtype="f")
+    with jax.enable_x64(False):
+        solution = jq.solve(x, jq.Quadric(B, b, c), metric=metric).check()
+    expected = [precise_distance(B, b, c, point, metric) for point in x]
+    assert np.all((solution.distance <= np.add(expected, 0.005)) | ~solution.certified)
+
+
 @pytest.mark.both_paths
 def test_where_a_tie_just_begins():
     """The multiplier is at its pole, and yet the nearest point is unique."""

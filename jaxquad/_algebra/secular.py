@@ -72,7 +72,7 @@ class Spectrum(NamedTuple):
 def spectrum(form: Form, is_exact: Array, recenter: bool = True) -> Spectrum:
     """The spectrum of a normalized form. If it `is_exact`, so is each eigenvalue of 0."""
     basis = form.eigenbasis()
-    shape = canonical(form, basis, recenter)
+    shape = canonical(form, basis, recenter, serves_zero=True)
     constant = shape.constant
     signed = jnp.stack([shape.values, -shape.values])
     poles = jnp.maximum(-jnp.min(signed, axis=1), 0)

@@ -8,8 +8,9 @@
 namespace jaxquad {
 namespace {
 
-// GRADED in eigenbasis.py, CANCELLATION in classify.py, and HOLLOW squared in preparation.py.
-constexpr int kGraded = 16, kCancellation = 16, kMostCondition = 1024;
+// As in eigenbasis.py, classify.py and preparation.py.
+constexpr int kGraded = 16, kCancellation = 16;
+constexpr float kHollow = 1.0f / 32;
 
 // A `Spectrum` that was made in the lanes. Its eigenvectors have any sign, so it breaks no tie.
 template <class T>
@@ -69,7 +70,7 @@ Mask<T> is_graded(const Lanes<T>* matrix, Lanes<T>* rows, int64_t n) {
 }
 
 // Fills `row` as `secular.spectrum` would, given its `kValues` and `kHalf`. Says where the quadric
-// is curved in every direction, has more than a point, and is not far off centre.
+// is curved in every direction, has more than a point and no apex, and is not far off centre.
 template <class T>
 Mask<T> complete(Lanes<T>* row, const Lanes<T>* vectors, int64_t n, bool is_solid) {
   using V = Lanes<T>;
@@ -77,14 +78,14 @@ Mask<T> complete(Lanes<T>* row, const Lanes<T>* vectors, int64_t n, bool is_soli
   const auto at = [&](int column, int64_t j) -> V& { return row[kScalars + column * n + j]; };
   const V least = at(kValues, 0), most = at(kValues, n - 1), largest = max(-least, most);
   const V blur = largest * (2 * (1 + T(__builtin_sqrt(n))) * kEps);
-  V level = row[kConstant];
+  V level = row[kConstant], terms{};
   Mask<T> is_curved(-1);
   row[kLength] = sqrt(abs(level));
   row[kPoles] = max(-least, V(0)), row[kPoles + 1] = max(most, V(0));
   row[kPivots] = row[kIsFlat] = V(0), row[kPivots + 1] = V(static_cast<T>(n - 1));
   for (int64_t j = 0; j < n; ++j) {
     const V value = at(kValues, j), half = at(kHalf, j);
-    is_curved = is_curved & (kMostCondition * abs(value) > largest);
+    is_curved = is_curved & (abs(value) > kHollow * kHollow * largest);
     at(kCenter, j) = -half / value, at(kOrigin, j) = V(0);
     at(kInverseGaps, j) = divide(V(1), row[kPoles] + value);
     at(kInverseGaps + 1, j) = divide(V(1), row[kPoles + 1] - value);
@@ -93,11 +94,12 @@ Mask<T> complete(Lanes<T>* row, const Lanes<T>* vectors, int64_t n, bool is_soli
     at(kNoise, j) = is_solid ? 4 * kEps * abs(value) + where(mixed > 1, blur / 2, 0) : V(0);
     at(kNoise + 1, j) = (is_solid ? 8 * kEps : kEps / 4) * abs(half);
     row[kLength] = max(row[kLength], abs(half));
-    level += half * at(kCenter, j);
+    level += half * at(kCenter, j), terms += abs(half * at(kCenter, j));
   }
   for (int64_t j = 0; j < n; ++j) at(kStiffness, j) = 1 / sqrt(abs(at(kValues, j) * level));
   const Mask<T> changes_sign = where(level > 0, -least, most) > 0;
-  return is_curved & changes_sign & (kCancellation * abs(level) > abs(row[kConstant]));
+  const V least_level = max(abs(row[kConstant]) / kCancellation, kHollow * terms);
+  return is_curved & changes_sign & (abs(level) > least_level);
 }
 
 enum OrdinaryOperand { kGivenX, kGivenMatrix, kGivenLinear, kGivenConstant, kSign, kSmallStep, kY };

@@ -47,8 +47,14 @@ class Canonical(NamedTuple):
         return keeps_sign & ~self.is_parabolic & (self.level != 0)
 
 
-def canonical(form: Form, basis: Eigenbasis, recenter: bool = True) -> Canonical:
-    """Completes the squares of a normalized form."""
+def canonical(
+    form: Form, basis: Eigenbasis, recenter: bool = True, serves_zero: bool = False
+) -> Canonical:
+    """Completes the squares of a normalized form.
+
+    If it `serves_zero`, the origin stays where the surface passes near 0: measured from a far
+    centre, the points there would lose their digits.
+    """
     form, values = lax.stop_gradient(form), basis.values
     blur, half = form.blur(basis), basis.rotate(form.half)
     if form.factor is not None:  # It has a centre, and its origin is well chosen.
@@ -66,6 +72,8 @@ def canonical(form: Form, basis: Eigenbasis, recenter: bool = True) -> Canonical
     size, center_noise = jnp.abs(form.constant), jnp.sum(blur * center * center)
     cancels = cancels_at_center(level, form.constant)
     is_placed = center_noise < CENTER_ERROR * rounding_level(values) * size
+    if serves_zero:
+        is_placed &= jnp.sum(jnp.abs(half * center)) < 2 * CANCELLATION * size
     noise = rounding_level(values[:4]) * size + center_noise
     return if_any(
         cancels,

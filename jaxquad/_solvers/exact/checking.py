@@ -29,6 +29,9 @@ from jaxquad._solvers.exact.preparation import Prepared
 
 # The first step ends within rounding of where it began; the others refine that.
 MENDING_STEPS = 3
+# An equation whose terms all vanish at the answer is met only by an exact 0. So a coordinate that a
+# step cuts to this share becomes 0; if that is wrong, the next step finds all its digits.
+VANISHING = 1 / 16
 # How many numbers the points that are found again together may work on.
 CHUNK_NUMBERS = 2**7
 # The rounds after the first, for a point that is not shown to be the nearest.
@@ -61,10 +64,14 @@ class _Frame(NamedTuple):
         return verdict.is_feasible(self.given, self.restore(v), 4 * self.tol)
 
     def reach(self, v: Array) -> Array:
-        """See `verdict.reach_along`."""
-        roots, is_unmoved = jnp.sqrt(self.objective.diagonal()), jnp.all(v == self.objective.x)
-        normal = jnp.where(self.form.traits.is_solid & is_unmoved, 0, self.form.normal(v))
-        return verdict.reach_along(normal / roots, roots * (v + self.origin / self.length))
+        """How far a relative error of 1 in each coordinate of `v` changes its distance."""
+        objective, given = self.objective, v + self.origin / self.length
+        roots, move = jnp.sqrt(objective.diagonal()), v - objective.x
+        normal = jnp.where(self.form.traits.is_solid & jnp.all(move == 0), 0, self.form.normal(v))
+        # At the nearest point the force is along the normal. Elsewhere, either may be too generous.
+        force = objective.apply(move) / objective.length(move)
+        by_normal = verdict.reach_along(normal / roots, roots * given)
+        return jnp.fmin(by_normal, jnp.sum(jnp.abs(force * given)))
 
 
 class _Found(NamedTuple):
@@ -252,8 +259,7 @@ def _onto_surface(objective: Objective, form: Form, v: Array, mu: Array) -> Arra
     def mend(v: Array) -> Array:
         error = jnp.where(mu == 0, _violation(form, v), jnp.abs(form.value(v)))
         moved = v + pencil.step_to_surface(form, v, form.normal(v) / stiffness)[0]
-        # An equation whose terms all vanish at the answer is met only by an exact 0.
-        moved = jnp.where(jnp.abs(moved) <= 2 * verdict.rounding(v) * jnp.abs(v), 0, moved)
+        moved = jnp.where(jnp.abs(moved) <= VANISHING * jnp.abs(v), 0, moved)
         return jnp.where(error > verdict.rounding(v) * form.magnitude(v), moved, v)
 
     return repeat(MENDING_STEPS, mend, v)

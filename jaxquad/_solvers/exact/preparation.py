@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxquad._algebra import secular
 from jaxquad._batching.control import if_any
-from jaxquad._numerics import divide, largest, matmul, select
+from jaxquad._numerics import divide, largest, matmul, norm, select
 from jaxquad._problem.objective import Objective
 from jaxquad._problem.outcome import UNSETTLED
 from jaxquad._problem.problem import Problem
@@ -171,19 +171,26 @@ def _losses(
     least = float(jnp.finfo(sizes.dtype).tiny) ** 0.25 * jnp.max(sizes)
     needs_check = is_lost | jnp.any((sizes > 0) & (sizes < least))
     if not given.is_diagonal:
-        needs_check |= is_graded(given.grades()) | _has_hollow_axis(given, basis)
+        needs_check |= is_graded(given.grades()) | _is_level_where_hollow(given, spectrum)
     return needs_check, is_lost
 
 
-def _has_hollow_axis(form: Form, basis: Eigenbasis) -> Array:
-    """Whether a nearly straight direction mixes coordinates whose own squares hardly count.
+def _is_level_where_hollow(form: Form, spectrum: secular.Spectrum) -> Array:
+    """Whether the slope nearly vanishes far along coordinates whose own squares hardly count.
 
-    Far along it, the rounding of its eigenvalue outweighs the slope and all the terms of Psi.
+    There the rounding of the eigenvalues outweighs both the slope and all the terms of Psi. A slope
+    vanishes along a straight direction, and at an apex.
     """
+    basis = Eigenbasis(spectrum.values, spectrum.vectors)
     assert basis.vectors is not None
-    is_hollow = jnp.abs(jnp.diagonal(form.matrix)) < HOLLOW * largest(form.matrix)
     is_straight = basis.is_oblique() & (jnp.abs(basis.values) < HOLLOW**2 * largest(basis.values))
-    return jnp.sum(jnp.where(is_hollow[:, None] & is_straight[None], basis.vectors**2, 0)) > 0.5
+    center = jnp.where(is_straight, 0, spectrum.center)
+    terms = spectrum.half * center
+    is_apex = jnp.abs(spectrum.constant + jnp.sum(terms)) < HOLLOW * jnp.sum(jnp.abs(terms))
+    to_apex = jnp.where(is_apex, basis.unrotate(divide(center, norm(center))), 0)
+    shares = to_apex**2 + jnp.sum(jnp.where(is_straight[None], basis.vectors**2, 0), axis=1)
+    is_hollow = jnp.abs(jnp.diagonal(form.matrix)) < HOLLOW * largest(form.matrix)
+    return jnp.sum(jnp.where(is_hollow, shares, 0)) > 0.5
 
 
 def _is_unfaithful(form: Form, grades: Array, basis: Eigenbasis) -> Array:
