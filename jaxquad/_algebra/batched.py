@@ -29,7 +29,7 @@ def nearest(x: Array, quadric: Spectrum, tol: Array, *, max_steps: int) -> Root:
     def like(_: Array, x: Array, *__: Any) -> Root:
         return like_root(x)._replace(point=lax.slice_in_dim(x, 0, width))
 
-    table = pack(quadric, secular.small_step(tol))
+    table = _pack(quadric, secular.small_step(tol))
     root = staged(in_jax, _kernel(quadric, max_steps), like)(table, x, quadric, tol)
     return root if width else root._replace(point=root.rotated)
 
@@ -65,10 +65,8 @@ def projecting(
         def in_one_pass(*leaves: Array) -> list[Array]:
             x, quadric, tol, args = jax.tree.unflatten(structure, leaves)
             # `Shortcut` comes here only where the kernel runs, so this needs just the shapes.
-            run, table = (
-                staged(lambda _, x: like(x), kernel),
-                pack(quadric, secular.small_step(tol)),
-            )
+            run = staged(lambda _, x: like(x), kernel)
+            table = _pack(quadric, secular.small_step(tol))
             return jax.tree.leaves(mend(lambda: run(table, x), x, *args))
 
         project = staged(in_jax, Shortcut(kernel, in_one_pass), lambda x, *_: like(x))
@@ -93,15 +91,13 @@ def solve_linearized(
 
 
 def pack_for_derivative(quadric: Spectrum) -> Array:
-    return pack(quadric, jnp.full_like(quadric.constant, linearized.tie_level(quadric.values)))
+    return _pack(quadric, jnp.full_like(quadric.constant, linearized.tie_level(quadric.values)))
 
 
-def pack(quadric: Spectrum, small: Array) -> Array:
+def _pack(quadric: Spectrum, small: Array) -> Array:
     """The row that the compiled kernel reads; _native/kernels.h has the same order."""
-    q, origin = (
-        quadric,
-        jnp.zeros_like(quadric.values) if quadric.origin is None else quadric.origin,
-    )
+    q = quadric
+    origin = jnp.zeros_like(q.values) if q.origin is None else q.origin
     scalars = (q.constant, q.length, q.poles, q.pivots, q.is_flat, q.is_empty, small)
     columns = (q.values, q.half, q.inverse_gaps, q.stiffness, q.center, q.noise, origin, q.vectors)
     return jnp.concatenate(

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxquad._algebra.secular import Spectrum
 from jaxquad._batching.linear import Transpose
-from jaxquad._batching.staging import Batch, Target
+from jaxquad._batching.staging import Batch, Target, at_once
 from jaxquad._native.calls import Native, Operation
 from jaxquad._sets.form import Form
 
@@ -66,11 +66,11 @@ class Pullback:
             for level in self.transpose.entries(batch)
         ]
         point = jax.ShapeDtypeStruct((n,), leaves[last].dtype)
-        entries, operands = (
-            Batch(batch.function, (point,), tuple(levels)),
-            [leaves[i] for i in order],
+        entries = Batch(batch.function, (point,), tuple(levels))
+        operands = [leaves[index] for index in order]
+        kernel = Native(
+            at_once, Operation.SENSITIVITY, _GAIN + 1, n, is_final=True, spent_operand=1
         )
-        kernel = Native(self, Operation.SENSITIVITY, _GAIN + 1, n, is_final=True, spent_operand=1)
         isa = kernel.instruction_set(entries, operands, target)
         if isa is None:
             return batch.at_once(leaves)
@@ -87,7 +87,7 @@ class Pullback:
         return any(self.transpose.is_linear[_FIRST_TANGENT + 1 :])
 
     def _applies(self, batch: Batch, leaves: Sequence[Array]) -> bool:
-        """Whether only the point has a cotangent, each entry its own `x`, and all one quadric."""
+        """Whether only the point has a cotangent, no two share an `x`, and any sum is over all."""
         is_linear, levels = self.transpose.is_linear, self.transpose.forward.levels
         if self.transpose.has_cotangent != (True, False) or any(is_linear[:_FIRST_TANGENT]):
             return False

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxquad._algebra import secular
 from jaxquad._batching.gathering import where_needed
-from jaxquad._batching.staging import Batch, Target, staged
+from jaxquad._batching.staging import Batch, Target, at_once, staged
 from jaxquad._batching.tiling import differentiably_tiled
 from jaxquad._native.calls import MOST_DECOMPOSED, Native, Operation, Shortcut
 from jaxquad._sets.base import Region
@@ -38,7 +38,7 @@ def with_shortcut(project: Projection, max_steps: int) -> Projection:
 
     def evaluate(region: Region, x: Array, tol: Array | None) -> Array:
         limits, is_solid = secular.step_limits(max_steps, x.dtype), isinstance(region, Solid)
-        kernel = Native(_at_once, Operation.ORDINARY, 6, len(x), is_solid, *limits, is_final=True)
+        kernel = Native(at_once, Operation.ORDINARY, 6, len(x), is_solid, *limits, is_final=True)
         structure = jax.tree.structure((region, x, tol))
 
         def mostly_compiled(*leaves: Array) -> list[Array]:
@@ -62,10 +62,6 @@ def _mostly_compiled(
     return finish(is_left, point, region, x, tol)
 
 
-def _at_once(batch: Batch, leaves: Sequence[Array], _: Target) -> Sequence[Array]:
-    return batch.at_once(leaves)
-
-
 @dataclasses.dataclass(frozen=True)
 class _IfOwn:
     """`shortcut`, unless entries share the first leaf: a shared matrix is decomposed just once."""
@@ -74,4 +70,4 @@ class _IfOwn:
 
     def __call__(self, batch: Batch, leaves: Sequence[Array], target: Target) -> Sequence[Array]:
         is_own = all(level.owners[0] for level in batch.levels)
-        return (self.shortcut if is_own else _at_once)(batch, leaves, target)
+        return (self.shortcut if is_own else at_once)(batch, leaves, target)

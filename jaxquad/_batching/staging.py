@@ -103,6 +103,11 @@ Local = Callable[[Batch, Sequence[Array]], Sequence[Array]]
 Schedule = Callable[[Batch, Sequence[Array], Target], Sequence[Array]]
 
 
+def at_once(batch: Batch, leaves: Sequence[Array], _: Target) -> Sequence[Array]:
+    """The schedule of a plain `vmap`."""
+    return batch.at_once(leaves)
+
+
 def staged(
     function: Callable[..., T], schedule: Schedule, like: Callable[..., T] | None = None
 ) -> Callable[..., T]:

@@ -62,7 +62,7 @@ namespace dense {
 extern const DenseKernels baseline, avx2, avx512;
 }
 
-// The row that describes a quadric: `Spectrum` in secular.py, as `pack` in batched.py lays it out.
+// The row that describes a quadric: `Spectrum` in secular.py, as `_pack` in batched.py lays it out.
 // First come the scalars, then n numbers for each column, then the eigenvectors if there are any.
 // Fields in pairs are for Psi(x) >= 0 and for Psi(x) < 0.
 enum Scalar { kConstant, kLength, kPoles, kPivots = 4, kIsFlat = 6, kIsEmpty, kSmall, kScalars };

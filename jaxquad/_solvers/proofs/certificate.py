@@ -54,8 +54,7 @@ def bound(
         least = _fall_by_diagonal(problem, candidate, at, window, below, is_ray)
     if not is_separable or aids is not None:
         least = jnp.fmax(least, _fall_by_factorization(problem, candidate, at, window, aids))
-    least += lagrangian(problem, candidate, at)
-    return jnp.where(least < jnp.inf, least, -jnp.inf)
+    return _after_fall(problem, candidate, at, least)
 
 
 def bound_by_discs(problem: Problem, candidate: kkt.Candidate, window: Window) -> Array:
@@ -63,8 +62,15 @@ def bound_by_discs(problem: Problem, candidate: kkt.Candidate, window: Window) -
     at, discs = kkt.residuals(problem, candidate), problem.blocks.discs(candidate.v)
     error = factorization_error(len(candidate.v), discs) * jnp.max(jnp.abs(discs), axis=0)
     widened = jnp.stack([discs[0] - error, discs[1] + error])
-    least = _fall_by_diagonal(problem, candidate, at, window, widened, False)
-    least += lagrangian(problem, candidate, at)
+    fall = _fall_by_diagonal(problem, candidate, at, window, widened, False)
+    return _after_fall(problem, candidate, at, fall)
+
+
+def _after_fall(
+    problem: Problem, candidate: kkt.Candidate, at: kkt.Residuals, fall: Array
+) -> Array:
+    """The Lagrangian after a change by `fall`; -inf if that has overflowed or is NaN."""
+    least = fall + lagrangian(problem, candidate, at)
     return jnp.where(least < jnp.inf, least, -jnp.inf)
 
 
