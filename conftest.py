@@ -1,17 +1,14 @@
 """Settings that the tests share with the doctests."""
 
 import gc
-import importlib.metadata
 import os
 import pathlib
 
-# Compilation is most of a test's time, and unoptimized code compiles in a fifth of it. The tests
-# marked `optimized` depend on how XLA rounds: `make test-more` runs them as users would.
+from tests.xla_flags import UNOPTIMIZED
+
+# The tests marked `optimized` depend on how XLA rounds: `make test-more` runs them as users would.
 if not os.environ.get("JAXQUAD_TEST_OPTIMIZED"):
-    flags = ["--xla_backend_optimization_level=0"]
-    if importlib.metadata.version("jaxlib").startswith("0.10."):
-        flags.append("--xla_cpu_use_fusion_emitters=false")
-    os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags])
+    os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *UNOPTIMIZED])
 os.environ.setdefault(
     "JAX_COMPILATION_CACHE_DIR", str(pathlib.Path(__file__).parent / ".jax_cache")
 )

@@ -1,9 +1,9 @@
 """Runs every notebook: at a small size as a check, or with --save in full, keeping the outputs."""
 
 import argparse
-import importlib.metadata
 import os
 import pathlib
+import runpy
 
 import nbclient
 import nbformat
@@ -12,15 +12,12 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("names", nargs="*", help="notebooks to run; by default all")
 parser.add_argument("--save", action="store_true")
 options = parser.parse_args()
+folder = pathlib.Path(__file__).parent
 if not options.save:
     os.environ["JAXQUAD_SMALL"] = "1"
-    # A check is mostly compilation, which this shortens.
-    flags = "--xla_backend_optimization_level=0"
-    if importlib.metadata.version("jaxlib").startswith("0.10."):
-        flags += " --xla_cpu_use_fusion_emitters=false"
-    os.environ.setdefault("XLA_FLAGS", flags)
+    flags = runpy.run_path(folder.parent / "tests" / "xla_flags.py")["UNOPTIMIZED"]
+    os.environ.setdefault("XLA_FLAGS", " ".join(flags))
 
-folder = pathlib.Path(__file__).parent
 for path in map(pathlib.Path, options.names or sorted(folder.glob("*.ipynb"))):
     print(path.name, flush=True)
     notebook = nbformat.read(path, as_version=4)

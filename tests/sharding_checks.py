@@ -23,10 +23,10 @@ def dispatch(x, quadric):
 
 
 BOX = jq.Box(-0.6, 2)
-# The first way to shard each is the reference for the others; `shard_map` runs a device's program.
+# Each operation, and the ways to shard it that are compared with one device.
 OPERATIONS = {
-    "exact": (jq.project, "whole auto explicit vmap shard_map"),
-    "signed_distance": (jq.signed_distance, "whole explicit shard_map"),
+    "exact": (jq.project, "auto explicit vmap shard_map"),
+    "signed_distance": (jq.signed_distance, "explicit shard_map"),
     "solid": (
         lambda x, q: jq.project(x, jq.Inside(q.to_ellipsoid()), metric=q.B),
         "shard_map explicit",
@@ -35,11 +35,11 @@ OPERATIONS = {
     "box": (lambda x, q: jq.project(x, q & BOX), "shard_map explicit"),
     "convex": (
         lambda x, q: jq.project(x, jq.Inside(q.to_ellipsoid()) & BOX & jq.Polytope(q.B[:1], 0.3)),
-        "whole auto shard_map",
+        "auto shard_map",
     ),
     "separable": (
         lambda x, q: jq.project(x, jq.Inside(jq.Quadric.sphere(q.b, 1.0)) & BOX),
-        "whole explicit",
+        "explicit",
     ),
     "dispatch": (dispatch, "shard_map"),
     "splitting": (
@@ -97,7 +97,7 @@ def check(name):
     quadric = jq.Quadric(np.diag(1.0 + np.arange(n)) + 0.2, 0.1, -1)
     expected, *others = (
         jax.device_get(run(name, mode, x, quadric, jax.devices()[:devices]))
-        for mode in OPERATIONS[name][1].split()
+        for mode in ["whole", *OPERATIONS[name][1].split()]
     )
     assert np.isfinite(expected[0]).all()
     for found in others:

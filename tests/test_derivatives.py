@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import jaxquad as jq
 from tests.helpers import WGS84, assert_derivatives, cases_by_dimension, length, rotation, slow_but
 
+pytestmark = pytest.mark.both_paths
 X = np.array([0.4, -1.1, 0.8])
 B = np.array([[1.0, 0.5, 0], [0.1, -2, 0.3], [0, 0.3, 0.7]])
 TURN = rotation(np.random.default_rng(0), 3)
@@ -36,7 +37,6 @@ def test_first_order_in_everything(name):
 
 
 @pytest.mark.parametrize("name", ["diagonalized", "repeated eigenvalues"])
-@pytest.mark.both_paths
 def test_second_order(name):
     build, *args = BUILDERS[name]
 
@@ -46,7 +46,6 @@ def test_second_order(name):
     assert_derivatives(jax.grad(loss, (0, 1, 2, 3)), X, *args)
 
 
-@pytest.mark.both_paths
 def test_at_the_pole():
     """The point jumps across the axis; along it, and in the axes' lengths, it is smooth."""
 
@@ -105,7 +104,6 @@ def test_signed_distance_in_the_coefficients_and_to_second_order():
     assert_derivatives(jax.grad(lambda *a: distance(*a).sum()), x, *args)
 
 
-@pytest.mark.both_paths
 @pytest.mark.slow
 def test_finite_on_every_reference_case(dtype):
     cases = cases_by_dimension("nearest_point")[3]
@@ -120,7 +118,6 @@ def test_finite_on_every_reference_case(dtype):
 
 
 @pytest.mark.parametrize("d, c", [([1, 1], -1), ([1, -1], 0), ([1, 0], 0), ([1, 1], 0)])
-@pytest.mark.both_paths
 def test_singular_points_are_clean_under_debug_nans(d, c):
     """The centre of a circle, the apex of a cone, a line and a point."""
     quadric, x = jq.Quadric(np.diag(d), 0, c), jnp.array([[0.0, 0], [1, 0]])
@@ -130,7 +127,6 @@ def test_singular_points_are_clean_under_debug_nans(d, c):
     assert all(np.isfinite(a).all() for a in jax.tree.leaves((gradients, slope)))
 
 
-@pytest.mark.both_paths
 def test_a_flat_has_the_derivative_of_a_linear_projection():
     line = jq.Quadric(TURN * [1, 2, 0] @ TURN.T, 0, 0)
     assert_allclose(jax.jacobian(jq.project)(X, line), np.outer(TURN[:, 2], TURN[:, 2]), atol=1e-9)
@@ -150,7 +146,6 @@ def test_masked_failures_leave_the_other_gradients_alone():
     assert_allclose(dB, dB_alone)
 
 
-@pytest.mark.both_paths
 @pytest.mark.slow
 def test_a_shared_quadric_needs_no_matrix_per_point(rng):
     count, n = 2000, 60
@@ -161,7 +156,6 @@ def test_a_shared_quadric_needs_no_matrix_per_point(rng):
 
 
 @pytest.mark.newer_jax
-@pytest.mark.both_paths
 def test_every_order_of_modes_gives_one_hessian():
     """The kernel takes only a plain pullback. All else that is done to it goes to JAX."""
     x, axes = np.stack([X, X[::-1]]), np.array([1.0, 2, 3])

@@ -18,6 +18,7 @@ from tests.helpers import (
     slow_but,
 )
 
+pytestmark = pytest.mark.both_paths
 CASES = cases_by_dimension("nearest_point")
 
 
@@ -32,7 +33,6 @@ def assert_passes(cases, y):
 
 
 @pytest.mark.parametrize("n", slow_but([2, 3], CASES))
-@pytest.mark.both_paths
 def test_reference_cases(n):
     cases = CASES[n]
     B, b, c, x = (cases[key] for key in "Bbcx")
@@ -42,7 +42,6 @@ def test_reference_cases(n):
 
 
 @pytest.mark.parametrize("n", slow_but([2, 3], CASES))
-@pytest.mark.both_paths
 def test_reference_cases_in_float32(n):
     cases = CASES[n]
     B, b, c, x = (cases[key].astype(np.float32) for key in "Bbcx")
@@ -60,7 +59,6 @@ def test_reference_cases_in_float32(n):
     assert np.all((error <= cases["tolerance"] * 2.0**29) | is_lost)
 
 
-@pytest.mark.both_paths
 def test_deep_inside_the_earth(dtype):
     earth = jq.Quadric.ellipsoid([0, 0, 0], WGS84)
     squares = np.array(WGS84) ** 2
@@ -69,7 +67,6 @@ def test_deep_inside_the_earth(dtype):
         assert_allclose(distance, 6338051.241046, atol=1e-6 if dtype is np.float64 else 2, rtol=0)
 
 
-@pytest.mark.both_paths
 def test_on_the_axis_of_an_ellipse():
     solution = jq.solve([0.3, 0], jq.Quadric.ellipsoid([0, 0], [2, 1]))
     assert_allclose(solution.distance, 0.98488578018, atol=1e-11)
@@ -83,7 +80,6 @@ def test_far_off_centre_costs_no_digits(dtype):
     assert_allclose(y, [1e6 + 0.6, 1e6 + 0.8], rtol=np.finfo(dtype).eps / 2)
 
 
-@pytest.mark.both_paths
 def test_any_unit_and_any_multiple(dtype):
     exponent = 15 if dtype is np.float32 else 100
     units = 10.0 ** np.array([-exponent, -3, 0, 7, exponent])[:, None]
@@ -106,7 +102,6 @@ SHAPES = {
 
 
 @pytest.mark.parametrize("name", SHAPES)
-@pytest.mark.both_paths
 @pytest.mark.newer_jax
 def test_degenerate_surfaces(name, dtype, rng):
     d, b, c, expected = SHAPES[name]
@@ -116,14 +111,12 @@ def test_degenerate_surfaces(name, dtype, rng):
     assert_allclose(y, turn @ expected, atol=100 * np.finfo(dtype).eps)
 
 
-@pytest.mark.both_paths
 def test_ties_go_along_the_first_positive_axis():
     assert_allclose(jq.project([0.0, 0, 0], jq.Quadric.sphere([0, 0, 0], 2)), [2, 0, 0])
     assert_allclose(jq.project([0.0, 0, 0], jq.Quadric.ellipsoid(0, [3, 1, 1])), [0, 1, 0])
     assert_allclose(jq.project([0.0, -1e-200, 0], jq.Quadric.ellipsoid(0, [3, 1, 1])), [0, -1, 0])
 
 
-@pytest.mark.both_paths
 def test_a_hair_off_an_axis_and_nearly_repeated_eigenvalues(dtype):
     hairs = 10.0 ** -np.arange(0, 30, 3)
     d = np.array([[0.25, 1, 1 + gap] for gap in (0, 1e-14, 1e-7, 1e-3)], dtype)
@@ -133,9 +126,7 @@ def test_a_hair_off_an_axis_and_nearly_repeated_eigenvalues(dtype):
     assert_allclose(found, expected, rtol=0, atol=16 * np.finfo(dtype).eps)
 
 
-@pytest.mark.parametrize(
-    "n", [2, pytest.param(3, marks=[pytest.mark.optimized, pytest.mark.both_paths]), 4, 10]
-)
+@pytest.mark.parametrize("n", [2, pytest.param(3, marks=pytest.mark.optimized), 4, 10])
 @pytest.mark.slow
 def test_points_where_rounding_decides(n, dtype, rng):
     """On the surface the sign of Psi is noise, and on a rotated axis so is the way off it."""
@@ -174,7 +165,6 @@ def test_one_coordinate():
     assert_allclose(y, [[1], [1], [3]])
 
 
-@pytest.mark.both_paths
 def test_a_million_coordinates_take_linear_memory(rng):
     n = 1_000_000
     x, d = rng.normal(size=n), rng.uniform(1, 2, n)
@@ -268,7 +258,6 @@ def test_a_point_that_rounding_leaves_in_doubt_is_not_certified(dtype, rng):
     assert not solution.certified and solution.lower_bound < solution.distance
 
 
-@pytest.mark.both_paths
 def test_axes_of_any_sizes_are_right_or_say_so(rng):
     with jax.enable_x64(False):
         axes, x = np.float32(10 ** rng.uniform(-17, 17, (2, 4096, 2)))

@@ -61,7 +61,7 @@ def test_proofs_agree_with_brute_force_at_every_scale(dtype, rng):
         assert np.mean(solution.certified) >= 0.9
 
 
-@pytest.mark.parametrize("n", [6, 20])
+@pytest.mark.parametrize("n", [6, 60])
 @pytest.mark.slow
 def test_random_instances_end_at_kkt_points(n, rng):
     kinds = [(k, s) for k in ("ellipsoid", "hyperboloid") for s in ("inside", "outside")]
