@@ -2,7 +2,7 @@ site_name: jaxquad
 site_description: Exact, batched, differentiable projection onto quadrics, in JAX.
 site_dir: build/site
 use_directory_urls: false # So that the site opens from the disk.
-exclude_docs: "*.py"
+exclude_docs: "*.py*"
 hooks: [docs/hooks.py]
 
 nav:
