@@ -137,6 +137,15 @@ def test_at_an_apex_where_every_term_vanishes(dtype):
     assert_allclose(solution.point, x * [1, 0], rtol=1e-6, atol=0)
 
 
+def test_on_the_line_of_a_cone_where_every_term_vanishes():
+    """The first axis is on each cone, and the last coordinate of the answer is exactly 0."""
+    B = np.array([[[0, -1, 0], [-1, 2, -2], [0, -2, 1]], [[0, 2, 0], [2, -1, 1], [0, 1, -2]]])
+    x = np.float32([[999.81744, 4.5240164e-4, 0], [64.027382, 1.8810123e-4, 0]])
+    with jax.enable_x64(False):
+        solution = jq.solve(x, jq.Quadric(B, [[0, 2000, 0], [0, -256, 0]], 0)).check()
+    assert_allclose(solution.point, x * [1, 0, 0], rtol=1e-6, atol=1e-12)
+
+
 def test_near_the_origin_on_a_cone_whose_apex_is_far():
     B, apex = np.diag([1, -1]), np.array([1024, 1024.125])
     x, b, c = np.float32([[0, 0], [1e-3, 0.2]]), -2 * B @ apex, apex @ B @ apex

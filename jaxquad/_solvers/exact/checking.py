@@ -262,7 +262,10 @@ def _onto_surface(objective: Objective, form: Form, v: Array, mu: Array) -> Arra
         moved = jnp.where(jnp.abs(moved) <= VANISHING * jnp.abs(v), 0, moved)
         return jnp.where(error > verdict.rounding(v) * form.magnitude(v), moved, v)
 
-    return repeat(MENDING_STEPS, mend, v)
+    # No step would see the term of a coordinate whose square underflows, but the verdict may.
+    info = jnp.finfo(v.dtype)
+    is_speck = jnp.abs(v) < float(info.tiny / info.eps) ** 0.5
+    return repeat(MENDING_STEPS, mend, jnp.where(is_speck, 0, v))
 
 
 def _find_again(_: _Found, old: _Found, frame: _Frame) -> _Found:
