@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -145,9 +145,9 @@ def _has_fast_path(region: Region, weighting: Weighting) -> bool:
     return backend() == "native"
 
 
-def _has_quick_form(surface: Region, weighting: Weighting) -> bool:
+def _has_quick_form(surface: Region, weighting: Weighting, ranks: Sequence[int]) -> bool:
     """Whether all points may be spared the check together. Under a metric, none is."""
-    leaves, ranks = jax.tree.leaves((surface, weighting)), arguments.core_ranks(surface, weighting)
+    leaves = jax.tree.leaves((surface, weighting))
     return not any(batch_shapes(leaves, ranks[1:])) and weighting.metric is None
 
 
@@ -161,18 +161,17 @@ def _call(
     max_steps: int | None,
 ) -> T:
     options = report, method, max_steps, tol
-    is_exact = _is_exact(method, region, weighting)
+    is_exact, ranks = _is_exact(method, region, weighting), arguments.core_ranks(region, weighting)
     if is_exact:
-        has_quick_form = _has_quick_form(region, weighting)
+        has_quick_form = _has_quick_form(region, weighting, ranks)
         # A diagonal quadric's check is small, so to leave it out gains little.
-        gains = has_quick_form and (2 in region._core_ranks() or weighting.weights is not None)
+        gains = has_quick_form and (2 in ranks or weighting.weights is not None)
     else:
         gains = has_quick_form = method is None and _has_fast_path(region, weighting)
     if is_exact and gains and is_closed_over(x, region, weighting):
         return _run(*options, x, region, weighting, ahead=prepare_ahead(x, region, weighting))
     if x.ndim == 1 and not gains:
         return _run(*options, x, region, weighting)
-    ranks = arguments.core_ranks(region, weighting)
     workspace = None if is_exact else x.shape[-1] ** (2 if 2 in ranks else 1)
     program = eager.Program(_run, options, ranks, has_quick_form, workspace)
     return eager.run(program, x, region, weighting)
