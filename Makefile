@@ -2,9 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n auto --dist loadfile
+WITHOUT_KERNEL := JAXQUAD_NATIVE=0 JAXQUAD_EXPECTED_BACKEND=jax
 KERNEL := $(wildcard jaxquad/_native/*.h jaxquad/_native/*.cc)
 
-.PHONY: demo test test-more sanitize lint docs notebooks bench
+.PHONY: demo test test-more test-slow test-without-kernel test-optimized sanitize lint docs notebooks bench
 
 demo: $(VENV)/.core
 	$(BIN)/python examples/demo.py
@@ -12,11 +13,16 @@ demo: $(VENV)/.core
 test: $(VENV)/.dev
 	$(PYTEST) -m "not slow" $(ARGS)
 
-# The slow tests; then some again without the compiled kernel, and a few as XLA optimizes for users.
-test-more: WITHOUT_KERNEL := JAXQUAD_NATIVE=0 JAXQUAD_EXPECTED_BACKEND=jax
-test-more: $(VENV)/.dev
+# The slow tests; some again without the compiled kernel; and a few as XLA optimizes for users.
+test-more: test-slow test-without-kernel test-optimized
+
+test-slow: $(VENV)/.dev
 	$(PYTEST) -m slow $(ARGS)
+
+test-without-kernel: $(VENV)/.dev
 	$(WITHOUT_KERNEL) $(PYTEST) -m "both_paths and not optimized" $(ARGS)
+
+test-optimized: $(VENV)/.dev
 	$(WITHOUT_KERNEL) JAXQUAD_TEST_OPTIMIZED=1 $(PYTEST) --dist load -m optimized $(ARGS)
 
 # The kernel's tests under the address and undefined-behaviour sanitizers, on a copy of the tree.
