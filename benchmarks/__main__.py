@@ -17,6 +17,7 @@ SUITES = (
     "claims",
     "waits",
     "paper",
+    "overview",
 )
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

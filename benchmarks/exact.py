@@ -36,7 +36,7 @@ def run(options):
         _earth(count),
         *_hyperboloids(count),
         _near_an_axis(count),
-        _own_quadrics(count // 5),
+        *_own_quadrics(count // 5),
         _sphere_layer(count * 3 // 10),
         _mixed_units(count // 5),
         *_tenfold(count),
@@ -189,14 +189,20 @@ def _near_an_axis(count):
 
 
 def _own_quadrics(count):
+    """The kernel takes nearly all the ellipsoids, most of the next kind, and no paraboloid."""
     rng = np.random.default_rng(0)
     A, x = rng.normal(size=(count, 3, 3)), jnp.asarray(rng.normal(size=(count, 3)))
-    quadrics = jq.Quadric(A @ A.mT + np.eye(3), rng.normal(size=(count, 3)), -1)
-    ours, floor = race(
-        {1: lambda: jq.project(x, quadrics), 2: lambda: jnp.linalg.eigh(quadrics.B)}
-    ).values()
-    note = f"largest residual {abs(quadrics(ours.result)).max():.0e}"
-    return _versus("one quadric per point", "batched eigh", count, ours, floor, note=note)
+    flat, b = A[..., :2], rng.normal(size=(count, 3))
+    kinds = {"ellipsoid": A @ A.mT + np.eye(3), "random quadric": A, "paraboloid": flat @ flat.mT}
+    for kind, B in kinds.items():
+        quadrics = jq.Quadric(B, b, -1)
+        calls = (
+            functools.partial(jq.project, x, quadrics),
+            functools.partial(jnp.linalg.eigh, quadrics.B),
+        )
+        ours, floor = race(dict(enumerate(calls)), 3).values()
+        note = f"largest residual {np.nanmax(abs(quadrics(ours.result))):.0e}"
+        yield _versus(f"one {kind} per point", "batched eigh", count, ours, floor, note=note)
 
 
 def _sphere_layer(count):

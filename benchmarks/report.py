@@ -19,7 +19,7 @@ def hardware():
     return f"{where}; Python {platform.python_version()}, JAX {jax.__version__}"
 
 
-def _cell(value):
+def cell(value):
     if not isinstance(value, float):
         return "" if value is None else str(value)
     return f"{float(f'{value:.3g}'):,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}"
@@ -28,7 +28,7 @@ def _cell(value):
 def show(rows):
     """Prints dicts as a Markdown table."""
     columns = list(dict.fromkeys(key for row in rows for key in row))
-    lines = [columns, *([_cell(row.get(column)) for column in columns] for row in rows)]
+    lines = [columns, *([cell(row.get(column)) for column in columns] for row in rows)]
     widths = [max(3, *map(len, cells)) for cells in zip(*lines)]
     lines.insert(1, ["-" * width for width in widths])
     for line in lines:
@@ -43,6 +43,12 @@ def table(name, rows):
     saved = {"hardware": hardware(), "rows": rows}
     (RESULTS / f"{name}.json").write_text(json.dumps(saved, indent=1, default=float))
     return rows
+
+
+def saved_rows(name):
+    """Those of the last run, if any."""
+    path = RESULTS / f"{name}.json"
+    return json.loads(path.read_text())["rows"] if path.exists() else []
 
 
 def save_figure(name, figure):
