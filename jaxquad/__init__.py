@@ -21,7 +21,7 @@ from jaxquad._solvers.splitting.douglas_rachford import DampedDouglasRachford, D
 _library.register()
 _serialization.register()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "All",
