@@ -209,6 +209,13 @@ def test_oblique_lines_cut_by_a_bound(is_exact, dtype, rng):
     assert solution.certified.all() or not is_exact
 
 
+def test_a_flat_is_proved_whatever_sign_the_first_multiplier_has(rng):
+    """About one first descent in 400 ends with the wrong one."""
+    x, direction = 2 * rng.normal(size=(2048, 3)), rng.integers(1, 8, (2048, 3, 1))
+    B = np.sum(direction**2, axis=1, keepdims=True) * np.eye(3) - direction * direction.mT
+    assert solve_in_box(x, B, 0, 0, -1, 1).certified.all()
+
+
 @pytest.mark.slow
 def test_the_sphere_in_an_orthant_from_the_opposite_one(dtype, rng):
     # Only float32 has trouble telling the axes of a long vector apart.

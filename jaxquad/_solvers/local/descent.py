@@ -52,6 +52,11 @@ class Minimum(NamedTuple):
         is_sounder = self.is_stationary & ~old.is_stationary
         return ~old.is_feasible | is_sounder | (is_as_sound & is_lower)
 
+    def revisits(self, old: "Minimum", tol: Array) -> Array:
+        """Whether both are at the same singular point."""
+        is_near = jnp.abs(self.point - old.point) <= verdict.gap_tolerance(tol) * jnp.abs(old.point)
+        return jnp.any(self.is_singular & old.is_singular) & jnp.all(is_near)
+
     def unscaled(self, scaling: Scaling) -> "Minimum":
         # A ray has no size of its own, and the objective's unit might make it overflow.
         factors = scaling.constraints / jnp.where(self.is_feasible, scaling.objective, 1)

@@ -138,8 +138,10 @@ def _improve(task: _Task, is_due: Array, state: State) -> State:
     # After a failure, the next stage tries another way.
     tries_again = ~found.is_stationary & (state.stage % 2 == 0)
     later = jnp.where(tries_again, state.stage + 1, BACKOFF * jnp.maximum(state.stage, 1))
+    # At a singular point even the multiplier's sign is a guess, so each visit tries its own.
+    witness = select(found.revisits(state.best, task.tol), found.witness, state.best.witness)
     return state._replace(
-        best=select(is_better, found, state.best),
+        best=select(is_better, found, state.best._replace(witness=witness)),
         next_descent=jnp.where(is_due, later, state.next_descent),
         setbacks=jnp.where(is_better, 0, state.setbacks + jnp.where(is_due, setback, 0)),
         steps=state.steps + jnp.where(is_due, found.steps, 0),
