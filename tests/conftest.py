@@ -12,7 +12,7 @@ def strict():
         yield
 
 
-@pytest.fixture(params=[np.float64, np.float32])
+@pytest.fixture(params=[pytest.param(np.float64, marks=pytest.mark.slow), np.float32])
 def dtype(request):
     """Each dtype as its users meet it: float32 is JAX's default mode."""
     with jax.enable_x64(request.param is np.float64):

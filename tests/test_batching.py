@@ -40,6 +40,7 @@ def test_vmap_over_any_argument(rng):
         assert_allclose(mapped, project(*given))
 
 
+@pytest.mark.slow
 def test_a_shared_quadric_is_diagonalized_once():
     quadric, x = jq.Quadric(np.eye(3), 0, -1), np.ones((7, 3))
     for function in (jq.project, jax.vmap(jq.project, (0, None))):
@@ -49,6 +50,7 @@ def test_a_shared_quadric_is_diagonalized_once():
     assert "syevd" not in jax.jit(jq.project).lower(x, quadric.diagonalize()).as_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["exact", None, SPLITTING["APG"]])
 def test_a_batch_of_no_points(method):
     region = SPHERE if method == "exact" else SPHERE & jq.Box(0, 1)

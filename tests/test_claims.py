@@ -70,6 +70,7 @@ def test_planted_points_in_a_metric(sign, is_integer, dtype, rng):
     assert not [fault for fault, where in audit(planted, planted.solve()).items() if where.any()]
 
 
+@pytest.mark.slow
 def test_answers_where_the_terms_vanish(dtype):
     B = [[[0, 1, 0], [1, 0, 0], [0, 0, 0]], [[0, 1 / 32, 0], [1 / 32, -256, 0], [0, 0, 0]]]
     x, metric = [[-2, 0, 0], [-80, 1 / 64, 0]], [[[41, 20, 0], [20, 11, 0], [0, 0, 1]], np.eye(3)]
@@ -97,6 +98,7 @@ def test_small_coordinates_beside_large_ones():
         assert not solution.certified or abs(solution.distance - gap) < 1
 
 
+@pytest.mark.slow
 def test_weights_do_not_round_a_small_circle_far_away(dtype):
     x, weights = np.array([1000.0, 1002]), [3, 0.7]
     solution = jq.solve(x, jq.Quadric(np.eye(2), -2000, 1999999), weights=weights)
@@ -121,6 +123,7 @@ def test_a_flat_block_at_a_corner_does_not_empty_a_product(rng):
     assert not any(faults[kind].any() for kind in faults if kind.startswith(("false", "infeas")))
 
 
+@pytest.mark.slow
 def test_far_along_a_cylinder_whose_matrix_has_no_diagonal():
     """It is `y (x + z) = -2`. Its third eigenvalue rounds to 1e-7, and not to 0."""
     B = np.broadcast_to([[0, -1, 0], [-1, 0, -1], [0, -1, 0]], (2, 3, 3))
@@ -129,6 +132,7 @@ def test_far_along_a_cylinder_whose_matrix_has_no_diagonal():
     assert_allclose(solution.distance, 8**0.25, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_at_an_apex_where_every_term_vanishes(dtype):
     """The lines `y = 0` and `x + y = 64` cross on an axis, and one passes through the origin."""
     quadric = jq.Quadric([[0, -0.5], [-0.5, -1]], [0, 64], 0)
@@ -137,6 +141,7 @@ def test_at_an_apex_where_every_term_vanishes(dtype):
     assert_allclose(solution.point, x * [1, 0], rtol=1e-6, atol=0)
 
 
+@pytest.mark.slow
 def test_on_the_line_of_a_cone_where_every_term_vanishes():
     """The first axis is on each cone, and the last coordinate of the answer is exactly 0."""
     B = np.array([[[0, -1, 0], [-1, 2, -2], [0, -2, 1]], [[0, 2, 0], [2, -1, 1], [0, 1, -2]]])
@@ -146,6 +151,7 @@ def test_on_the_line_of_a_cone_where_every_term_vanishes():
     assert_allclose(solution.point, x * [1, 0, 0], rtol=1e-6, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_near_the_origin_on_a_cone_whose_apex_is_far():
     B, apex = np.diag([1, -1]), np.array([1024, 1024.125])
     x, b, c = np.float32([[0, 0], [1e-3, 0.2]]), -2 * B @ apex, apex @ B @ apex
@@ -154,6 +160,7 @@ def test_near_the_origin_on_a_cone_whose_apex_is_far():
     assert_allclose(solution.distance, abs(x @ [1, -1] + 0.125) / 2**0.5, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_large_coordinate_excuses_no_detour_near_an_apex():
     B, b, c = [[1 / 256, -1, -2], [-1, 0, -1], [-2, -1, 0]], [-0.46875, 128, 256.03125], 14.0625
     metric = [[3805, 14.625, 67.75], [14.625, 2025, -1893.5], [67.75, -1893.5, 1800.5]]
@@ -164,6 +171,7 @@ def test_a_large_coordinate_excuses_no_detour_near_an_apex():
     assert np.all((solution.distance <= np.add(expected, 0.005)) | ~solution.certified)
 
 
+@pytest.mark.slow
 @pytest.mark.both_paths
 def test_where_a_tie_just_begins():
     """The multiplier is at its pole, and yet the nearest point is unique."""

@@ -96,6 +96,7 @@ def test_balls_of_any_size_that_touch_a_box_miss_it_or_are_points(dtype, rng):
     assert solution.certified[2::4].all() and solution.certified[3::4].all()
 
 
+@pytest.mark.slow
 def test_an_ellipsoid_that_touches_a_bound_or_a_row(dtype, rng):
     x, turn = 3 * rng.normal(size=(64, 3)), np.eye(3)[[1, 2, 0]]
     solid = jq.Inside(jq.Quadric.ellipsoid([0, 0, 0], [2, 0.5, 1], turn))
@@ -104,6 +105,7 @@ def test_an_ellipsoid_that_touches_a_bound_or_a_row(dtype, rng):
         assert_allclose(found, [[0.5, 0, 0]] * 64, atol=4 * np.finfo(dtype).eps)
 
 
+@pytest.mark.slow
 def test_balls_that_touch_each_other(dtype, rng):
     solution = jq.solve(
         3 * rng.normal(size=(64, 2)), jq.All(ball([[0, 0], [3, 4]], [2, 3]))

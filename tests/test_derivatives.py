@@ -36,6 +36,7 @@ def test_first_order_in_everything(name):
     assert_derivatives(outputs, np.stack([X, 3 * X]), np.array([1.0, 1, 2]), *args)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["diagonalized", "repeated eigenvalues"])
 def test_second_order(name):
     build, *args = BUILDERS[name]
@@ -46,6 +47,7 @@ def test_second_order(name):
     assert_derivatives(jax.grad(loss, (0, 1, 2, 3)), X, *args)
 
 
+@pytest.mark.slow
 def test_at_the_pole():
     """The point jumps across the axis; along it, and in the axes' lengths, it is smooth."""
 
@@ -117,6 +119,7 @@ def test_finite_on_every_reference_case(dtype):
     assert all(np.isfinite(a).all() for a in jax.tree.leaves(gradients))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("d, c", [([1, 1], -1), ([1, -1], 0), ([1, 0], 0), ([1, 1], 0)])
 def test_singular_points_are_clean_under_debug_nans(d, c):
     """The centre of a circle, the apex of a cone, a line and a point."""
@@ -127,6 +130,7 @@ def test_singular_points_are_clean_under_debug_nans(d, c):
     assert all(np.isfinite(a).all() for a in jax.tree.leaves((gradients, slope)))
 
 
+@pytest.mark.slow
 def test_a_flat_has_the_derivative_of_a_linear_projection():
     line = jq.Quadric(TURN * [1, 2, 0] @ TURN.T, 0, 0)
     assert_allclose(jax.jacobian(jq.project)(X, line), np.outer(TURN[:, 2], TURN[:, 2]), atol=1e-9)
@@ -155,6 +159,7 @@ def test_a_shared_quadric_needs_no_matrix_per_point(rng):
     assert memory < x.nbytes * n / 3
 
 
+@pytest.mark.slow
 @pytest.mark.newer_jax
 def test_every_order_of_modes_gives_one_hessian():
     """The kernel takes only a plain pullback. All else that is done to it goes to JAX."""

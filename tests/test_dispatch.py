@@ -78,6 +78,7 @@ def test_matches_slsqp_where_ramps_bind(dtype):
     assert result.certified
 
 
+@pytest.mark.slow
 def test_demand_that_cannot_be_met_is_reported(dtype):
     demand = np.array(
         [DEMAND, [520, 2000, 760, 700], [300, 700, 700, 700], [100] * 4, [np.nan] * 4]
@@ -101,6 +102,7 @@ def test_a_year_of_hours_takes_memory_in_proportion():
     assert_allclose(p.sum(axis=1), daily_demand(8760) + losses(p), rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0, 1e-6, [0, 1, 0, 1, 1]])
 def test_flat_and_linear_costs_match_slsqp(share, dtype):
     quadratic = np.multiply(UNITS["cost_quadratic"], share)
@@ -110,6 +112,7 @@ def test_flat_and_linear_costs_match_slsqp(share, dtype):
     assert result.certified
 
 
+@pytest.mark.slow
 def test_limits_for_each_hour(dtype):
     result = solve_days(p_max=WINDY).check()
     assert_allclose(
@@ -123,6 +126,7 @@ def test_limits_for_each_hour(dtype):
     assert solve_days(p_max=np.where(np.eye(4, 5), 0, WINDY)).status == jq.Status.INVALID_SET
 
 
+@pytest.mark.slow
 def test_demand_just_above_the_least(dtype):
     p_min = np.array(UNITS["p_min"], float)
     extra = np.array([0, 1e-11, 1e-9, 1e-7, 1e-6, 1e-5, 1e-4, 1e-2])[:, None] * np.ones(4)
@@ -145,6 +149,7 @@ def test_the_merit_order(dtype):
     assert np.array_equal(jq.dispatch.solve(system, 1000).schedule, result.schedule)
 
 
+@pytest.mark.slow
 def test_a_batch_of_systems_as_long_as_the_horizon_warns():
     system = jq.dispatch.System(p_min=0, p_max=[[9, 9], [1, 9], [2, 9]], cost_linear=[1, 2])
     with pytest.warns(UserWarning, match="`p_max=`"):
@@ -228,6 +233,7 @@ def test_nonsense_raises(changes, message):
         make_system(**changes)
 
 
+@pytest.mark.slow
 def test_losses_per_unit_without_their_base_are_named():
     units = {"p_min": 10, "p_max": 200, "cost_linear": [10, 12], "cost_quadratic": 0.05}
     B = np.diag([0.02, 0.03])

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxquad as jq
 from tests.helpers import length
 
+pytestmark = pytest.mark.slow
+
 
 def compilations(caplog):
     """How many times the solver has been compiled since the last look."""

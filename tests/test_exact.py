@@ -32,7 +32,7 @@ def assert_passes(cases, y):
     assert np.all(abs(psi(B, b, c, y)) <= allowed)
 
 
-@pytest.mark.parametrize("n", slow_but([2, 3], CASES))
+@pytest.mark.parametrize("n", slow_but([3], CASES))
 def test_reference_cases(n):
     cases = CASES[n]
     B, b, c, x = (cases[key] for key in "Bbcx")
@@ -41,7 +41,7 @@ def test_reference_cases(n):
     assert_passes(cases, np.array(alone))
 
 
-@pytest.mark.parametrize("n", slow_but([2, 3], CASES))
+@pytest.mark.parametrize("n", slow_but([3], CASES))
 def test_reference_cases_in_float32(n):
     cases = CASES[n]
     B, b, c, x = (cases[key].astype(np.float32) for key in "Bbcx")
@@ -80,6 +80,7 @@ def test_far_off_centre_costs_no_digits(dtype):
     assert_allclose(y, [1e6 + 0.6, 1e6 + 0.8], rtol=np.finfo(dtype).eps / 2)
 
 
+@pytest.mark.slow
 def test_any_unit_and_any_multiple(dtype):
     exponent = 15 if dtype is np.float32 else 100
     units = 10.0 ** np.array([-exponent, -3, 0, 7, exponent])[:, None]
@@ -117,6 +118,7 @@ def test_ties_go_along_the_first_positive_axis():
     assert_allclose(jq.project([0.0, -1e-200, 0], jq.Quadric.ellipsoid(0, [3, 1, 1])), [0, -1, 0])
 
 
+@pytest.mark.slow
 def test_a_hair_off_an_axis_and_nearly_repeated_eigenvalues(dtype):
     hairs = 10.0 ** -np.arange(0, 30, 3)
     d = np.array([[0.25, 1, 1 + gap] for gap in (0, 1e-14, 1e-7, 1e-3)], dtype)
@@ -146,6 +148,7 @@ def test_points_where_rounding_decides(n, dtype, rng):
     assert found.distance[1:].max() < tol and found.steps[1:].max() <= 2
 
 
+@pytest.mark.slow
 def test_a_sphere_agrees_with_the_same_ellipsoid(dtype, rng):
     """Its closed form against the root-finder, at sizes far apart."""
     radius, eps = 10 ** rng.uniform(-12, 12, 200), np.finfo(dtype).eps
@@ -165,6 +168,7 @@ def test_one_coordinate():
     assert_allclose(y, [[1], [1], [3]])
 
 
+@pytest.mark.slow
 def test_a_million_coordinates_take_linear_memory(rng):
     n = 1_000_000
     x, d = rng.normal(size=n), rng.uniform(1, 2, n)
@@ -176,6 +180,7 @@ def test_a_million_coordinates_take_linear_memory(rng):
     assert_allclose(np.sum(d * solution.point**2), 1, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_weights_change_the_norm(rng):
     B, b, x, weights = np.diag([1.0, -2, 3]) + 0.3, rng.normal(size=3), np.ones(3), [1, 4, 100]
     solution = jq.solve(x, jq.Quadric(B, b, -1), weights=weights)
@@ -201,6 +206,7 @@ def test_all_constructors_agree(rng):
         assert_allclose(jq.project(x, other), jq.project(x, ellipsoid), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_signed_distance(dtype, rng):
     x = rng.normal(size=(50, 3)).astype(dtype)
     expected, tol = length(x) - 1.5, 8 * np.finfo(dtype).eps
@@ -224,7 +230,8 @@ def test_product_projects_each_block(rng):
         assert_allclose(product(solution.point), np.zeros((4, 3)), atol=1e-14)
 
 
-@pytest.mark.parametrize("n", slow_but([3], [2, 3, 5]))
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [2, 3, 5])
 def test_double_newton_agrees_or_refuses(n):
     cases = CASES[n]
     B, b, c, x = (cases[key] for key in "Bbcx")
@@ -250,6 +257,7 @@ def test_small_surfaces_far_from_the_origin_are_no_points(dtype):
     assert jq.Quadric(np.eye(2), -2000, 1999999).kind() == "circle"
 
 
+@pytest.mark.slow
 def test_a_point_that_rounding_leaves_in_doubt_is_not_certified(dtype, rng):
     turn, center = rotation(rng, 2), np.array([700.1, 300.3])
     B = turn * [1, 2] @ turn.T
@@ -258,6 +266,7 @@ def test_a_point_that_rounding_leaves_in_doubt_is_not_certified(dtype, rng):
     assert not solution.certified and solution.lower_bound < solution.distance
 
 
+@pytest.mark.slow
 def test_axes_of_any_sizes_are_right_or_say_so(rng):
     with jax.enable_x64(False):
         axes, x = np.float32(10 ** rng.uniform(-17, 17, (2, 4096, 2)))
@@ -269,7 +278,8 @@ def test_axes_of_any_sizes_are_right_or_say_so(rng):
     assert success[np.ptp(np.log10([*axes.T, *x.T]), axis=0) < 14].all()
 
 
-@pytest.mark.parametrize("n", slow_but([3], [3, 10]))
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [3, 10])
 def test_planted_points_in_any_units_and_weights(n, dtype, rng):
     planted = plant(rng, 1024, n, dtype)
     planted = planted._replace(lower=-np.inf, upper=np.inf)

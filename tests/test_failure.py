@@ -76,7 +76,7 @@ def test_mistakes_raise_and_name_their_cause(call, error, message):
     [
         pytest.param("exact", marks=pytest.mark.both_paths),
         pytest.param(None, marks=pytest.mark.slow),
-        jq.AlternatingProjections("gradient"),
+        pytest.param(jq.AlternatingProjections("gradient"), marks=pytest.mark.slow),
     ],
 )
 def test_one_bad_entry_harms_no_other(method):
@@ -110,6 +110,7 @@ def test_one_bad_entry_harms_no_other(method):
         solution.check()
 
 
+@pytest.mark.slow
 @pytest.mark.both_paths
 def test_running_out_of_steps_keeps_the_last_iterate():
     quadric, x = jq.Quadric.diagonal([1, 0.1, 0.01], 0, -1), [3.0, 9.0, 30.0]
@@ -118,6 +119,7 @@ def test_running_out_of_steps_keeps_the_last_iterate():
     assert np.isnan(jq.project(x, quadric, max_steps=1)).all()
 
 
+@pytest.mark.slow
 def test_an_updated_diagonalization_is_caught():
     quadric = jq.Quadric([[2, 1], [1, 3]], 0, -1).diagonalize()
     gradient = jax.grad(lambda q: jq.project(X, q).sum())(quadric)
@@ -136,6 +138,7 @@ def test_traced_nonsense_gets_a_status():
     assert found.tolist() == [Status.SUCCESS, Status.INVALID_SET, Status.INVALID_SET]
 
 
+@pytest.mark.slow
 def test_a_failed_eigendecomposition_is_named(monkeypatch):
     def fail(matrix, **options):
         return matrix[0] * jnp.nan, matrix * jnp.nan

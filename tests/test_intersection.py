@@ -209,6 +209,7 @@ def test_oblique_lines_cut_by_a_bound(is_exact, dtype, rng):
     assert solution.certified.all() or not is_exact
 
 
+@pytest.mark.slow
 def test_a_flat_is_proved_whatever_sign_the_first_multiplier_has(rng):
     """About one first descent in 400 ends with the wrong one."""
     x, direction = 2 * rng.normal(size=(2048, 3)), rng.integers(1, 8, (2048, 3, 1))

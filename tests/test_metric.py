@@ -7,8 +7,9 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import jaxquad as jq
-from tests.helpers import assert_derivatives, precise_distance, psi, rotation, slow_but
+from tests.helpers import assert_derivatives, precise_distance, psi, rotation
 
+pytestmark = pytest.mark.slow
 CIRCLE, W = jq.Quadric.sphere([0, 0], 1), np.array([[2.0, 1], [1, 2]])
 
 
@@ -51,7 +52,6 @@ def test_a_matrix_that_is_not_positive_definite_fails_alone(dtype):
     )
 
 
-@pytest.mark.slow
 def test_derivatives_in_the_metric_to_second_order():
     def loss(x, metric):
         solution = jq.solve(x, CIRCLE, metric=metric)
@@ -88,7 +88,7 @@ REGIONS = {
 }
 
 
-@pytest.mark.parametrize("name", slow_but(["box"], REGIONS))
+@pytest.mark.parametrize("name", REGIONS)
 def test_every_region_matches_slsqp(name, rng):
     (region, equalities, inequalities), A = REGIONS[name], rng.normal(size=(3, 3))
     x, metric = np.array([1.0, 2, 1.5]), A @ A.T + np.eye(3)
@@ -103,7 +103,6 @@ def test_every_region_matches_slsqp(name, rng):
     assert_allclose(value[1], best.x, atol=1e-5)
 
 
-@pytest.mark.slow
 def test_a_splitting_method_projects_in_the_metric():
     region = CIRCLE & jq.Box([[0, 0], [0.8, 0]], 3)
     y = jq.solve([1, 2], region, metric=W, method=jq.AlternatingProjections()).check().point
@@ -128,7 +127,6 @@ def test_to_ellipsoid_reads_the_geometry(dtype, rng):
     assert_allclose(CIRCLE.to_ellipsoid().semi_axes, [1, 1])
 
 
-@pytest.mark.slow
 def test_to_ellipsoid_names_any_other_surface():
     quadric = jq.Quadric([np.eye(2), np.diag([1, -1])], 0, -1)
     with pytest.raises(ValueError, match=r"entry \[1\].*hyperbola"):

@@ -159,6 +159,7 @@ def test_a_result_depends_on_neither_neighbours_nor_batch_size(dtype, rng):
             assert_array_equal(part, whole[: len(part)])
 
 
+@pytest.mark.slow
 @needs_kernel
 @pytest.mark.parametrize("n", [2, 3, 12])
 def test_jacobi_agrees_with_lapack(n, dtype, rng):
@@ -214,8 +215,9 @@ def test_a_quadric_for_each_point_agrees_with_jax(n, side, dtype, rng):
     assert np.all((length(found - expected) <= eps**0.5 * size)[good & generic])
 
 
+@pytest.mark.slow
 @needs_kernel
-@pytest.mark.parametrize("n", slow_but([3], [1, 3, 12]))
+@pytest.mark.parametrize("n", [1, 3, 12])
 def test_the_kernel_keeps_only_quadrics_that_need_no_check(n, dtype, rng):
     _, x, B, b, c = own_quadrics(rng, n, 1001, dtype)
 
@@ -297,6 +299,7 @@ def test_an_exported_program_has_no_kernel():
     assert library.TARGET not in jax.export.export(function)(np.ones((9, 2))).mlir_module()
 
 
+@pytest.mark.slow
 def test_the_switch_and_a_broken_library(tmp_path):
     (tmp_path / "broken.so").write_text("no library")
     script = f"""
@@ -315,6 +318,7 @@ with warnings.catch_warnings(record=True) as caught:
     assert run_python("-c", script).split() == ["jax", "jax", "[0.", "1.]", "1"]
 
 
+@pytest.mark.slow
 @needs_kernel
 @pytest.mark.newer_jax
 def test_a_handler_that_xla_refuses_leaves_jax_working():
@@ -334,6 +338,7 @@ with warnings.catch_warnings(record=True) as caught:
     assert run_python("-c", script).split() == ["jax", "1.0", "1"]
 
 
+@pytest.mark.slow
 @needs_kernel
 @pytest.mark.newer_jax
 def test_a_stored_executable_loads_after_the_import_alone(tmp_path):
@@ -367,8 +372,9 @@ def pulled_back(x, regions):
     return list(map(pull_back, regions))
 
 
+@pytest.mark.slow
 @needs_kernel
-@pytest.mark.parametrize("n", slow_but([3], [3, 7, 55]))
+@pytest.mark.parametrize("n", [3, 7, 55])
 def test_the_pullback_in_one_pass_agrees_with_jax(n, rng):
     """On enough points for several shares of the sums, and a last group that is not full."""
     x, axes = rng.normal(size=(5001, n)) * 2 / n**0.5, np.geomspace(1, 2, n)

@@ -12,8 +12,9 @@ from tests.helpers import (
     assert_derivatives,
     length,
     rotation,
-    slow_but,
 )
+
+pytestmark = pytest.mark.slow
 
 
 def nearest(x, A, y, radius):
@@ -35,7 +36,7 @@ def test_it_keeps_the_digits_that_squaring_loses(dtype):
 
 
 @pytest.mark.both_paths
-@pytest.mark.parametrize("height", slow_but([2], [2, 4, 9]))
+@pytest.mark.parametrize("height", [2, 4, 9])
 def test_any_shape_and_rank(height, dtype, rng):
     """Where A is ill-conditioned and `y` noisy, the centre is far beyond the answer."""
     count, rank = 32, min(height, 4)
@@ -77,7 +78,6 @@ def test_it_is_a_quadric_like_the_others(rng):
     assert jq.Quadric.from_norm(A[:2], 0, 1).kind() == "elliptic cylinder"
 
 
-@pytest.mark.slow
 def test_in_a_metric_and_as_a_surface_in_a_box(rng):
     A, y, x = rng.normal(size=(5, 3)), rng.normal(size=5), rng.normal(size=(7, 3))
     both = jq.Quadric.from_norm(A, y, 3), jq.Quadric(A.T @ A, -2 * y @ A, y @ y - 9)
@@ -86,7 +86,6 @@ def test_in_a_metric_and_as_a_surface_in_a_box(rng):
     assert_allclose(found, jq.project(x, both[1]), atol=1e-10)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("height", [2, 5])
 def test_derivatives_in_all_three(height, rng):
     def project(x, A, y, radius):

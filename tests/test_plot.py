@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import jaxquad as jq
 from tests.test_sets import KINDS
 
+pytestmark = pytest.mark.slow
 ELLIPSE = jq.Quadric.ellipsoid([0, 0], [2, 1])
 
 

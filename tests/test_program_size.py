@@ -9,6 +9,7 @@ import pytest
 import jaxquad as jq
 from jaxquad._native import library
 
+pytestmark = pytest.mark.slow
 N = 10
 
 

@@ -1,6 +1,7 @@
 """What must hold for every quadric and every point."""
 
 import numpy as np
+import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -8,6 +9,7 @@ from numpy.testing import assert_allclose
 import jaxquad as jq
 from tests.helpers import length, precise_distance, psi, rotation
 
+pytestmark = pytest.mark.slow
 seeded = settings(
     max_examples=150,
     derandomize=True,

@@ -11,6 +11,7 @@ from benchmarks.planted import audit, plant
 from jaxquad._solvers.proofs.parabolas import Parabolas
 from tests.helpers import assert_derivatives, length, psi, solve_in_box
 
+pytestmark = pytest.mark.slow
 CENTERS = np.array([[0, 0], [0.3, 0], [0.15, 0.25]])
 
 
@@ -32,7 +33,6 @@ def test_the_nearest_point_clear_of_three_discs(dtype):
     assert solution.certified and np.sign(solution.multiplier).tolist() == [-1, -1, 0]
 
 
-@pytest.mark.slow
 def test_the_same_discs_as_a_product_with_equalities():
     discs = jq.Product([jq.Outside(jq.Quadric.sphere(center, 0.2)) for center in CENTERS])
     copies = jq.Polytope(A=np.eye(4, 6) - np.eye(4, 6, 2), b=0)
@@ -42,7 +42,6 @@ def test_the_same_discs_as_a_product_with_equalities():
     assert solution.certified
 
 
-@pytest.mark.slow
 def test_derivatives_among_obstacles(rng):
     def project(x, centers, radius):
         return jq.project(x, jq.All(jq.Outside(jq.Quadric.sphere(centers, radius))))
@@ -50,7 +49,6 @@ def test_derivatives_among_obstacles(rng):
     assert_derivatives(project, rng.uniform(-0.1, 0.4, (16, 2)), CENTERS, 0.2, tol=1e-5)
 
 
-@pytest.mark.slow
 def test_a_solid_that_meets_its_box_only_along_an_edge(dtype):
     B, x, bounds = np.diag([0, 2, -1]), [[1.5, 1.5, 0]], ([2, 0, -2], [4, 2, 0])
     solution = solve_in_box(x, B, [0, 0, -1], 0, *bounds, side=jq.Inside).check()
@@ -58,14 +56,12 @@ def test_a_solid_that_meets_its_box_only_along_an_edge(dtype):
     assert solution.certified
 
 
-@pytest.mark.slow
 def test_a_sphere_and_its_tangent_plane(dtype, rng):
     region = jq.Quadric.sphere([2, -1, 0], 1) & jq.Polytope(A=[[2, 1, 2]], b=6)
     solution = jq.solve(np.vstack([[-6, 6, 2], 3 * rng.normal(size=(15, 3))]), region).check()
     assert_allclose(solution.point, [[8 / 3, -2 / 3, 2 / 3]] * 16, atol=100 * np.finfo(dtype).eps)
 
 
-@pytest.mark.slow
 def test_curves_in_a_box_are_solved_or_proved_empty(dtype, rng):
     """Two equalities leave a plane, which a fine grid covers."""
     count, (s, t) = 128, np.meshgrid(*[np.linspace(-3, 3, 400)] * 2)
@@ -89,7 +85,6 @@ def test_curves_in_a_box_are_solved_or_proved_empty(dtype, rng):
         assert len(set(np.sign(values[is_nearer]))) < 2
 
 
-@pytest.mark.slow
 def test_flats_where_rows_leave_no_interior():
     """The third coordinate of the second problem is 0, and then its equality fixes the second."""
     x, B = [[0, -12, 0, 24], [-0.5, 0, -3, 0]], [np.diag([64, 0, 0, 0]), np.diag([0, 0, -1, 0])]
@@ -104,7 +99,6 @@ def test_flats_where_rows_leave_no_interior():
     assert solution.certified.all()
 
 
-@pytest.mark.slow
 def test_more_steps_buy_more_proof(rng):
     batch = stack([paper_instance(rng, 10, "hyperboloid", "outside") for _ in range(128)])
     few, many = (jq.solve(batch.x, batch.region(), max_steps=a).check() for a in (150, 40_000))
@@ -112,7 +106,6 @@ def test_more_steps_buy_more_proof(rng):
     assert np.all(few.lower_bound <= many.distance) and np.all(many.lower_bound <= few.distance)
 
 
-@pytest.mark.slow
 def test_a_second_order_cone_is_proved_in_many_dimensions(dtype, rng):
     x, lower = rng.normal(size=(8, 40)), np.append(np.full(39, -np.inf), 0)
     x[:, -1] *= 8
@@ -125,7 +118,6 @@ def test_a_second_order_cone_is_proved_in_many_dimensions(dtype, rng):
     assert solution.certified.all()
 
 
-@pytest.mark.slow
 def test_a_far_start_is_not_caught_where_the_constraints_nearly_meet():
     """In the second problem, the normal has no fourth entry at the answer, as on a flat.
 
@@ -145,7 +137,6 @@ def test_a_far_start_is_not_caught_where_the_constraints_nearly_meet():
     assert_allclose(solution.distance, [28080.388997, 361.651859], rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_line_that_enters_a_solid_at_a_small_angle():
     """The end of the feasible segment is at (37.34242, -30.75450), and float32 blurs it."""
     B = [[-4.6641653e-4, 8.564324e-5], [8.564324e-5, -2.2203296e-4]]
@@ -159,7 +150,6 @@ def test_a_line_that_enters_a_solid_at_a_small_angle():
     assert_allclose(solution.point, [37.34242, -30.7545], atol=0.05)
 
 
-@pytest.mark.slow
 def test_local_minima_far_from_the_origin_are_told_apart():
     B, b, c = [[2, 2, 1], [2, 2, 1], [1, 1, -1]], [5056, 5055, 34406], -166183711
     bounds = [4713, -11297, 10625], [4716, np.inf, np.inf]
@@ -168,7 +158,6 @@ def test_local_minima_far_from_the_origin_are_told_apart():
     assert solution.certified
 
 
-@pytest.mark.slow
 def test_a_flat_leaves_a_coordinate_off_a_distant_bound():
     x, B, weights = [[-0.1875, 2.5, 0, 0]], np.diag([256, 0, 64, 0]), [1024, 4, 256, 0.25]
     bounds = [-np.inf, -np.inf, -0.25, -np.inf], [0.0625, 1, 0.375, 16]
@@ -176,7 +165,6 @@ def test_a_flat_leaves_a_coordinate_off_a_distant_bound():
     assert_allclose(solution.point, [[0, 1, 0, 0]], atol=1e-9)
 
 
-@pytest.mark.slow
 def test_a_coordinate_whose_square_underflows_is_not_taken_for_feasible():
     rng = np.random.default_rng(3)
     with jax.enable_x64(False):
@@ -184,7 +172,6 @@ def test_a_coordinate_whose_square_underflows_is_not_taken_for_feasible():
         assert not audit(planted, planted.solve())["infeasible success"].any()
 
 
-@pytest.mark.slow
 def test_a_large_problem_is_proved_with_and_without_a_factorization(rng):
     """Near the surface the multiplier is small, and discs suffice. The box does not bind."""
     A = rng.normal(size=(64, 64))
@@ -196,7 +183,6 @@ def test_a_large_problem_is_proved_with_and_without_a_factorization(rng):
     assert solution.certified.all() and np.all(solution.lower_bound <= expected * (1 + 1e-12))
 
 
-@pytest.mark.slow
 @pytest.mark.both_paths
 def test_rows_that_round_a_coordinate_do_not_hide_an_answer_where_all_terms_vanish():
     G, A = [[1, 1 / 32, -16], [-1, 1 / 64, -32]], [[0, 1 / 64, -16]]

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxquad as jq
 from benchmarks.instances import several_quadrics
-from tests.helpers import cases_by_dimension, slow_but
+from tests.helpers import cases_by_dimension
 
 DISCS = jq.Inside(jq.Quadric.sphere([[-1.0, 0], [1, 0]], 2.0))
 LEFT, RIGHT = (jq.Inside(jq.Quadric.sphere([side, 0.0], 2.0)) for side in (-1, 1))
@@ -33,7 +33,8 @@ def test_the_convex_reference_cases(dtype):
     assert solution.certified[0].all() and np.all(solution.status[1] == jq.Status.EMPTY)
 
 
-@pytest.mark.parametrize("family", slow_but(["discs"], ["discs", "obstacles", "curve", "mixed"]))
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["discs", "obstacles", "curve", "mixed"])
 def test_the_other_reference_cases(family, dtype):
     (cases,) = cases_by_dimension("several_quadrics", family=family).values()
     solution = jq.solve(cases["x"], several_quadrics(cases)).check()

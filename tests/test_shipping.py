@@ -31,11 +31,13 @@ def test_flax_restores_the_order_of_blocks_and_refuses_another_kind():
         serialization.from_bytes(jq.Box(0, 1), serialization.to_bytes(circle))
 
 
+@pytest.mark.slow
 def test_neither_flax_nor_flatbuffers_is_required():
     script = "import sys; sys.modules.update(flax=None, flatbuffers=None); import jaxquad"
     assert run_python("-c", script) == ""
 
 
+@pytest.mark.slow
 def test_the_import_survives_a_broken_flax_and_a_reload(tmp_path):
     (tmp_path / "flax.py").write_text("raise RuntimeError('broken')")
     script = f"""

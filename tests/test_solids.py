@@ -18,6 +18,7 @@ from tests.helpers import (
     solve_in_box,
 )
 
+pytestmark = pytest.mark.slow
 DISC = jq.Quadric.sphere([0, 0.5], 0.5)
 
 
@@ -56,7 +57,6 @@ def test_whole_space_and_empty_solids():
     assert solution.certified[1:].all()
 
 
-@pytest.mark.slow
 def test_blocks_of_either_kind_and_their_derivatives():
     circle = jq.Quadric.sphere([0.0, 0], 1.0)
     mixed = jq.Product([jq.Inside(circle), circle, jq.Outside(circle), jq.Inside(circle)])
@@ -70,7 +70,6 @@ def test_blocks_of_either_kind_and_their_derivatives():
     assert_allclose(jq.project(x[:2], jq.Inside(circle), method=jq.DoubleNewton()), x[:2])
 
 
-@pytest.mark.slow
 def test_the_ball_is_not_its_sphere(dtype):
     solution = solve_in_box([[-1, 0.6]], np.eye(2), [0, -1], 0, 0, 1, side=jq.Inside).check()
     assert_array_equal(solution.point, np.array([[0, 0.6]], dtype))
@@ -78,7 +77,6 @@ def test_the_ball_is_not_its_sphere(dtype):
 
 
 @pytest.mark.parametrize("name", ["APE", "APG", "DR"])
-@pytest.mark.slow
 def test_splitting_methods_reach_a_solid(name):
     region = jq.Inside(DISC) & jq.Box(0, 1)
     y = jq.solve([[-1, 0.6], [2, 2]], region, method=SPLITTING[name]).check().point
@@ -93,7 +91,6 @@ def test_optax_keeps_parameters_in_a_ball():
         assert_allclose(found, expected, atol=1e-12)
 
 
-@pytest.mark.slow
 def test_friction_cones_match_their_closed_form(dtype, rng):
     x, slope = rng.normal(size=(256, 3)), 10 ** rng.uniform(-0.7, 0.7, 256)
     x[128:, 2] = -slope[128:] * length(x[128:, :2]) * (1 + rng.normal(size=128) / 30)
@@ -105,7 +102,6 @@ def test_friction_cones_match_their_closed_form(dtype, rng):
     assert solution.certified.all()
 
 
-@pytest.mark.slow
 def test_convex_solids_in_a_box_are_always_certified(dtype, rng):
     """Ellipsoids, paraboloids, and one sheet of a hyperboloid or of a rotated cone."""
     A = rng.normal(size=(64, 3, 3))
@@ -129,7 +125,6 @@ def test_convex_solids_in_a_box_are_always_certified(dtype, rng):
         assert products[is_within].max() < 1e-4
 
 
-@pytest.mark.slow
 def test_a_tilted_cone_that_a_row_picks(dtype, rng):
     turn, x = rotation(rng, 3), rng.normal(size=(64, 3))
     cone = jq.Inside(jq.Quadric(turn * [1, 1, -0.25] @ turn.T, 0, 0))
@@ -139,7 +134,6 @@ def test_a_tilted_cone_that_a_row_picks(dtype, rng):
     assert solution.certified.all()
 
 
-@pytest.mark.slow
 def test_derivatives_in_a_box(rng):
     def project(x, d, c, upper):
         return jq.project(x, jq.Inside(jq.Quadric.diagonal(d, 0, c)) & jq.Box(0, upper))
@@ -147,7 +141,6 @@ def test_derivatives_in_a_box(rng):
     assert_derivatives(project, rng.normal(size=(16, 3)), np.array([1.0, 2, 3]), -1.0, 0.7)
 
 
-@pytest.mark.slow
 def test_a_ball_in_the_pixel_box(rng):
     with jax.enable_x64(False):
         image, step = np.float32(rng.uniform(size=(2, 150_528)))

@@ -20,6 +20,7 @@ ELLIPSE = jq.Quadric(np.diag([0.25, 1]), 0, -1)
 HYPERBOLA = jq.Quadric(np.diag([1.0, -1]), 0, -1)
 
 
+@pytest.mark.slow
 def test_quasi_projections_follow_their_lines(dtype):
     x, tol = np.array([2, 1], dtype), 8 * np.finfo(dtype).eps
     assert_allclose(jq.quasi_project(x, ELLIPSE, "center"), x / 2**0.5, rtol=tol)
@@ -28,12 +29,14 @@ def test_quasi_projections_follow_their_lines(dtype):
     assert_allclose(jq.quasi_project(x, ELLIPSE, "gradient"), x + t * normal, rtol=tol)
 
 
+@pytest.mark.slow
 def test_quasi_projection_along_an_asymptote_and_on_a_nearly_flat_surface():
     assert_allclose(jq.quasi_project([2.0, 2.0], HYPERBOLA), [2.125, 1.875])
     flat = jq.Quadric(1e-13 * np.eye(2), [1, 1], -100)
     assert abs(flat(jq.quasi_project([10.0, 20.0], flat))) < 1e-13
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "quadric, x, direction",
     [
@@ -108,6 +111,7 @@ def test_feasible_on_the_papers_instances(name, dtype, rng):
     assert not solution.certified.any()
 
 
+@pytest.mark.slow
 @each_method
 def test_every_success_is_feasible_in_any_units(name, dtype, rng):
     successes = 0
@@ -157,6 +161,7 @@ def test_iterates_follow_the_pseudo_code_and_then_freeze(name):
     assert path.deviation[-1] == path.solution.deviation
 
 
+@pytest.mark.slow
 @each_method
 def test_the_restart_gets_out_of_the_trap(name):
     # The box meets only the right branch, but the start is nearer to the left one.
