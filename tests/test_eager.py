@@ -28,9 +28,9 @@ def test_similar_batch_sizes_share_a_program(caplog, rng):
 
 
 @pytest.mark.newer_jax
-@pytest.mark.parametrize("verb", [jq.project, jq.solve])
-def test_rare_quadrics_wait_for_their_program_and_all_agree_with_jit(verb, caplog, rng):
-    x, eye, turn = rng.normal(size=(12, 2)), np.eye(2), np.array([[0.6, -0.8], [0.8, 0.6]])
+@pytest.mark.parametrize(("verb", "count"), [(jq.project, 40_960), (jq.solve, 12)])
+def test_rare_quadrics_wait_for_their_program_and_all_agree_with_jit(verb, count, caplog, rng):
+    x, eye, turn = rng.normal(size=(count, 2)), np.eye(2), np.array([[0.6, -0.8], [0.8, 0.6]])
     x[0] = np.nan
     usual = [(eye + 0.3, 0.1, -1), (turn * [1, -2] @ turn.T, 0, 0), (eye * [1, 0], [0, 1], 0)]
     far, graded = (eye, -2000, 1999999), ([[1, 1e-4], [1e-4, 1e-6]], 0, -1)

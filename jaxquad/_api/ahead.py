@@ -1,4 +1,4 @@
-"""Preparing a quadric while the program that closes over it is traced.
+"""Preparing a quadric before the program for its points is traced.
 
 That program then holds neither the preparation nor the check, which are most of its size.
 """
@@ -28,21 +28,22 @@ class Ahead(NamedTuple):
     posed: Posed
     quadrics: Quadrics
 
+    def unfolded(self) -> "Ahead":
+        return jax.tree.map(functools.partial(hide_if_large, limit=FOLDED_NUMBERS), self)
 
-def is_closed_over(x: Array, surface: Region, weighting: Weighting) -> bool:
-    """Whether only the points are traced, and the rest can be worked on at once."""
+
+def pays(x: Array, surface: Region, weighting: Weighting) -> bool:
+    """Whether the set is concrete, and the points traced or so many that one more call pays."""
     is_fixed = all(map(inputs.is_local, jax.tree.leaves((surface, weighting))))
-    return not inputs.is_concrete(x) and is_fixed and jax.sharding.get_abstract_mesh().empty
+    return is_fixed and not compile_options.suits(x) and jax.sharding.get_abstract_mesh().empty
 
 
-def prepare_ahead(x: Array, surface: Region, weighting: Weighting) -> Ahead | None:
+def prepare(x: Array, surface: Region, weighting: Weighting) -> Ahead | None:
     """`None` if the points will need a check after all."""
     dtype = inputs.working_dtype(jax.tree.leaves((x, surface, weighting)))
     with jax.core.eval_context():
         ahead, needs_more = _prepare(surface, weighting, x.shape[-1], dtype)
-        if jax.device_get(needs_more):
-            return None
-    return jax.tree.map(functools.partial(hide_if_large, limit=FOLDED_NUMBERS), ahead)
+        return None if jax.device_get(needs_more) else ahead
 
 
 @compile_options.jit("n", "dtype")

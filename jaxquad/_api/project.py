@@ -10,8 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxquad._algebra.secular import MAX_STEPS
-from jaxquad._api import arguments, compile_options, eager, exact_route, ordinary
-from jaxquad._api.ahead import Ahead, is_closed_over, prepare_ahead
+from jaxquad._api import ahead, arguments, compile_options, eager, exact_route, ordinary
 from jaxquad._api.parts import is_product
 from jaxquad._api.pose import Posed, pose, solution_of
 from jaxquad._batching.mapping import batch_shapes
@@ -168,12 +167,13 @@ def _call(
         gains = has_quick_form and (2 in ranks or weighting.weights is not None)
     else:
         gains = has_quick_form = method is None and _has_fast_path(region, weighting)
-    if is_exact and gains and is_closed_over(x, region, weighting):
-        return _run(*options, x, region, weighting, ahead=prepare_ahead(x, region, weighting))
     if x.ndim == 1 and not gains:
         return _run(*options, x, region, weighting)
+    run: Callable[..., Any] = _run
+    if is_exact and gains and ahead.pays(x, region, weighting):
+        run = functools.partial(_run, prepared=ahead.prepare(x, region, weighting))
     workspace = None if is_exact else x.shape[-1] ** (2 if 2 in ranks else 1)
-    program = eager.Program(_run, options, ranks, has_quick_form, workspace)
+    program = eager.Program(run, options, ranks, has_quick_form, workspace)
     return eager.run(program, x, region, weighting)
 
 
@@ -187,20 +187,21 @@ def _run(
     region: Region,
     weighting: Weighting,
     is_quick: bool = False,
-    ahead: Ahead | None = None,
+    prepared: ahead.Ahead | None = None,
 ) -> Any:
     """What `report` makes of the solutions; if it `is_quick`, also which are unsettled."""
     dtype = arguments.result_dtype(x, region, weighting)
     is_exact = _is_exact(method, region, weighting)
     is_working = dtype == working_dtype(jax.tree.leaves((x, region, weighting)))
     is_plain = report is _point_or_nan and is_working
+    known = prepared and prepared.unfolded()
 
     def finish(posed: Posed, outcome: Outcome, region: Region) -> Any:
         solution = solution_of(posed, outcome, region)
         return report(dataclasses.replace(solution, point=solution.point.astype(dtype)))
 
     def solve_one(weighting: Weighting, region: Region, x: Array, tol: Array | None) -> Any:
-        posed, quadrics = ahead or (pose(region, weighting, len(x), x.dtype), None)
+        posed, quadrics = known or (pose(region, weighting, len(x), x.dtype), None)
         if is_exact:
             effort = Effort(max_steps, is_quick=is_quick)
             result, is_open = exact_route.solve(
@@ -215,7 +216,7 @@ def _run(
 
     def for_one(x: Array, region: Region, weighting: Weighting) -> Any:
         solve: Callable[..., Any] = functools.partial(solve_one, weighting)
-        is_bare = not (is_quick or ahead or jax.tree.leaves(weighting))
+        is_bare = not (is_quick or known or jax.tree.leaves(weighting))
         if is_exact and is_plain and is_bare and ordinary.suits(region):
             solve = ordinary.with_shortcut(solve, max_steps or MAX_STEPS)
         return solve(region, x, None if tol is None else jnp.asarray(tol, x.dtype))
