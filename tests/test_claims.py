@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxquad as jq
 from benchmarks.planted import audit, plant
+from jaxquad._solvers import exact
 from tests.helpers import precise_distance, rotation, slow_but, solve_in_box
 
 
@@ -130,6 +131,20 @@ def test_far_along_a_cylinder_whose_matrix_has_no_diagonal():
     with jax.enable_x64(False):
         solution = jq.solve([[-25e3, 0, 25e3], [1e3, 0, -1e3]], jq.Quadric(B, 0, -4)).check()
     assert_allclose(solution.distance, 8**0.25, rtol=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_cylinder", [False, True])
+def test_many_straight_directions_need_a_check_only_if_one_lies_off_the_diagonal(has_cylinder, rng):
+    """A tenth of the diagonal is 0, and a mean of 20 leaves half the eigenvalues nearly 0."""
+    A = rng.normal(20, 1, (100, 100))
+    B = np.float32(A + A.T) / 40
+    B[range(10), range(10)] = 0
+    if has_cylinder:
+        B[:3], B[:, :3] = 0, 0
+        B[1, [0, 2]] = B[[0, 2], 1] = -1
+    with jax.enable_x64(False):
+        assert exact.prepare(jq.Quadric(B, 0, -4)._form()).needs_check == has_cylinder
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxquad import _linalg
 from jaxquad._algebra import secular
 from jaxquad._batching.control import if_any
 from jaxquad._numerics import divide, largest, matmul, norm, select
@@ -21,6 +22,8 @@ from jaxquad._solution import Status, first_failure, status_if
 
 # Terms or slopes that are less than this share of the matrix cannot hide the rounding of `eigh`.
 HOLLOW = 1 / 32
+# A larger matrix may have so many nearly straight directions that their shares add up by chance.
+MOST_SUMMED = 64
 
 
 class Shape(NamedTuple):
@@ -188,9 +191,19 @@ def _is_level_where_hollow(form: Form, spectrum: secular.Spectrum) -> Array:
     terms = spectrum.half * center
     is_apex = jnp.abs(spectrum.constant + jnp.sum(terms)) < HOLLOW * jnp.sum(jnp.abs(terms))
     to_apex = jnp.where(is_apex, basis.unrotate(divide(center, norm(center))), 0)
-    shares = to_apex**2 + jnp.sum(jnp.where(is_straight[None], basis.vectors**2, 0), axis=1)
+    level = jnp.where(is_straight[None], basis.vectors, 0)
     is_hollow = jnp.abs(jnp.diagonal(form.matrix)) < HOLLOW * largest(form.matrix)
-    return jnp.sum(jnp.where(is_hollow, shares, 0)) > 0.5
+    # The sum over these directions bounds the hollow share of any mix of them.
+    may_be = jnp.sum(jnp.where(is_hollow, to_apex**2 + jnp.sum(level**2, axis=1), 0)) > 0.5
+    if len(level) <= MOST_SUMMED:
+        return may_be
+
+    def some_mix_is() -> Array:
+        parts = jnp.where(is_hollow[:, None], jnp.column_stack([level, to_apex]), 0)
+        room = jnp.eye(len(parts), dtype=parts.dtype) / 2 - matmul(parts, parts.T)
+        return ~jnp.all(jnp.diagonal(_linalg.cholesky(lax.stop_gradient(room))) > 0)
+
+    return may_be & if_any(may_be, some_mix_is, may_be)
 
 
 def _is_unfaithful(form: Form, grades: Array, basis: Eigenbasis) -> Array:
