@@ -5,7 +5,8 @@ import matplotlib.pyplot as plt
 from benchmarks import report
 
 EXACT = {"dtype": "float64"}
-PAPER = {"n": 10, "start": "inside", "quadric": "hyperboloid"}
+# A family that Gurobi finishes within its limit.
+PAPER = {"n": 10, "start": "outside", "quadric": "hyperboloid"}
 # The work, the peer, the table, the row in it, and the columns of our time and of the peer's.
 BARS = [
     ("Exact, n = 3", "quadproj", "exact", EXACT | {"n": 3}, "jaxquad, ns", "quadproj, ns"),
@@ -25,6 +26,7 @@ BARS = [
         (f"Layer: {name}", "Moreau", "layers", {"layer": name}, "jaxquad, us", "Moreau, us")
         for name in ("ball and box", "solid and polytope", "polytope")
     ),
+    ("Images in a ball and a box", "bisection", "images", {}, "jaxquad, ms", "30 bisections, ms"),
     ("A layer's first call", "Moreau", "layers", {"n": 10}, "first call, s", "Moreau's"),
     ("A day of dispatch", "IPOPT", "dispatch", {"hours": 24}, "jaxquad, us", "IPOPT, us"),
 ]
