@@ -6,7 +6,7 @@ import pathlib
 
 from tests.xla_flags import UNOPTIMIZED
 
-# The tests marked `optimized` depend on how XLA rounds: `make test-more` runs them as users would.
+# The tests marked `optimized` depend on how XLA rounds or fuses: they also run as users would.
 if not os.environ.get("JAXQUAD_TEST_OPTIMIZED"):
     os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *UNOPTIMIZED])
 os.environ.setdefault(

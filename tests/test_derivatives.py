@@ -151,6 +151,7 @@ def test_masked_failures_leave_the_other_gradients_alone():
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_a_shared_quadric_needs_no_matrix_per_point(rng):
     count, n = 2000, 60
     x, quadric = rng.normal(size=(count, n)), jq.Quadric(np.eye(n), 0, -1)
