@@ -28,7 +28,9 @@ def test_similar_batch_sizes_share_a_program(caplog, rng):
 
 
 @pytest.mark.newer_jax
-@pytest.mark.parametrize(("verb", "count"), [(jq.project, 40_960), (jq.solve, 12)])
+@pytest.mark.parametrize(
+    ("verb", "count"), [(jq.project, 12), (jq.solve, 12), (jq.project, 40_960)]
+)
 def test_rare_quadrics_wait_for_their_program_and_all_agree_with_jit(verb, count, caplog, rng):
     x, eye, turn = rng.normal(size=(count, 2)), np.eye(2), np.array([[0.6, -0.8], [0.8, 0.6]])
     x[0] = np.nan
