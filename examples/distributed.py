@@ -25,8 +25,9 @@ def work(address, rank):
     (shard,) = jq.project(points, jq.Quadric.sphere([0, 0, 0], 2)).addressable_shards
     error = np.abs(np.linalg.norm(shard.data, axis=1) - 2).max()
     slope = jax.jit(jax.grad(mean_distance))(2.0, points)
-    print(f"process {rank}: {len(shard.data)} of {len(points)} points", end=", ")
-    print(f"error {error:.0e}, slope {slope:.3f}")
+    share = f"{len(shard.data)} of {len(points)} points"
+    # One write: `print` may make several, and those of the two processes would interleave.
+    sys.stdout.write(f"process {rank}: {share}, error {error:.0e}, slope {slope:.3f}\n")
     jax.distributed.shutdown()
 
 

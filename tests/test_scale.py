@@ -28,6 +28,7 @@ def test_two_devices():
 
 @pytest.mark.slow
 def test_two_processes():
-    reports = re.findall(r"error (\S+), slope (\S+)", run_python("examples/distributed.py"))
-    assert len(reports) == 2
-    assert all(float(error) < 1e-5 and float(slope) == -1 for error, slope in reports)
+    line = r"process (\d): 10000 of 20000 points, error (\S+), slope (\S+)\n"
+    reports = re.findall(line, run_python("examples/distributed.py"))
+    assert sorted(rank for rank, _, _ in reports) == ["0", "1"]
+    assert all(float(error) < 1e-5 and float(slope) == -1 for _, error, slope in reports)
