@@ -88,6 +88,11 @@ def cholesky(matrix: Array) -> Array:
     return _in_pieces(factorize, len(matrix) ** 3 / 3, matrix)
 
 
+def is_definite(matrix: Array) -> Array:
+    """Whether a symmetric matrix is positive definite, to the rounding of its factorization."""
+    return jnp.all(jnp.diagonal(cholesky(matrix)) > 0)
+
+
 def triangular_root(matrix: Array) -> Array:
     """A square R with `R'R = matrix' matrix`, for a tall `matrix`."""
 

@@ -99,8 +99,8 @@ def proved_poles(objective: Objective, form: Form, poles: Array, greatest: Array
     tries = poles[None] * (1 + shares) + floors[:, None] * greatest
 
     def or_infinite(pole: Array, sign: Array) -> Array:
-        factor = _linalg.cholesky(_pencil(objective, form, pole, sign, -1))
-        return jnp.where(jnp.all(jnp.diagonal(factor) > 0), pole, jnp.inf)
+        is_proved = _linalg.is_definite(_pencil(objective, form, pole, sign, -1))
+        return jnp.where(is_proved, pole, jnp.inf)
 
     return jnp.min(jax.vmap(jax.vmap(or_infinite), (0, None))(tries, signs), axis=0)
 

@@ -201,7 +201,7 @@ def _is_level_where_hollow(form: Form, spectrum: secular.Spectrum) -> Array:
     def some_mix_is() -> Array:
         parts = jnp.where(is_hollow[:, None], jnp.column_stack([level, to_apex]), 0)
         room = jnp.eye(len(parts), dtype=parts.dtype) / 2 - matmul(parts, parts.T)
-        return ~jnp.all(jnp.diagonal(_linalg.cholesky(lax.stop_gradient(room))) > 0)
+        return ~_linalg.is_definite(lax.stop_gradient(room))
 
     return may_be & if_any(may_be, some_mix_is, may_be)
 
