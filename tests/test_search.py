@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxquad as jq
 from benchmarks.instances import paper_instance, stack
 from benchmarks.planted import audit, plant
+from jaxquad._problem.blocks import Blocks
 from jaxquad._solvers.proofs.parabolas import Parabolas
 from tests.helpers import assert_derivatives, length, psi, solve_in_box
 
@@ -170,6 +171,17 @@ def test_a_coordinate_whose_square_underflows_is_not_taken_for_feasible():
     with jax.enable_x64(False):
         planted = plant(rng, 1024, 3, np.float32, signs=(-1,), has_metric=True, is_integer=True)
         assert not audit(planted, planted.solve())["infeasible success"].any()
+
+
+def test_the_discs_hold_those_of_exact_arithmetic(rng):
+    A = rng.normal(size=(40, 40))
+    B = (A + A.T).astype(np.float32).astype(float)
+    with jax.enable_x64(False):
+        form = jq.Quadric(B, 0, -1)._form()
+        low, high = np.asarray(Blocks.of(form).discs(form.half), float)
+    radii = abs(B).sum(axis=1) - abs(np.diag(B))
+    for spare in (np.diag(B) - radii - low, high - np.diag(B) - radii):
+        assert np.all((spare >= 0) & (spare < 1e-4 * radii))
 
 
 def test_a_large_problem_is_proved_with_and_without_a_factorization(rng):

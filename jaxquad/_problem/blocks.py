@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxquad._numerics import epsilon
 from jaxquad._sets.form import Form
 from jaxquad._sets.layout import Layout
 
@@ -113,8 +114,10 @@ class Blocks:
 
     def discs(self, like: Array) -> Array:
         """Diagonals below and above the matrices, as two rows: the ends of Gershgorin's discs."""
-        diagonal = self.diagonal(like)
-        radii = self.absolute().apply(jnp.ones_like(like)) - jnp.abs(diagonal)
+        diagonal, rows = self.diagonal(like), self.absolute().apply(jnp.ones_like(like))
+        # A row's sum may round once for each term, and a few times more on its way to a bound.
+        margin = 0 if self.are_diagonal else (len(like) + 16) * epsilon(like.dtype)
+        radii = rows * (1 + margin) - jnp.abs(diagonal)
         return jnp.stack([diagonal - radii, diagonal + radii])
 
     def normals(self, v: Array) -> Array:

@@ -60,9 +60,7 @@ def bound(
 def bound_by_discs(problem: Problem, candidate: kkt.Candidate, window: Window) -> Array:
     """A weaker `bound` in O(n^2), by Gershgorin's discs. It serves small multipliers."""
     at, discs = kkt.residuals(problem, candidate), problem.blocks.discs(candidate.v)
-    error = factorization_error(len(candidate.v), discs) * jnp.max(jnp.abs(discs), axis=0)
-    widened = jnp.stack([discs[0] - error, discs[1] + error])
-    fall = _fall_by_diagonal(problem, candidate, at, window, widened, False)
+    fall = _fall_by_diagonal(problem, candidate, at, window, discs, False)
     return _after_fall(problem, candidate, at, fall)
 
 
