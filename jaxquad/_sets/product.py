@@ -14,7 +14,7 @@ from jaxquad._sets import inputs
 from jaxquad._sets.intersection import Surface
 from jaxquad._sets.layout import Layout
 from jaxquad._sets.quadric import Quadric
-from jaxquad._sets.solid import Solid
+from jaxquad._sets.solid import Solid, surface_of
 
 Block = Quadric | Solid
 
@@ -90,7 +90,7 @@ class Product(Surface):
 
 
 def _is_block(block: object) -> bool:
-    return isinstance(block.quadric if isinstance(block, Solid) else block, Quadric)
+    return isinstance(surface_of(block), Quadric)
 
 
 def _stack(quadrics: list[Block]) -> Block:

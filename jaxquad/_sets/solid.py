@@ -1,6 +1,6 @@
 """The solids on either side of a quadric."""
 
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -85,3 +85,8 @@ class Outside(Solid):
     """
 
     _sign: ClassVar = -1
+
+
+def surface_of(region: Any) -> Any:
+    """The surface that bounds a solid; anything else as it is."""
+    return region.quadric if isinstance(region, Solid) else region

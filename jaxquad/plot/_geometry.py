@@ -18,7 +18,7 @@ from jaxquad._sets.inputs import ArrayLike
 from jaxquad._sets.intersection import Intersection
 from jaxquad._sets.quadric import Quadric
 from jaxquad._sets.several import All, Conjunction
-from jaxquad._sets.solid import Solid
+from jaxquad._sets.solid import Solid, surface_of
 from jaxquad.plot import _canvas
 
 SAMPLES, SLICES = 201, 21
@@ -145,7 +145,7 @@ def _single_sets(region: Any) -> Iterator[Any]:
 
 def _boundary(region: Any) -> Quadric:
     """The single quadric that `region` is, or that bounds it."""
-    surface: Any = region.quadric if isinstance(region, Solid) else region
+    surface = surface_of(region)
     _canvas.require_single(surface)
     return surface
 
