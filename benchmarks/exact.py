@@ -189,11 +189,17 @@ def _near_an_axis(count):
 
 
 def _own_quadrics(count):
-    """The kernel takes nearly all the ellipsoids, most of the next kind, and no paraboloid."""
+    """The kernel leaves to JAX those that need the check: three in ten of the last kind."""
     rng = np.random.default_rng(0)
     A, x = rng.normal(size=(count, 3, 3)), jnp.asarray(rng.normal(size=(count, 3)))
-    flat, b = A[..., :2], rng.normal(size=(count, 3))
-    kinds = {"ellipsoid": A @ A.mT + np.eye(3), "random quadric": A, "paraboloid": flat @ flat.mT}
+    flat, b, turns = A[..., :2], rng.normal(size=(count, 3)), np.linalg.qr(A).Q
+    curvatures = rng.uniform(0.5, 2, (count, 1, 3)) * [1, 1, 0]
+    kinds = {
+        "ellipsoid": A @ A.mT + np.eye(3),
+        "random quadric": A,
+        "round paraboloid": turns * curvatures @ turns.mT,
+        "random paraboloid": flat @ flat.mT,
+    }
     for kind, B in kinds.items():
         quadrics = jq.Quadric(B, b, -1)
         calls = (

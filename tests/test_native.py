@@ -238,6 +238,34 @@ def test_the_kernel_keeps_only_quadrics_that_need_no_check(n, dtype, rng):
             assert abs(length(y[k] - x[k]) - distance) <= slack
 
 
+@pytest.mark.slow
+@needs_kernel
+@pytest.mark.parametrize("side", [None, jq.Inside])
+def test_the_kernel_keeps_paraboloids_and_cylinders(side, dtype, rng):
+    count, eps = 400, np.finfo(dtype).eps
+    values = rng.uniform(1, 2, (count, 3)) * rng.choice([[1, 1, 0], [1, -1, 0], [1, 0, 0]], count)
+    turns = np.array([rotation(rng, 3) if k % 2 else np.eye(3) for k in range(count)])
+    slopes = rng.normal(size=(count, 3)) * rng.choice([[1, 1, 1], [0, 0, 1], [1, 1, 0]], count)
+    B, b = turns * values[:, None] @ turns.mT, np.einsum("kij,kj->ki", turns, slopes)
+    x, B, b = (a.astype(dtype) for a in (3 * rng.normal(size=(count, 3)), B, b))
+
+    @jax.vmap
+    def kept_and_prepared(x, B, b):
+        quadric = jq.Quadric(B, b, -1)
+        region = side(quadric) if side else quadric
+        leave = ordinary.with_shortcut(lambda _, x, __: x * np.nan, secular.MAX_STEPS)
+        return leave(region, x, None), exact.prepare(quadric._form(), is_quick=True).status
+
+    y, status = on_path(WIDEST, kept_and_prepared, x, B, b)
+    is_kept = ~np.isnan(y[:, 0])
+    assert is_kept[::2].all() and is_kept[1::2].mean() > 0.5 and not status[is_kept].any()
+    is_inside = (jq.Quadric(B, b, -1)(x) < 0) & (side is not None)
+    assert_array_equal(y[is_kept & is_inside], x[is_kept & is_inside])
+    for k in np.flatnonzero(is_kept & ~is_inside)[:24]:
+        distance = precise_distance(B[k], b[k], -1, x[k])
+        assert abs(length(y[k] - x[k]) - distance) <= 150 * eps * (1 + length(x[k]))
+
+
 def solution_and_slopes(planted):
     def point_and_rest(x):
         solution = planted._replace(x=x).solve()

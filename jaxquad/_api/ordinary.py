@@ -1,7 +1,7 @@
 """A small dense quadric for each point. The kernel takes the ordinary ones in a single pass.
 
-To prepare a quadric takes XLA a hundred passes, most of them for what is rare: bad input, a
-straight direction, mixed units, a far centre, a flat, a tie. The kernel leaves all that to JAX.
+To prepare a quadric takes XLA a hundred passes, most of them for what is rare: bad input, mixed
+units, a far centre, an apex, a flat, a tie. The kernel leaves all that to JAX.
 """
 
 import dataclasses
@@ -19,7 +19,7 @@ from jaxquad._batching.tiling import differentiably_tiled
 from jaxquad._native.calls import MOST_DECOMPOSED, Native, Operation, Shortcut
 from jaxquad._sets.base import Region
 from jaxquad._sets.quadric import Quadric
-from jaxquad._sets.solid import Solid
+from jaxquad._sets.solid import Solid, surface_of
 
 Projection = Callable[[Region, Array, Array | None], Array]
 
@@ -29,7 +29,7 @@ CHUNK_NUMBERS = 2**15
 
 def suits(region: Region) -> bool:
     """Whether it is one small quadric, or a side of one, that was given by its `B`, `b` and `c`."""
-    quadric = region.quadric if isinstance(region, Solid) else region
+    quadric = surface_of(region)
     return type(quadric) is Quadric and quadric.dim <= MOST_DECOMPOSED
 
 
