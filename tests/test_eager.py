@@ -48,6 +48,25 @@ def test_rare_quadrics_wait_for_their_program_and_all_agree_with_jit(verb, count
         jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-12, atol=1e-12), result, expected)
 
 
+def test_one_point_waits_for_the_care_that_a_diagonal_quadric_needs(caplog):
+    x, ones = np.eye(7)[0], np.ones(7)
+    terms = [(0, -4.0), (-2000, 999_999.0), (0, 1.0)]
+    usual, far, empty = (jq.Quadric.diagonal(ones, b * x, c) for b, c in terms)
+    with jax.log_compiles():
+        assert_allclose(jq.project(x, usual), 2 * x)
+        assert compilations(caplog) == 1
+        assert_allclose(jq.project(x, far), 999 * x)
+        assert np.isnan(jq.project(x, empty)).all()
+        assert compilations(caplog) == 1
+
+
+def test_a_large_quadric_is_prepared_apart_from_its_one_point(caplog, rng):
+    x = rng.normal(size=260)
+    with jax.log_compiles():
+        assert_allclose(jq.project(x, jq.Quadric(np.eye(260), 0, -1)), x / length(x))
+    assert "Compiling jit(_prepare)" in caplog.text
+
+
 @pytest.mark.newer_jax
 def test_concrete_arguments_within_jit_and_a_pullback_jitted_later():
     circle, x = jq.Quadric.sphere([0, 0], 1), np.array([[0.0, 2], [3, 0]])

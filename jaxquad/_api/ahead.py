@@ -32,10 +32,10 @@ class Ahead(NamedTuple):
         return jax.tree.map(functools.partial(hide_if_large, limit=FOLDED_NUMBERS), self)
 
 
-def pays(x: Array, surface: Region, weighting: Weighting) -> bool:
-    """Whether the set is concrete, and the points traced or so many that one more call pays."""
+def is_possible(surface: Region, weighting: Weighting) -> bool:
+    """Whether the set is concrete, and on one device."""
     is_fixed = all(map(inputs.is_local, jax.tree.leaves((surface, weighting))))
-    return is_fixed and not compile_options.suits(x) and jax.sharding.get_abstract_mesh().empty
+    return is_fixed and jax.sharding.get_abstract_mesh().empty
 
 
 def prepare(x: Array, surface: Region, weighting: Weighting) -> Ahead | None:

@@ -28,12 +28,10 @@ class Jitted:
 
     def __init__(self, function: Callable[..., Any], static_argnames: Sequence[str]):
         self._usual = jax.jit(function, static_argnames=static_argnames)
-        self._quick = jax.jit(
-            function, static_argnames=static_argnames, compiler_options=_options()
-        )
+        self.small = jax.jit(function, static_argnames=static_argnames, compiler_options=_options())
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return (self._quick if suits(args) else self._usual)(*args, **kwargs)
+        return (self.small if suits(args) else self._usual)(*args, **kwargs)
 
 
 def jit(*static_argnames: str) -> Callable[[Callable[..., Any]], Jitted]:

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxquad._api import compile_options
 from jaxquad._batching.mapping import batch_shapes
 from jaxquad._sets.inputs import is_local
 
@@ -47,29 +46,28 @@ def run(program: Program, *args: Any) -> Any:
     # Padding, and results that are not final, are NaN: `jax.debug_nans` would take them for faults.
     if jax.debug_nans.value or not all(map(is_local, leaves)):
         return program.function(*program.options, *args)
-    shapes = batch_shapes(leaves, program.core_ranks)
-    size = _padded_size(leaves, shapes)
-    if size is None:
-        return _in_stages(program, structure, leaves)
-    padded = [
-        _pad(a, size, index == 0) if shape else a
-        for index, (a, shape) in enumerate(zip(leaves, shapes))
-    ]
-    return _first_rows(_in_stages(program, structure, padded), shapes[0][0])
+    padded = _padded(leaves, program.core_ranks)
+    if padded is None:
+        return _in_stages(program, args)
+    return _first_rows(_in_stages(program, jax.tree.unflatten(structure, padded)), len(leaves[0]))
 
 
-def _padded_size(leaves: Sequence[Any], shapes: Sequence[tuple[int, ...]]) -> int | None:
-    if len(shapes[0]) != 1 or set(shapes) - {(), shapes[0]}:
+def _padded(leaves: Sequence[Any], core_ranks: Sequence[int]) -> list[Any] | None:
+    """The leaves with a batch size that similar ones share; `None` if they stay as they are."""
+    if jnp.ndim(leaves[0]) != core_ranks[0] + 1 or (count := len(leaves[0])) <= LEAST_PADDED:
         return None
-    (count,), numbers = shapes[0], sum(np.size(a) for a, shape in zip(leaves, shapes) if shape)
+    shapes, spare = batch_shapes(leaves, core_ranks), -count % 2 ** (count.bit_length() - 3)
     if (
-        count <= LEAST_PADDED
-        or numbers > MOST_PADDED
+        not spare
+        or set(shapes) - {(), (count,)}
+        or sum(np.size(a) for a, shape in zip(leaves, shapes) if shape) > MOST_PADDED
         or not jnp.issubdtype(leaves[0].dtype, jnp.floating)
     ):
         return None
-    spare = -count % 2 ** (count.bit_length() - 3)
-    return count + spare if spare else None
+    return [
+        _pad(a, count + spare, index == 0) if shape else a
+        for index, (a, shape) in enumerate(zip(leaves, shapes))
+    ]
 
 
 def _pad(leaf: Any, size: int, with_nan: bool) -> Any:
@@ -92,22 +90,23 @@ def _first_rows(tree: T, count: int) -> T:
     return jax.tree.map(lambda a: lax.slice_in_dim(a, 0, count), tree)
 
 
-def _in_stages(program: Program, structure: Any, leaves: Sequence[Any]) -> Any:
-    def solve(leaves: Sequence[Any], **how: bool) -> Any:
-        return program.function(*program.options, *jax.tree.unflatten(structure, leaves), **how)
-
-    # To start again costs as much as the first try, which only a small batch does not notice.
-    if not program.has_quick_form or (
-        program.workspace is None and not compile_options.suits(leaves)
-    ):
-        return solve(leaves)
-    results, is_open = solve(leaves, is_quick=True)
+def _in_stages(program: Program, args: tuple[Any, ...]) -> Any:
+    solve = functools.partial(program.function, *program.options)
+    if not program.has_quick_form:
+        return solve(*args)
+    results, is_open = solve(*args, is_quick=True)
     # Concrete arguments may still be within someone's `jit`.
     if isinstance(is_open, jax.core.Tracer):
-        return solve(leaves)
-    entries = np.flatnonzero(jax.device_get(is_open)).astype(np.int32)
+        return solve(*args)
+    # `jax.device_get` would take a tenth of a small call.
+    with jax.transfer_guard_device_to_host("allow"):
+        is_open = np.asarray(is_open)
+    if not np.count_nonzero(is_open):
+        return results
     if program.workspace is None or not is_open.shape:
-        return solve(leaves) if len(entries) else results
+        return solve(*args)
+    entries = np.flatnonzero(is_open).astype(np.int32)
+    leaves, structure = jax.tree.flatten(args)
     size = max(min(SEARCHED_NUMBERS // program.workspace, MOST_SEARCHED), 1)
     shapes, total = tuple(batch_shapes(leaves, program.core_ranks)), is_open.size
     for start in range(0, len(entries), size):
@@ -115,7 +114,7 @@ def _in_stages(program: Program, structure: Any, leaves: Sequence[Any]) -> Any:
         group = np.pad(group, (0, size - len(group)), constant_values=total)
         taken = _take(leaves, group, shapes)
         taken = [old if new is None else new for old, new in zip(leaves, taken)]
-        results = _put(results, solve(taken), group, is_open.shape)
+        results = _put(results, solve(*jax.tree.unflatten(structure, taken)), group, is_open.shape)
     return results
 
 

@@ -21,6 +21,8 @@ from jaxquad._sets.base import Region
 from jaxquad._sets.convex import Box
 from jaxquad._sets.inputs import ArrayLike, working_dtype
 from jaxquad._sets.intersection import Convex, Intersection, Surface
+from jaxquad._sets.quadric import Sphere
+from jaxquad._sets.solid import surface_of
 from jaxquad._solution import Solution
 from jaxquad._solvers import route
 
@@ -146,6 +148,8 @@ def _has_fast_path(region: Region, weighting: Weighting) -> bool:
 
 def _has_quick_form(surface: Region, weighting: Weighting, ranks: Sequence[int]) -> bool:
     """Whether all points may be spared the check together. Under a metric, none is."""
+    if isinstance(surface_of(surface), Sphere) and weighting.weights is None:
+        return False  # Its closed form has no check.
     leaves = jax.tree.leaves((surface, weighting))
     return not any(batch_shapes(leaves, ranks[1:])) and weighting.metric is None
 
@@ -159,22 +163,23 @@ def _call(
     tol: Array | None,
     max_steps: int | None,
 ) -> T:
-    options = report, method, max_steps, tol
-    is_exact, ranks = _is_exact(method, region, weighting), arguments.core_ranks(region, weighting)
-    if is_exact:
-        has_quick_form = _has_quick_form(region, weighting, ranks)
-        # A diagonal quadric's check is small, so to leave it out gains little.
-        gains = has_quick_form and (2 in ranks or weighting.weights is not None)
-    else:
-        gains = has_quick_form = method is None and _has_fast_path(region, weighting)
-    if x.ndim == 1 and not gains:
-        return _run(*options, x, region, weighting)
+    options, args = (report, method, max_steps, tol), (x, region, weighting)
+    ranks = arguments.core_ranks(region, weighting)
     run: Callable[..., Any] = _run
-    if is_exact and gains and ahead.pays(x, region, weighting):
-        run = functools.partial(_run, prepared=ahead.prepare(x, region, weighting))
-    workspace = None if is_exact else x.shape[-1] ** (2 if 2 in ranks else 1)
-    program = eager.Program(run, options, ranks, has_quick_form, workspace)
-    return eager.run(program, x, region, weighting)
+    has_quick_form, workspace = False, None
+    if not _is_exact(method, region, weighting):
+        has_quick_form = method is None and _has_fast_path(region, weighting)
+        workspace = x.shape[-1] ** (2 if 2 in ranks else 1)
+    elif _has_quick_form(region, weighting, ranks):
+        # To start again costs as much as the first try, which only a small call does not notice.
+        if compile_options.suits(args):
+            run, has_quick_form = _run.small, True
+        # A diagonal quadric's preparation is too small to be worth a program of its own.
+        elif (2 in ranks or weighting.weights is not None) and ahead.is_possible(region, weighting):
+            run = functools.partial(_run, prepared=ahead.prepare(*args))
+    if x.ndim == 1 and not has_quick_form:
+        return run(*options, *args)
+    return eager.run(eager.Program(run, options, ranks, has_quick_form, workspace), *args)
 
 
 @compile_options.jit("report", "max_steps", "is_quick")

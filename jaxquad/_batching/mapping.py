@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 def batch_shapes(leaves: Sequence[Any], core_ranks: Sequence[int]) -> list[tuple[int, ...]]:
     """The axes of each leaf that come before its last `core_rank` ones."""
-    return [jnp.shape(a)[: max(jnp.ndim(a) - rank, 0)] for a, rank in zip(leaves, core_ranks)]
+    return [jnp.shape(a)[: -rank or None] for a, rank in zip(leaves, core_ranks)]
 
 
 def map_batch(function: Callable[..., T], args: tuple[Any, ...], core_ranks: Sequence[int]) -> T:
