@@ -57,6 +57,7 @@ $(VENV)/.core: pyproject.toml hatch_build.py $(KERNEL)
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
+# By name, pip reads the extra from what is installed, and builds nothing again.
 $(VENV)/.dev $(VENV)/.docs $(VENV)/.notebooks $(VENV)/.bench: $(VENV)/.%: $(VENV)/.core
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet "jaxquad[$*]"
 	touch $@

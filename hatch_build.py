@@ -65,7 +65,7 @@ def may_constrain_jaxlib(path):
 
 
 def is_current(output):
-    """Whether an earlier build in place still serves, as when only an extra is being installed."""
+    """Whether an earlier build in place still serves, as in a second environment."""
     sources = [pathlib.Path(__file__), *SOURCES.glob("*.h"), *SOURCES.glob("*.cc")]
     return output.exists() and all(s.stat().st_mtime < output.stat().st_mtime for s in sources)
 
