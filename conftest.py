@@ -1,5 +1,6 @@
 """Settings that the tests share with the doctests."""
 
+import functools
 import gc
 import os
 import pathlib
@@ -25,6 +26,20 @@ import numpy as np
 import pytest
 
 import jaxquad as jq
+
+
+def _in_a_large_frame(function):
+    return function()
+
+
+# CPython keeps frames in chunks of 16 KB, and maps or unmaps one whenever a call crosses an edge.
+# Tracing goes deep, and does that all the time. This frame opens a chunk with a megabyte to spare.
+_in_a_large_frame.__code__ = _in_a_large_frame.__code__.replace(co_stacksize=2**17)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_call(item):
+    item.runtest = functools.partial(_in_a_large_frame, item.runtest)
 
 
 @pytest.fixture(autouse=True)
