@@ -55,12 +55,12 @@ def hard_points(rng, n, count, dtype):
 
 
 def with_pullback(x, quadric):
-    solution, pull_back = jax.vjp(lambda x: jq.solve(x, quadric).point, x)
-    return (
-        jq.solve(x, quadric),
-        pull_back(solution * 0 + 1)[0],
-        jq.solve(x, jq.Outside(quadric)).distance,
-    )
+    def total_and_solution(x):
+        solution = jq.solve(x, quadric)
+        return solution.point.sum(), solution
+
+    slopes, solution = jax.grad(total_and_solution, has_aux=True)(x)
+    return solution, slopes, jq.solve(x, jq.Outside(quadric)).distance
 
 
 @needs_kernel

@@ -124,7 +124,7 @@ def test_a_far_start_is_not_caught_where_the_constraints_nearly_meet():
 
     The answers are from a search over all faces, in quadruple precision.
     """
-    x, weights = [[0, 5000, 0, 15000], [0, -150, -100, 0]], np.full((2, 4), 4).tolist()
+    x, weights = [[0.0, 5000, 0, 15000], [0, -150, -100, 0]], np.full((2, 4), 4.0)
     first = [[0, -1, -1, 0], [-1, 0, 0, -2], [-1, 0, 0, 1], [0, -2, 1, 1]]
     second = [[-2, 0, -2, -2], [0, 2, 0, -2], [-2, 0, -1, 0], [-2, -2, 0, 0]]
     G = [[[0, 2, -2, -2], [-1, 2, 1, -2]], [[0, 2, 2, -1], [2, 1, 0, 2]]]
