@@ -10,9 +10,9 @@ from tests.xla_flags import UNOPTIMIZED
 # The tests marked `optimized` depend on how XLA rounds or fuses: they also run as users would.
 if not os.environ.get("JAXQUAD_TEST_OPTIMIZED"):
     os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *UNOPTIMIZED])
-os.environ.setdefault(
-    "JAX_COMPILATION_CACHE_DIR", str(pathlib.Path(__file__).parent / ".jax_cache")
-)
+# The cache is outside the clone, so that a fresh clone on the same machine finds it.
+caches = pathlib.Path(os.environ.get("XDG_CACHE_HOME") or pathlib.Path.home() / ".cache")
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(caches / "jaxquad-tests"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.5")
 # Tracing is most of the rest. It runs faster without tracebacks, and with fewer collections.
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")

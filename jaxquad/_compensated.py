@@ -5,10 +5,16 @@ that their leading parts add exactly (Rump, Ogita and Oishi). Neither step depen
 a sum or on fused multiply-adds, so XLA may rearrange both.
 """
 
+import math
+
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxquad._numerics import as_bits, epsilon, power_of_two
+from jaxquad._numerics import as_bits, epsilon, matmul, power_of_two
+
+# How many parts of each factor `precise_matmul` multiplies exactly. With two, a long sum in float32
+# would gain only half the dtype's digits.
+SLICES = 3
 
 
 def leading_bits(a: Array, count: int) -> Array:
@@ -30,11 +36,39 @@ def dot_plus_in_parts(a: Array, b: Array, offset: Array) -> tuple[Array, Array]:
     products = [p * q for p in (a_high, a - a_high) for q in (b_high, b - b_high)]
     size = jnp.sum(jnp.abs(a * b), axis=-1) + jnp.abs(offset)
     grid = power_of_two(size * (4 * epsilon(a.dtype)))
-
-    def on_grid(terms: Array, grid: Array) -> Array:
-        return jnp.round(terms / grid) * grid
-
-    leading = [on_grid(terms, grid[..., None]) for terms in products]
-    exact = jnp.sum(sum(leading), axis=-1) + on_grid(offset, grid)
+    leading = [_on_grid(terms, grid[..., None]) for terms in products]
+    exact = jnp.sum(sum(leading), axis=-1) + _on_grid(offset, grid)
     rest = jnp.sum(sum(p - q for p, q in zip(products, leading)), axis=-1)
-    return exact, rest + (offset - on_grid(offset, grid))
+    return exact, rest + (offset - _on_grid(offset, grid))
+
+
+def precise_matmul(a: Array, b: Array) -> Array:
+    """`a @ b` for two matrices, with about twice the digits. No derivative passes through it.
+
+    Each factor is cut into slices with so few bits that ordinary matrix products of them round
+    nothing (Ozaki, Ogita, Oishi and Rump).
+    """
+    a, b = lax.stop_gradient((a, b))
+    bits = (jnp.finfo(a.dtype).nmant + 1 - math.ceil(math.log2(SLICES * len(b)))) // 2
+
+    def cut(matrix: Array, axis: int) -> tuple[list[Array], list[Array]]:
+        """The slices, and what is left of the matrix after none of them, one, two and so on."""
+        grid = 2 * power_of_two(jnp.max(jnp.abs(matrix), axis=axis, keepdims=True))
+        slices, rests = [], [matrix]
+        for _ in range(SLICES):
+            grid = power_of_two(grid * 2.0**-bits)
+            slices.append(_on_grid(rests[-1], grid))
+            rests.append(rests[-1] - slices[-1])
+        return slices, rests
+
+    def paired(lefts: list[Array], rights: list[Array]) -> Array:
+        """The first of `lefts` times the last of `rights`, plus the second times..., and so on."""
+        return matmul(jnp.hstack(lefts), jnp.vstack(rights[::-1]))
+
+    (a_slices, a_rests), (b_slices, b_rests) = cut(a, 1), cut(b, 0)
+    exact = [paired(a_slices[:count], b_slices[:count]) for count in range(1, SLICES + 1)]
+    return sum(exact[1:], exact[0]) + paired([*a_slices, a_rests[-1]], b_rests)
+
+
+def _on_grid(terms: Array, grid: Array) -> Array:
+    return jnp.round(terms / grid) * grid

@@ -93,13 +93,21 @@ def is_definite(matrix: Array) -> Array:
     return jnp.all(jnp.diagonal(cholesky(matrix)) > 0)
 
 
-def triangular_root(matrix: Array) -> Array:
-    """A square R with `R'R = matrix' matrix`, for a tall `matrix`."""
+def qr(matrix: Array, mode: str = "reduced") -> tuple[Array, Array]:
+    """Orthonormal columns Q and an upper triangle R with `QR = matrix`."""
 
-    def factorize(matrix: Array) -> Array:
-        return jnp.linalg.qr(matrix, mode="r")
+    def factorize(matrix: Array) -> tuple[Array, Array]:
+        columns, triangle = jnp.linalg.qr(matrix, mode=mode)
+        return columns, triangle
 
-    return _in_pieces(factorize, 2 * matrix.size * matrix.shape[1], matrix)
+    width = len(matrix) if mode == "complete" else matrix.shape[1]
+    return _in_pieces(factorize, 2 * matrix.size * width, matrix)
+
+
+def completed(columns: Array) -> Array:
+    """An orthogonal matrix that starts with these orthonormal columns. The last ones may be 0."""
+    padded = jnp.pad(columns, ((0, 0), (0, len(columns) - columns.shape[1])))
+    return jnp.where(jnp.any(padded != 0, axis=0)[None], padded, qr(columns, "complete")[0])
 
 
 def invert_lower(factor: Array) -> Array:

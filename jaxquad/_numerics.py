@@ -25,6 +25,11 @@ def default_tolerance(dtype: DTypeLike) -> float:
     return epsilon(dtype) ** 0.83
 
 
+def tolerance(tol: Array | None, dtype: DTypeLike) -> Array:
+    """The user's `tol`, or the default."""
+    return jnp.asarray(default_tolerance(dtype) if tol is None else tol, dtype)
+
+
 def matmul(a: Array, b: Array) -> Array:
     """`a @ b` with every digit: accelerators default to fewer."""
     if not (a.size and b.size):
@@ -36,6 +41,16 @@ def matmul(a: Array, b: Array) -> Array:
 def largest(a: Array) -> Array:
     """The largest magnitude in `a`, 0 if it is empty."""
     return jnp.max(jnp.abs(a), initial=0)
+
+
+def first_where(flags: Array) -> Array:
+    """The index of the first true flag along the last axis; of the last flag if there is none.
+
+    JAX cannot lower `argmax` where `jax.enable_x64` was entered within the jitted function.
+    """
+    count = flags.shape[-1]
+    places = lax.broadcasted_iota(jnp.int32, flags.shape, flags.ndim - 1)
+    return jnp.min(jnp.where(flags, places, count - 1), axis=-1)
 
 
 def as_bits(a: Array) -> Array:

@@ -1,6 +1,7 @@
 """`Quadric.from_norm`."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -106,3 +107,47 @@ def test_the_singular_values_that_an_accelerator_gets(shape, rank, rng):
     assert_allclose(values, np.linalg.svd(A, compute_uv=False), atol=1e-14)
     assert_allclose(left * values @ right, A, atol=1e-14)
     assert_allclose([left.T @ left, right @ right.T], [np.eye(min(shape))] * 2, atol=1e-14)
+
+
+@pytest.mark.both_paths
+@pytest.mark.as_shipped
+def test_a_radius_that_just_reaches_leaves_a_line(dtype):
+    line = jq.Quadric.from_norm([[1, 0], [0, 0]], [0, 2], 2)
+    box = jq.Box([0, 0], [0, 1])
+    for region in line, line & box, jq.Inside(line) & box:
+        solution = jq.solve([[0, 0], [3, 0.5]], region).check()
+        assert_allclose(solution.point, [[0, 0], [0, 0.5]], atol=1e-7)
+        assert solution.certified[0] and np.all(solution.lower_bound <= np.array([0, 3]))
+
+
+@pytest.mark.both_paths
+@pytest.mark.as_shipped
+def test_a_radius_below_the_least_residual_is_empty(dtype):
+    A, y = np.vander(np.arange(2000, 2006), 3), np.array([10, 12, 11, 15, 14, 19])
+    least = np.sqrt(np.polyfit(np.arange(6), y, 2, full=True)[1][0])
+    fit = jq.Quadric.from_norm(A, y, np.array([2.5, 1.02 * least]))
+    for region in fit, jq.Inside(fit) & jq.Box(None, None):
+        status = jq.solve(np.zeros(3), region).status
+        assert status[0] == jq.Status.EMPTY and status[1] != jq.Status.EMPTY
+
+
+@pytest.mark.both_paths
+@pytest.mark.as_shipped
+def test_a_nearly_singular_direction_is_not_a_level_one():
+    """The set is a short needle around (1, 2), along (1, -1)."""
+    needle = jq.Quadric.from_norm([[1, 1], [1, 1 + 2**-26]], [3, 3 + 2**-25], 1e-9)
+    half_length = 1e-9 * 2**26.5
+    solution = jq.solve([0, 0], jq.Inside(needle) & jq.Box(0, None)).check()
+    assert_allclose(solution.point, [1 + half_length, 2 - half_length], rtol=1e-6)
+
+
+@pytest.mark.both_paths
+@pytest.mark.parametrize("side, box", [(jq.Inside, None), (jq.Inside, 5), (None, 5)])
+def test_a_flat_turns_with_its_matrix(side, box, dtype):
+    def project(t):
+        line = jq.Quadric.from_norm(jnp.stack([1, t])[None], [0], 0)
+        region = side(line) if side else line
+        return jq.project([1, 1], region & jq.Box(-box, box) if box else region)
+
+    slope = jax.jit(jax.jacrev(project))(dtype(0))
+    assert_allclose(slope, [-1, -1], rtol=10 * np.finfo(dtype).eps ** 0.7)

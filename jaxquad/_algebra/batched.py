@@ -98,7 +98,16 @@ def _pack(quadric: Spectrum, small: Array) -> Array:
     """The row that the compiled kernel reads; _native/kernels.h has the same order."""
     q = quadric
     origin = jnp.zeros_like(q.values) if q.origin is None else q.origin
-    scalars = (q.constant, q.length, q.poles, q.pivots, q.is_flat, q.is_empty, small)
+    scalars: tuple[Array, ...] = (
+        q.constant,
+        q.length,
+        q.poles,
+        q.pivots,
+        q.is_flat,
+        q.is_empty,
+        small,
+    )
+    scalars += (q.scale, q.least_move)
     columns = (q.values, q.half, q.inverse_gaps, q.stiffness, q.center, q.noise, origin, q.vectors)
     return jnp.concatenate(
         [a.ravel().astype(small.dtype) for a in (*scalars, *columns) if a is not None]

@@ -22,7 +22,7 @@ def center_of(form: Form) -> tuple[Array, Array]:
     factors = jnp.where(exists, factors, jnp.eye(len(matrix), dtype=matrix.dtype))
     center = lax.custom_linear_solve(
         form._replace(gain=jnp.ones_like(form.gain)).apply,
-        -form.half / form.gain,
+        -form.normal(jnp.zeros_like(form.half)) / form.gain,
         lambda _, rhs: LU(factors, order).solve(rhs * balance),
         symmetric=True,
     )

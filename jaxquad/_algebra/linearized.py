@@ -21,7 +21,7 @@ def solve(quadric: Spectrum, rotated: Array, mu: Array, slack: Array, rhs: Array
     pole = jnp.where(mu < 0, -quadric.poles[1], quadric.poles[0])
     diagonal = slack + mu * (values + pole)
     diagonal = jnp.where(diagonal <= noise, 0, diagonal)
-    border = values * rotated + quadric.half
+    border = quadric.normal(rotated)
     is_apex = quadric.is_flat | (jnp.abs(border) <= noise * jnp.abs(quadric.half))
     top, pivot = transform(rhs[:-1], quadric.vectors), by_side(mu, quadric.pivots)
     dy, dmu, _ = solve_bordered(diagonal, jnp.where(is_apex, 0, border), pivot, top, rhs[-1])

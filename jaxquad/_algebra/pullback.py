@@ -54,6 +54,7 @@ class Pullback:
 
     n: int
     is_diagonal: bool
+    is_in_frame: bool  # Whether the tangents of the quadric are in its eigenbasis.
     transpose: Transpose
 
     def __call__(self, batch: Batch, leaves: Sequence[Array], target: Target) -> Sequence[Array]:
@@ -77,7 +78,7 @@ class Pullback:
         if not self._has_sums():
             return kernel.call(isa, entries, operands)
         sizes = n, n, 1, n if self.is_diagonal else n * n
-        dx, sums = kernel.call(isa, entries, operands, sum(sizes))
+        dx, sums = kernel.call(isa, entries, operands, sum(sizes), self.is_in_frame)
         dorigin, dhalf, dconstant, dmatrix = lax.split(sums, sizes)
         each = dx, dorigin, dhalf, dconstant, dmatrix * leaves[_GAIN]
         wanted = itertools.compress(each, self.transpose.is_linear[_FIRST_TANGENT:])

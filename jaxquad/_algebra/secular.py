@@ -19,7 +19,7 @@ from jaxquad._algebra.bisection import bisect_bits
 from jaxquad._algebra.reductions import reduce, transform
 from jaxquad._batching.control import any_in_batch, if_any, loop
 from jaxquad._batching.gathering import rarely
-from jaxquad._numerics import divide, epsilon, largest, power_of_two
+from jaxquad._numerics import divide, epsilon, first_where, largest, power_of_two
 from jaxquad._sets.classify import canonical
 from jaxquad._sets.eigenbasis import Eigenbasis, rounding_level
 from jaxquad._sets.form import Form, Traits
@@ -42,6 +42,7 @@ class Spectrum(NamedTuple):
     half: Array
     constant: Array
     length: Array  # The size of the coefficients, as a length.
+    scale: Array  # The u at which the most curved coordinate has gone half its way, or else 1.
     poles: Array  # For Psi(x) >= 0 and for Psi(x) < 0, like the next two.
     inverse_gaps: Array
     pivots: Array  # The first coordinate with the least gap.
@@ -53,6 +54,8 @@ class Spectrum(NamedTuple):
     noise: Array  # Times y**2 and |y|, these two rows add up to a Psi that counts as 0.
     blur: Array  # See `Canonical`, for this and the next.
     doubt: Array
+    # A solid also keeps a point that would move by less than this share of its size.
+    least_move: Array
     traits: Traits
 
     def rotate(self, x: Array) -> Array:
@@ -62,6 +65,10 @@ class Spectrum(NamedTuple):
     def unrotate(self, y: Array) -> Array:
         point = transform(y, None if self.vectors is None else self.vectors.T)
         return point if self.origin is None else point + self.origin
+
+    def normal(self, y: Array) -> Array:
+        """Half the gradient, for a point in the eigenbasis."""
+        return self.values * y + self.half
 
     def tie_widths(self) -> Array:
         """For each side, the relative offset from an axis that may be the rotation's rounding."""
@@ -82,26 +89,42 @@ def spectrum(form: Form, is_exact: Array, recenter: bool = True) -> Spectrum:
     noise = jnp.stack([4 * eps * sizes[0] + blur / 2, 8 * eps * sizes[1]])
     if not form.traits.is_solid:
         noise = jnp.stack([jnp.zeros_like(blur), eps / 4 * sizes[1]])
+    length = jnp.maximum(largest(shape.half), jnp.sqrt(jnp.abs(constant)))
+    scale, least_move = jnp.ones_like(constant), jnp.zeros_like(constant)
+    if form.is_constructed:
+        # A norm's eigenvalues lie on both sides of 1, and the large ones use up the headroom.
+        greatest = jnp.maximum(largest(shape.values), 1)
+        scale, length = 1 / greatest, length * jnp.minimum(greatest, _headroom(constant))
+    if form.frame is not None:
+        least_move = jnp.where(jnp.any(basis.is_oblique()), rounding_level(sizes), least_move)
     return Spectrum(
         basis.vectors,
-        shape.origin if recenter and not form.traits.is_ellipsoid and form.factor is None else None,
+        shape.origin if recenter and not form.is_constructed else None,
         shape.values,
         shape.half,
         constant,
-        length=jnp.maximum(largest(shape.half), jnp.sqrt(jnp.abs(constant))),
+        length=length,
+        scale=scale,
         poles=poles,
         inverse_gaps=divide(1, signed + poles[:, None]),
-        pivots=jnp.argmin(signed, axis=1).astype(jnp.int32),
-        stiffness=divide(1, jnp.sqrt(jnp.abs(shape.values * shape.level))),
+        pivots=first_where(signed == jnp.min(signed, axis=1, keepdims=True)),
+        stiffness=divide(1, jnp.sqrt(sizes[0]) * jnp.sqrt(jnp.abs(shape.level))),
         center=shape.center,
         level=shape.level,
         is_flat=shape.is_flat,
         is_empty=shape.is_empty,
         noise=noise,
         blur=blur,
-        doubt=jnp.where(shape.is_flat, shape.doubt, 0),
+        doubt=jnp.where(shape.is_flat | form.is_constructed, shape.doubt, 0),
+        least_move=least_move,
         traits=form.traits,
     )
+
+
+def _headroom(like: Array) -> float:
+    """Lengths are scaled to about this, near the top of the dtype's range. No square overflows
+    there, and a surface far smaller than its distance does not underflow."""
+    return 2.0 ** (jnp.finfo(like.dtype).maxexp * 3 // 8)
 
 
 def by_side(side: Array, pair: Array) -> Array:
@@ -159,15 +182,15 @@ class _Path(NamedTuple):
 def nearest(x: Array, quadric: Spectrum, tol: Array, *, max_steps: int) -> Root:
     """The nearest point to `x`, in the original coordinates."""
     x = quadric.rotate(x)
-    # Work near the top of the dtype's range: no square overflows, and a surface far smaller than
-    # its distance does not underflow.
-    size = jnp.maximum(reduce(peaks=[jnp.abs(x)])[0], quadric.length)
-    unit = power_of_two(size * 2.0 ** -(jnp.finfo(x.dtype).maxexp * 3 // 8))
+    (extent,) = reduce(peaks=[jnp.abs(x)])
+    unit = power_of_two(jnp.maximum(extent, quadric.length) * (1 / _headroom(x)))
     zoom, one = 1 / unit, jnp.ones_like(unit)
     # Two results make XLA store them. Psi alone it would work out afresh for each use, rounded
     # differently, and a point on the surface would then be on both sides of it.
     noise = jnp.abs(x * zoom) * (quadric.noise[0] * jnp.abs(x * zoom) + quadric.noise[1] * zoom)
     psi, noise = _Path(quadric, x, x, zoom, one, one).psi(x * zoom, (noise,))
+    # Far from a very thin ellipsoid both overflow, and then Psi must win.
+    noise = jnp.minimum(noise, float(jnp.finfo(x.dtype).max) / 8)
     sign, pole = jnp.where(psi < 0, -one, one), by_side(psi, quadric.poles)
     pull = (pole * zoom) * x + jnp.where(psi < 0, zoom * quadric.half, -zoom * quadric.half)
     path, start = _start(_Path(quadric, x, pull, zoom, sign, pole))
@@ -176,6 +199,10 @@ def nearest(x: Array, quadric: Spectrum, tol: Array, *, max_steps: int) -> Root:
     wanted = (jnp.abs(psi) > noise) & ~(quadric.is_flat | quadric.is_empty | is_inside)
     u, steps, converged = _find_root(path, start, wanted, tol, max_steps)
     y = jnp.where(quadric.is_flat & (quadric.values != 0), quadric.center, path.point(u) * unit)
+    if quadric.traits.is_solid and quadric.vectors is not None:
+        # Turning a point of a thin solid into its frame may have rounded it to the outside.
+        (move,) = reduce(peaks=[jnp.abs(y - x)])
+        is_inside |= ~quadric.is_empty & converged & (move < quadric.least_move * extent)
     slack = 1 / (1 + u * pole)
     return Root(quadric.unrotate(y), y, sign * u * slack, slack, steps, converged, is_inside)
 
@@ -231,15 +258,15 @@ def _rational_step(path: _Path, u: Array) -> Array:
 
     The model is exact for spheres and planes.
     """
-    damping, pole = path.damping(u), path.pole
-    # The factor 1 + u keeps the cubes from underflowing.
-    weights = (path.normal() * damping) ** 2 * (damping * (1 + u))
+    damping, pole, stretch = path.damping(u), path.pole, path.quadric.scale + u
+    # The factor `stretch` keeps the cubes from underflowing.
+    weights = (path.normal() * damping) ** 2 * (damping * stretch)
     psi, slope, bend = path.psi(path.point(u), (weights, weights * (path.gaps() * damping)))
     slack, inverse_slope = 1 / (1 + u * pole), 1 / jnp.where(slope > 0, slope, 1)
-    bend, ratio = bend * inverse_slope, psi * inverse_slope * ((1 + u) * slack)
+    bend, ratio = bend * inverse_slope, psi * inverse_slope * (stretch * slack)
     root = 1 + jnp.sqrt(jnp.maximum(1 + ratio * (pole * slack - bend), 0))
     step = ratio / jnp.maximum(root - ratio * bend, root / STEP_LIMIT)
-    return jnp.where(slope > 0, step, -u - 1)
+    return jnp.where((slope > 0) & (slope < jnp.inf), step, -u - 1)
 
 
 def small_step(tol: Array) -> Array:
@@ -272,7 +299,8 @@ def _find_root(
         zoom, sign, pole, u = lax.optimization_barrier((path.zoom, path.sign, path.pole, u))
         step = _rational_step(path._replace(zoom=zoom, sign=sign, pole=pole), jnp.abs(u))
         going = jnp.where(u + step > u / STEP_LIMIT, u + step, u / STEP_LIMIT) + tiny
-        moved = jnp.where(jnp.abs(step) <= small * (u + 0.5), -jnp.maximum(u + step, 0), going)
+        is_small = jnp.abs(step) <= small * (u + path.quadric.scale / 2)
+        moved = jnp.where(is_small, -jnp.maximum(u + step, 0), going)
         return _Iteration(
             jnp.where(u > 0, moved, u), jnp.where(u > 0, steps + 1, steps), rounds + 1
         )

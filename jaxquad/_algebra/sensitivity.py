@@ -6,7 +6,8 @@ With `g = By + half`, differentiating `y - x + mu g = 0` and `Psi(y) = 0` gives
     [    g'      0 ] [ dmu ] = [ -(y'dB y + 2 dhalf'y + dc) / 2 ]
 
 The system is stated in the original coordinates and solved in the eigenbasis. Only the statement
-is ever differentiated again: the derivative of `eigh` is NaN at repeated eigenvalues.
+is ever differentiated again: the derivative of `eigh` is NaN at repeated eigenvalues. A norm
+states it in its frame, where the large terms of a thin axis stay apart from the others.
 """
 
 import functools
@@ -18,6 +19,7 @@ from jax import Array, lax
 
 from jaxquad._algebra import batched
 from jaxquad._algebra.pullback import At, Change, Pullback
+from jaxquad._algebra.reductions import transform
 from jaxquad._algebra.secular import Root, Spectrum
 from jaxquad._batching.linear import linear
 from jaxquad._numerics import with_value
@@ -30,8 +32,8 @@ def with_derivative(
 ) -> tuple[Array, Array]:
     """The point and multiplier of `root`, as differentiable functions of the first three.
 
-    `form` and `quadric` are measured from `origin`. Unless the root has `converged`, the
-    derivative is 0.
+    `form` and `quadric` are measured from `origin`, and `form` may be in the frame of `quadric`.
+    Unless the root has `converged`, the derivative is 0.
     """
     return root.point, root.multiplier
 
@@ -44,15 +46,23 @@ def _differentiate(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
     first = table, root.rotated, root.multiplier, root.slack, *flags, form.gain
     dorigin = jnp.zeros(len(y), y.dtype) if origin is None else dorigin
     change = Change(dx, dorigin, dform.half, dform.constant, dform.matrix)
-    pull_back = functools.partial(Pullback, len(y), form.is_diagonal)
+    pull_back = functools.partial(Pullback, len(y), form.is_diagonal, form.traits.is_in_frame)
     push_forward = linear(_push_forward, lambda at, _: (at.point, at.multiplier), pull_back)
     return (y, mu), push_forward(At(*first, y, mu, origin, form, quadric), change)
 
 
 def _push_forward(at: At, d: Change) -> tuple[Array, Array]:
-    form, y = at.form, at.point
-    if at.origin is not None:  # Adding the origin has rounded the point.
-        y = with_value(y - at.origin, at.quadric.unrotate(at.rotated))
+    form, y, table, quadric, dx = at.form, at.point, at.table, at.quadric, d.x - d.origin
+    turn = quadric.vectors if form.traits.is_in_frame else None
+    if turn is not None:
+        y = with_value(transform(y if at.origin is None else y - at.origin, turn), at.rotated)
+        table, quadric, dx = (
+            table[: -turn.size],
+            quadric._replace(vectors=None),
+            transform(dx, turn),
+        )
+    elif at.origin is not None:  # Adding the origin has rounded the point.
+        y = with_value(y - at.origin, quadric.unrotate(at.rotated))
     y, mu = jnp.where(at.success, y, 0), jnp.where(at.success, at.multiplier, 0)
     dnormal = Form(d.matrix, d.half, d.constant, form.gain).normal(y)
     dvalue = jnp.sum(y * (dnormal + d.half)) + d.constant
@@ -62,12 +72,13 @@ def _push_forward(at: At, d: Change) -> tuple[Array, Array]:
         return jnp.append(dy + mu * form.apply(dy) + dmu * normal, jnp.sum(normal * dy))
 
     def solve(_: object, rhs: Array) -> Array:
-        v = batched.solve_linearized(at.table, at.quadric, at.rotated, at.stiffness, at.slack, rhs)
+        v = batched.solve_linearized(table, quadric, at.rotated, at.stiffness, at.slack, rhs)
         if form.traits.is_solid:
             v = jnp.where(at.is_inside, jnp.where(jnp.arange(len(rhs)) < len(y), rhs, 0), v)
         return jnp.where(at.success, v, 0)
 
     # One array and not a pair: a pair cannot be transposed when only x is differentiated.
-    rhs = jnp.append(d.x - d.origin - mu * dnormal, -dvalue / 2)
+    rhs = jnp.append(dx - mu * dnormal, -dvalue / 2)
     v = lax.custom_linear_solve(multiply, rhs, solve, symmetric=True)
-    return v[:-1] + jnp.where(at.success, d.origin, 0), v[-1]
+    dy = v[:-1] if turn is None else transform(v[:-1], turn.T)
+    return dy + jnp.where(at.success, d.origin, 0), v[-1]

@@ -41,7 +41,7 @@ def is_possible(surface: Region, weighting: Weighting) -> bool:
 def prepare(x: Array, surface: Region, weighting: Weighting) -> Ahead | None:
     """`None` if the points will need a check after all."""
     dtype = inputs.working_dtype(jax.tree.leaves((x, surface, weighting)))
-    with jax.core.eval_context():
+    with jax.core.eval_context(), inputs.allowing_infinity():
         ahead, needs_more = _prepare(surface, weighting, x.shape[-1], dtype)
         return None if jax.device_get(needs_more) else ahead
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxquad._batching.mapping import batch_shapes
-from jaxquad._sets.inputs import is_local
+from jaxquad._sets.inputs import allowing_infinity, is_local
 
 T = TypeVar("T")
 
@@ -42,6 +42,11 @@ class Program(NamedTuple):
 
 
 def run(program: Program, *args: Any) -> Any:
+    with allowing_infinity():
+        return _run(program, args)
+
+
+def _run(program: Program, args: tuple[Any, ...]) -> Any:
     leaves, structure = jax.tree.flatten(args)
     # Padding, and results that are not final, are NaN: `jax.debug_nans` would take them for faults.
     if jax.debug_nans.value or not all(map(is_local, leaves)):
@@ -94,13 +99,13 @@ def _in_stages(program: Program, args: tuple[Any, ...]) -> Any:
     solve = functools.partial(program.function, *program.options)
     if not program.has_quick_form:
         return solve(*args)
-    results, is_open = solve(*args, is_quick=True)
+    results, flags = solve(*args, is_quick=True)
     # Concrete arguments may still be within someone's `jit`.
-    if isinstance(is_open, jax.core.Tracer):
+    if isinstance(flags, jax.core.Tracer):
         return solve(*args)
     # `jax.device_get` would take a tenth of a small call.
     with jax.transfer_guard_device_to_host("allow"):
-        is_open = np.asarray(is_open)
+        is_open = np.asarray(flags)
     if not np.count_nonzero(is_open):
         return results
     if program.workspace is None or not is_open.shape:
@@ -112,6 +117,8 @@ def _in_stages(program: Program, args: tuple[Any, ...]) -> Any:
     for start in range(0, len(entries), size):
         group = entries[start : start + size]
         group = np.pad(group, (0, size - len(group)), constant_values=total)
+        # `jax.transfer_guard` would refuse to send these indices implicitly.
+        group = jax.device_put(group, flags.sharding if flags.committed else None)
         taken = _take(leaves, group, shapes)
         taken = [old if new is None else new for old, new in zip(leaves, taken)]
         results = _put(results, solve(*jax.tree.unflatten(structure, taken)), group, is_open.shape)

@@ -20,7 +20,7 @@ from jaxquad._solvers import exact
 from jaxquad._solvers.exact import sphere
 
 T = TypeVar("T")
-Finish = Callable[[Posed, Outcome, Region], T]
+Finish = Callable[[Posed, Outcome, Region, Array | None], T]
 Quadrics = tuple[exact.Prepared, ...]
 
 
@@ -57,10 +57,21 @@ def solve(
     shared, problem = _Shared(posed, quadrics, region, tol), posed.problem
     solve_point, in_one_pass = functools.partial(_solve_point, finish, effort.max_steps), None
     if is_plain and problem.objective.weights is None and problem.blocks.count == 1:
-        in_one_pass = functools.partial(_in_one_pass, finish, effort.max_steps, False)
-        solve_point = functools.partial(_with_derivative, finish, effort.max_steps)
+        in_one_pass = functools.partial(_in_one_pass, effort.max_steps, False)
+        solve_point = functools.partial(_with_derivative, effort.max_steps)
     result = differentiably_tiled(solve_point, in_one_pass)(x, shared)
     return result, is_unsettled(quadrics)
+
+
+def point_or_nan(posed: Posed, outcome: Outcome) -> Array:
+    """What `project` returns. This is the one place that skips `verdict.check`.
+
+    A root in an eigenbasis that has lost nothing is on the quadric to rounding, and any other has
+    passed the checker's test already. tests/test_checker.py holds this against the checker.
+    """
+    point = posed.restore_within_bounds(outcome.point)
+    success = posed.is_solvable & outcome.has_converged & jnp.all(jnp.isfinite(point))
+    return jnp.where(success, point, jnp.nan)
 
 
 def is_unsettled(quadrics: Quadrics) -> Array:
@@ -76,7 +87,7 @@ def _solve_point(finish: Finish[T], max_steps: int | None, x: Array, shared: _Sh
         return exact.solve(quadric, x, shared.tol, max_steps)
 
     outcomes = posed.problem.blocks.map(solve_block, posed.problem.x, items=shared.quadrics)
-    return finish(posed, join_blockwise(outcomes), shared.region)
+    return finish(posed, join_blockwise(outcomes), shared.region, shared.tol)
 
 
 def _onto_sphere(x: Array, posed: Posed) -> Array:
@@ -84,16 +95,14 @@ def _onto_sphere(x: Array, posed: Posed) -> Array:
     return sphere.project(posed.problem.blocks.only(), x, posed.origin, posed.status == 0)
 
 
-def _with_derivative(finish: Finish[Any], max_steps: int | None, x: Array, shared: _Shared) -> Any:
+def _with_derivative(max_steps: int | None, x: Array, shared: _Shared) -> Any:
     if shared.is_sphere():
         return _onto_sphere(x, shared.posed)
-    root = _in_one_pass(finish, max_steps, True, x, shared)
+    root = _in_one_pass(max_steps, True, x, shared)
     return exact.differentiable(shared.only(), x, root, shared.posed.origin)[0]
 
 
-def _in_one_pass(
-    finish: Finish[Any], max_steps: int | None, keeps_root: bool, x: Array, shared: _Shared
-) -> Any:
+def _in_one_pass(max_steps: int | None, keeps_root: bool, x: Array, shared: _Shared) -> Any:
     """The projection onto one quadric in the plain norm; or a `Root` with that as its point."""
 
     def project(x: Array, shared: _Shared, **known: Any) -> Any:
@@ -102,7 +111,7 @@ def _in_one_pass(
         posed, quadric = shared.posed.at(x), shared.only()._replace(**known)
         answer = exact.find(quadric, posed.problem.x, shared.tol, max_steps)
         outcome = exact.outcome_of(quadric, posed.problem.x, answer)
-        point = finish(posed, outcome._replace(multiplier=outcome.multiplier[None]), shared.region)
+        point = point_or_nan(posed, outcome)
         root = answer.root._replace(point=point, converged=jnp.all(jnp.isfinite(point)))
         return root if keeps_root else point
 
@@ -129,5 +138,5 @@ def _for_kernel(shared: _Shared) -> secular.Spectrum:
     return spectrum._replace(
         origin=spectrum.origin if origin is None else origin,
         constant=jnp.where(quadric.is_everywhere(), -jnp.inf, spectrum.constant),
-        is_empty=(quadric.status != 0) | (shared.posed.status != 0),
+        is_empty=~(quadric.is_solvable & shared.posed.is_solvable),
     )

@@ -82,15 +82,17 @@ def _record(
             return posed.restore(whitening.restore(v))
 
         def deviation(point: Array) -> Array:
-            point = whitening.restore_outcome(outcome._replace(point=point), tol).point
+            point = whitening.restore_point(point)
             return region._violation(posed.restore_within_bounds(point))
 
+        restored = driver.restore(whitening, outcome)
+        is_turned = method._is_turned(posed.problem)
         return Iterates(
             start=jnp.asarray(x),
             on_convex=jax.vmap(restore)(path.iterate.y),
             on_quadric=jax.vmap(restore)(path.iterate.z),
             deviation=jax.vmap(deviation)(path.point),
-            solution=solution_of(posed, driver.restore(whitening, outcome, tol), region),
+            solution=solution_of(posed, restored, region, tol, is_turned),
         )
 
     return arguments.for_each_problem(record_one, x, region, weighting)

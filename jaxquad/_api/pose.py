@@ -1,13 +1,24 @@
 """From a point, a set and weights to a solver's `Problem`, and back."""
 
+import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxquad._api.parts import has_multiplier_axis, parts_of
-from jaxquad._numerics import epsilon, finite_or, norm, select
+from jaxquad._numerics import (
+    default_tolerance,
+    epsilon,
+    finite_or,
+    norm,
+    select,
+    tolerance,
+    with_value,
+)
+from jaxquad._problem import verdict
 from jaxquad._problem.blocks import NO_BLOCKS, Blocks
 from jaxquad._problem.objective import Objective, Weighting
 from jaxquad._problem.outcome import Outcome
@@ -15,18 +26,21 @@ from jaxquad._problem.problem import Problem
 from jaxquad._problem.rows import DenseRows
 from jaxquad._problem.whitening import keep_on_bounds, keep_unmoved
 from jaxquad._sets.base import Region
+from jaxquad._sets.form import Form
 from jaxquad._sets.intersection import Convex, Intersection
 from jaxquad._solution import Solution, Status, first_failure, status_if
 
 
 class Posed(NamedTuple):
-    """A `Problem` in the coordinates `x - origin`."""
+    """A problem as the user gave it, and as solvers see it: in the coordinates `x - origin`."""
 
+    given: Problem
     problem: Problem
-    status: Array  # The verdict on the inputs.
     origin: Array | None
-    bounds: tuple[Array, Array] | None  # In the user's coordinates, like the next.
-    x: Array
+    status: Array  # What is wrong with the input.
+    # Whether bounds cross, or a norm's radius is below its least residual. No solver then runs.
+    is_empty: Array
+    traits: "_Traits"
 
     def at(self, x: Array) -> "Posed":
         """The same set, with `x` as the point to project."""
@@ -34,7 +48,11 @@ class Posed(NamedTuple):
         status = first_failure(status_if(is_bad, Status.NONFINITE_POINT), self.status)
         x = finite_or(x, 0)
         problem = self.problem.at(x if self.origin is None else x - self.origin)
-        return self._replace(problem=problem, status=status, x=x)
+        return self._replace(given=self.given.at(x), problem=problem, status=status)
+
+    @property
+    def is_solvable(self) -> Array:
+        return (self.status == 0) & ~self.is_empty
 
     def restore(self, v: Array) -> Array:
         """A point of the problem in the user's coordinates."""
@@ -44,11 +62,36 @@ class Posed(NamedTuple):
         """`restore`, except that rounding moves no coordinate off its bound, or across it."""
         point = self.restore(v)
         if self.origin is not None and self.problem.blocks.is_solid.any():
-            point = keep_unmoved(point, self.x, v == self.problem.x)
-        if self.bounds is None or self.origin is None:
-            return point
-        given = self.problem._replace(lower=self.bounds[0], upper=self.bounds[1])
-        return keep_on_bounds(point, given, v, self.problem)
+            point = keep_unmoved(point, self.given.x, v == self.problem.x)
+        return keep_on_bounds(point, self.given, v, self.problem) if self.has_bounds else point
+
+    @property
+    def has_bounds(self) -> bool:
+        return self.traits.has_bounds
+
+    def distance(self, v: Array, point: Array) -> Array:
+        """From `x` to `v`, which is `point` in the user's coordinates."""
+        move = v - self.problem.x
+        if self.origin is not None:  # The smaller coordinates have more digits left for the move.
+            move = with_value(move, jnp.where(abs(point) < abs(v), point - self.given.x, move))
+        return self.problem.objective.length(move)
+
+    def restore_outcome(self, outcome: Outcome) -> Outcome:
+        """The evidence in the user's coordinates."""
+        bound, objective = outcome.lower_bound, lax.stop_gradient(self.problem.objective)
+        if self.origin is not None:
+            # Moving the origin rounds `x` and the bounds.
+            moved = jnp.abs(objective.x) + jnp.abs(finite_or(lax.stop_gradient(outcome.point), 0))
+            moved = jnp.where(self.origin == 0, 0, jnp.sqrt(objective.diagonal()) * moved)
+            bound -= epsilon(bound.dtype) * norm(moved)
+        point = self.restore_within_bounds(outcome.point)
+        return outcome._replace(point=point, lower_bound=bound).or_empty(self.is_empty)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Traits:
+    has_bounds: bool
 
 
 def pose(region: Region, weighting: Weighting, n: int, dtype: DTypeLike) -> Posed:
@@ -56,18 +99,29 @@ def pose(region: Region, weighting: Weighting, n: int, dtype: DTypeLike) -> Pose
     x = jnp.zeros(n, dtype)
     objective, status = Objective.of_distance(x, weighting)
     parts = parts_of(region, x)
-    blocks, origin = _from_one_origin(Blocks.overlay(parts.blocks) if parts.blocks else NO_BLOCKS)
-    bounds, status = parts.tightest_bounds(), first_failure(region._status(), status)
+    bounds, bounds_cross = parts.tightest_bounds(), jnp.zeros((), bool)
     if bounds is not None and not isinstance(region, Convex | Intersection):
         is_ordered = bounds[0] <= bounds[1]
-        status = first_failure(status, status_if(~jnp.all(is_ordered), Status.EMPTY))
+        bounds_cross = ~jnp.all(is_ordered)
         bounds = jnp.where(is_ordered, bounds[0], 0), jnp.where(is_ordered, bounds[1], 0)
     rows = (
         DenseRows.of(*map(jnp.concatenate, zip(*parts.rows))) if parts.rows else DenseRows.none(x)
     )
-    problem = Problem(objective, blocks, *(bounds or (x - jnp.inf, x + jnp.inf)), rows)
-    problem = problem if origin is None else problem.measured_from(origin)
-    return Posed(problem, status, origin, bounds, x)
+    blocks = Blocks.overlay(parts.blocks) if parts.blocks else NO_BLOCKS
+    given = Problem(objective, blocks, *(bounds or (x - jnp.inf, x + jnp.inf)), rows)
+    is_empty = bounds_cross
+    if blocks.has_factor.any():
+        is_empty |= jnp.any(lax.stop_gradient(blocks).map(_is_out_of_reach))
+    blocks, origin = _from_one_origin(blocks)
+    problem = given if origin is None else given._replace(blocks=blocks).measured_from(origin)
+    status = first_failure(region._status(), status)
+    return Posed(given, problem, origin, status, is_empty, _Traits(bounds is not None))
+
+
+def _is_out_of_reach(form: Form) -> Array:
+    if form.norm is None or not form.is_fitted or form.traits.is_negated:
+        return jnp.zeros((), bool)
+    return form.norm.exceeds(form.radius())
 
 
 def _from_one_origin(blocks: Blocks) -> tuple[Blocks, Array | None]:
@@ -80,32 +134,31 @@ def _from_one_origin(blocks: Blocks) -> tuple[Blocks, Array | None]:
     return blocks.transform(lambda form: form._replace(center=None)), origin
 
 
-def solution_of(posed: Posed, outcome: Outcome, region: Region) -> Solution:
-    """The `Solution` in the user's terms."""
-    point, objective = posed.restore_within_bounds(outcome.point), posed.problem.objective
-    overflow = status_if(~jnp.all(jnp.isfinite(point)), Status.OVERFLOW)
-    status = first_failure(posed.status, outcome.status, overflow)
-    success, multiplier = status == 0, outcome.multiplier
+def solution_of(
+    posed: Posed, outcome: Outcome, region: Region, tol: Array | None, is_turned: bool
+) -> Solution:
+    """The `Solution` in the user's terms, with the checker's claims. See `verdict.check`."""
+    restored, dtype = posed.restore_outcome(outcome), outcome.point.dtype
+    tol = tolerance(tol, dtype)
+    # A solver in turned coordinates has no last digits to give, however small `tol` is.
+    tol = jnp.maximum(tol, default_tolerance(dtype)) if is_turned else tol
+    claims = verdict.check(posed.given, posed.status, restored, tol, is_turned)
+    success, multiplier = claims.status == 0, outcome.multiplier
     if posed.problem.blocks.is_negated.any():
         multiplier = jnp.where(posed.problem.blocks.is_negated, 0 - multiplier, multiplier)
     if not has_multiplier_axis(region):
         multiplier = jnp.sum(multiplier)
     # A failed entry adds nothing to a gradient, whether or not the user masks it.
-    results = (point, objective.length(outcome.point - objective.x), multiplier)
+    results = (restored.point, posed.distance(outcome.point, restored.point), multiplier)
     point, distance, multiplier = select(success, results, lax.stop_gradient(results))
-    bound = outcome.lower_bound
-    if posed.origin is not None:
-        # Moving the origin rounds `x` and the bounds.
-        moved = jnp.where(posed.origin == 0, 0, jnp.abs(objective.x) + jnp.abs(outcome.point))
-        bound -= epsilon(point.dtype) * norm(jnp.sqrt(objective.diagonal()) * moved)
-    bound = jnp.where(success, jnp.minimum(bound, distance), bound)
+    bound = jnp.where(success, jnp.minimum(claims.lower_bound, distance), claims.lower_bound)
     return Solution(
         point=point,
         distance=distance,
         multiplier=multiplier,
         deviation=lax.stop_gradient(region)._violation(lax.stop_gradient(point)),
         steps=outcome.steps.astype(jnp.int32),
-        status=status.astype(jnp.int32),
-        lower_bound=lax.stop_gradient(jnp.where((posed.status == 0) & (bound > 0), bound, 0)),
-        certified=outcome.certified & success,
+        status=claims.status,
+        lower_bound=lax.stop_gradient(bound),
+        certified=claims.certified,
     )

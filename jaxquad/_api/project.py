@@ -19,7 +19,7 @@ from jaxquad._problem.objective import Weighting
 from jaxquad._problem.outcome import UNSETTLED, Effort, Method, Outcome
 from jaxquad._sets.base import Region
 from jaxquad._sets.convex import Box
-from jaxquad._sets.inputs import ArrayLike, working_dtype
+from jaxquad._sets.inputs import ArrayLike, allowing_infinity, working_dtype
 from jaxquad._sets.intersection import Convex, Intersection, Surface
 from jaxquad._sets.quadric import Sphere
 from jaxquad._sets.solid import surface_of
@@ -178,7 +178,8 @@ def _call(
         elif (2 in ranks or weighting.weights is not None) and ahead.is_possible(region, weighting):
             run = functools.partial(_run, prepared=ahead.prepare(*args))
     if x.ndim == 1 and not has_quick_form:
-        return run(*options, *args)
+        with allowing_infinity():
+            return run(*options, *args)
     return eager.run(eager.Program(run, options, ranks, has_quick_form, workspace), *args)
 
 
@@ -201,8 +202,11 @@ def _run(
     is_plain = report is _point_or_nan and is_working
     known = prepared and prepared.unfolded()
 
-    def finish(posed: Posed, outcome: Outcome, region: Region) -> Any:
-        solution = solution_of(posed, outcome, region)
+    def finish(posed: Posed, outcome: Outcome, region: Region, tol: Array | None) -> Any:
+        if is_exact and report is _point_or_nan:
+            return exact_route.point_or_nan(posed, outcome).astype(dtype)
+        is_turned = is_exact if method is None else method._is_turned(posed.problem)
+        solution = solution_of(posed, outcome, region, tol, is_turned)
         return report(dataclasses.replace(solution, point=solution.point.astype(dtype)))
 
     def solve_one(weighting: Weighting, region: Region, x: Array, tol: Array | None) -> Any:
@@ -214,9 +218,9 @@ def _run(
             )
         else:
             posed = posed.at(x)
-            effort = Effort(max_steps, posed.status == 0, is_quick, report is _whole)
+            effort = Effort(max_steps, posed.is_solvable, is_quick, report is _whole)
             outcome = route.solve(posed.problem, method, tol, effort)
-            result, is_open = finish(posed, outcome, region), outcome.status == UNSETTLED
+            result, is_open = finish(posed, outcome, region, tol), outcome.failure == UNSETTLED
         return (result, is_open) if is_quick else result
 
     def for_one(x: Array, region: Region, weighting: Weighting) -> Any:

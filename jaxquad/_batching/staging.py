@@ -136,7 +136,8 @@ def stage(
     jaxpr, shapes = trace(*leaves)
     outputs = tuple(jaxpr.out_avals)
     entry = Batch(untraced if like else core.jaxpr_as_fun(jaxpr), outputs, ())
-    results = bind(*leaves, batch=entry, outputs=outputs, side_effects=frozenset(jaxpr.effects))
+    effects, has_x64 = frozenset(jaxpr.effects), jax.enable_x64.value
+    results = bind(*leaves, batch=entry, outputs=outputs, side_effects=effects, has_x64=has_x64)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
@@ -161,7 +162,9 @@ def _add_level(
 def _lower(is_cpu: bool, context: Any, *leaves: Any, **params: Any) -> Any:
     target = Target(is_cpu, partitioned_devices(context), is_for_export(context))
     expand = functools.partial(_expand, target)
-    return mlir.lower_fun(expand, multiple_results=True)(context, *leaves, **params)
+    # The schedule is traced only now, when a scoped `jax.enable_x64` may have ended.
+    with jax.enable_x64(params["has_x64"]):
+        return mlir.lower_fun(expand, multiple_results=True)(context, *leaves, **params)
 
 
 def primitive(name: str) -> core.Primitive:

@@ -62,8 +62,11 @@ class Native:
         is_local = target.is_cpu and target.devices == 1 and not target.is_export
         return library.widest_isa() if is_local and self._suits(batch.sizes(leaves)) else None
 
-    def call(self, isa: int, batch: Batch, leaves: Sequence[Array], sums: int = 0) -> list[Array]:
-        """The results of `batch`; and then, if any, that many `sums` over all its entries."""
+    def call(
+        self, isa: int, batch: Batch, leaves: Sequence[Array], sums: int = 0, in_frame: bool = False
+    ) -> list[Array]:
+        """The results of `batch`; and then, if any, that many `sums` over all its entries. They
+        are in the quadric's eigenbasis if they are wanted `in_frame`."""
         sizes, layout = batch.sizes(leaves), self.layout
 
         def as_rows(index: int) -> Array:
@@ -75,7 +78,7 @@ class Native:
             jax.ShapeDtypeStruct((*sizes, math.prod(a.shape)), a.dtype) for a in batch.outputs
         ]
         if sums:
-            layout = (SUMMED_NUMBERS // self.n // MOST_LANES + 1) * MOST_LANES, sums
+            layout = (SUMMED_NUMBERS // self.n // MOST_LANES + 1) * MOST_LANES, sums, in_frame
             width = -(-math.prod(sizes) // layout[0]) * sums
             shapes.append(jax.ShapeDtypeStruct((*[1] * len(sizes), width), shapes[0].dtype))
         operands, spent = list(map(as_rows, range(self.operands))), self.spent_operand

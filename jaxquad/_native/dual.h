@@ -202,9 +202,8 @@ class DualMethod {
     expand_objective(has_objective);
     for (int64_t j = 0; j < problem_.count; ++j) {
       if (mu_[j] == 0) continue;
-      space_.add(move_, point_, -1, problem_.quadrics[j].center);
-      space_.add(program_.gradient, program_.gradient, mu_[j], problem_.quadrics[j].half);
-      problem_.quadrics[j].add_product(space_, program_.gradient, mu_[j], move_, spare_);
+      problem_.quadrics[j].set_normal(space_, point_, move_, spare_);
+      space_.add(program_.gradient, program_.gradient, mu_[j], move_);
     }
     const Result result = program_.solve(problem_.row_count);
     if (result == kSolved && problem_.count) evaluate();
@@ -354,7 +353,9 @@ class DualMethod {
       }
     }
     evaluate();
-    if (is_reached && conflict() > 0) {
+    // While the objective still outweighs them, the passes have settled only their stiffest axes.
+    const bool prevail = conflict() > objective_terms_ || dual_terms_ > kLoose * objective_terms_;
+    if (is_reached && prevail && conflict() > 0) {
       report(kSolved, program_.v, false);
       return kInfeasible;
     }

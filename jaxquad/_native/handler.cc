@@ -5,8 +5,7 @@
 #include <new>
 #include <vector>
 
-#include "kernels.h"
-#include "xla/ffi/api/ffi.h"
+#include "signature.h"
 
 #define JAXQUAD_EXPORT extern "C" __attribute__((visibility("default")))
 
@@ -24,8 +23,6 @@ JAXQUAD_EXPORT int jaxquad_widest_isa() {
 
 namespace jaxquad {
 namespace {
-
-namespace ffi = xla::ffi;
 
 // A thread takes entries with about this many coordinates at a time: some tens of microseconds,
 // which is what waking it costs.
@@ -75,8 +72,7 @@ struct Job {
     const int64_t row = kScalars + kColumns * n, rows = table.layout == Operand::kShared ? 0 : row;
     kernel = (is_float ? kernels.floats : kernels.doubles)[operation];
     const bool decomposes = operation == kEigh || operation == kOrdinary;
-    call.share = (kNumbersAtATime / (decomposes ? n * n : n) / lanes + 1) * lanes;
-    if (layout.size() == 2) call.share = layout[0], call.sums = layout[1];
+    if (!call.sums) call.share = (kNumbersAtATime / (decomposes ? n * n : n) / lanes + 1) * lanes;
     const int64_t own = decomposes ? row + 2 * n * n + n + 1 : rows + call.sums / 2 + 1;
     call.scratch_bytes = (kScratchColumns * (n + 1) + own) * kWidestVector;
   }
@@ -106,25 +102,39 @@ struct Job {
   }
 };
 
+ffi::Future refuse(const std::string& fault) {
+  ffi::Promise promise;
+  ffi::Future future(promise);
+  promise.SetError(ffi::Error::InvalidArgument("jaxquad's kernel refuses its call: " + fault));
+  return future;
+}
+
 ffi::Future handle(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingRets results,
                    int32_t operation, int32_t isa, int64_t n, bool is_solid, bool is_final,
                    int32_t rational_steps, int32_t bisections, ffi::Span<const int64_t> layout) {
+  if (results.size() == 0) return refuse("there must be a result");
+  std::vector<ffi::AnyBuffer> buffers;
+  buffers.reserve(args.size() + results.size());
+  for (size_t i = 0; i < args.size(); ++i) buffers.push_back(*args.get<ffi::AnyBuffer>(i));
+  for (size_t i = 0; i < results.size(); ++i) buffers.push_back(**results.get<ffi::AnyBuffer>(i));
   const auto job = std::make_shared<Job>();
-  const ffi::AnyBuffer first = **results.get<ffi::AnyBuffer>(0);
-  const auto batch = first.dimensions();
-  job->operands.reserve(args.size() + results.size());
-  for (size_t i = 0; i < args.size(); ++i) {
-    job->operands.push_back(describe(*args.get<ffi::AnyBuffer>(i), batch));
-  }
-  for (size_t i = 0; i < results.size(); ++i) {
-    job->operands.push_back(describe(**results.get<ffi::AnyBuffer>(i), batch));
-  }
   job->layout.assign(layout.begin(), layout.end());
-  job->call = {
-      job->operands.data(), job->layout.data(),     n, 0, is_solid, is_final, rational_steps,
-      bisections,           int64_t(results.size())};
+  Call& call =
+      job->call = {nullptr,    job->layout.data(),     n, 0, is_solid, is_final, rational_steps,
+                   bisections, int64_t(results.size())};
+  if (operation == kSensitivity && layout.size() == 3) {
+    call.share = layout[0], call.sums = layout[1], call.sums_in_frame = layout[2];
+  }
+  const std::string fault = Signature(call, buffers).fault(operation, layout.size());
+  if (!fault.empty()) return refuse(fault);
+
+  const ffi::AnyBuffer first = buffers[args.size()];
+  const auto batch = first.dimensions();
+  job->operands.reserve(buffers.size());
+  for (const ffi::AnyBuffer& buffer : buffers) job->operands.push_back(describe(buffer, batch));
+  call.operands = job->operands.data();
   for (size_t axis = 0; axis + 1 < batch.size(); ++axis) job->entries *= batch[axis];
-  isa = std::min(isa, jaxquad_widest_isa());
+  isa = std::clamp(isa, 0, jaxquad_widest_isa());
   const bool is_float = first.element_type() == ffi::F32;
   if (operation == kDual || operation == kFace) {
     job->plan_one_by_one(*kDenseKernels[isa], operation - kDual, is_float);

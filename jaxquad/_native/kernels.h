@@ -1,7 +1,8 @@
 // What the handlers and the kernels share. The kernels are compiled once for each instruction set,
 // so nothing here may define a function: the linker could pick a copy that the host cannot run.
-// Stored executables hold the numbers of the operations and the layouts of their operands: add to
-// those, and never change them.
+// Stored executables hold the numbers of the operations and the layouts of their operands. With any
+// change to those, give `TARGET` in library.py a new number, so that such an executable fails to
+// load.
 #pragma once
 
 #include <cstdint>
@@ -24,15 +25,17 @@ struct Operand {
 
 struct Call {
   const Operand* operands;  // The arguments, then the results.
-  const int64_t* layout;    // Of a problem with bounds and rows (problem.h); or `share` and `sums`.
+  const int64_t*
+      layout;  // Of a problem with bounds and rows (problem.h); or the last three fields.
   int64_t n, scratch_bytes;
   bool is_solid;
   bool is_final;  // Whether the point is `project`'s, with NaN for a failure; or its pullback.
   int rational_steps;
   int bisections;
   int64_t results;
-  int64_t share = 1;  // How many entries a thread takes at a time.
-  int64_t sums = 0;   // If not 0, the last result has this many numbers for each share.
+  int64_t share = 1;           // How many entries a thread takes at a time.
+  int64_t sums = 0;            // If not 0, the last result has this many numbers for each share.
+  bool sums_in_frame = false;  // Whether those are in the quadric's eigenbasis.
 };
 
 // Works on the entries from `begin` to `end`, with `scratch` for its vectors.
@@ -65,7 +68,18 @@ extern const DenseKernels baseline, avx2, avx512;
 // The row that describes a quadric: `Spectrum` in secular.py, as `_pack` in batched.py lays it out.
 // First come the scalars, then n numbers for each column, then the eigenvectors if there are any.
 // Fields in pairs are for Psi(x) >= 0 and for Psi(x) < 0.
-enum Scalar { kConstant, kLength, kPoles, kPivots = 4, kIsFlat = 6, kIsEmpty, kSmall, kScalars };
+enum Scalar {
+  kConstant,
+  kLength,
+  kPoles,
+  kPivots = 4,
+  kIsFlat = 6,
+  kIsEmpty,
+  kSmall,
+  kScale,
+  kLeastMove,
+  kScalars
+};
 enum Column {
   kValues,
   kHalf,
@@ -79,5 +93,22 @@ enum Column {
 
 // The vectors of n lanes each that a kernel works on, beside its copy of the quadrics.
 inline constexpr int kScratchColumns = 6;
+
+// The operands that describe a problem with bounds and rows: `_operands` in _solvers/local/dual.py.
+enum ProblemOperand { kX, kHessian, kLower, kUpper, kRows, kGains, kLimits, kGroups };
+enum GroupOperand {
+  kMatrices,
+  kHalves,
+  kConstants,
+  kQuadricGains,
+  kCenters,
+  kTargets,
+  kGroupOperands
+};
+// `Call::layout` holds a header, a record for each group, and one for each quadric.
+enum Header { kIsConvex, kRowCount, kInequalities, kGroupCount, kQuadricCount, kHeader };
+enum GroupField { kSize, kStorage, kFactorRows, kIsSolid, kHasCenter, kGroupFields };
+enum QuadricField { kGroup, kMember, kStart, kQuadricFields };
+enum Storage { kDiagonal, kDense, kFactored };
 
 }  // namespace jaxquad

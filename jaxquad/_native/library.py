@@ -11,7 +11,8 @@ import jax
 
 from jaxquad._internals import register_on_cpu
 
-TARGET = "jaxquad_kernel"
+# The number counts the changes to what the kernel reads and writes.
+TARGET = "jaxquad_kernel_2"
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 PATH = pathlib.Path(__file__).with_name("libjaxquad.so")
 

@@ -8,15 +8,6 @@
 namespace jaxquad {
 namespace {
 
-// The operands that describe it, in the order of `_operands` in _solvers/local/dual.py.
-enum ProblemOperand { kX, kHessian, kLower, kUpper, kRows, kGains, kLimits, kGroups };
-enum GroupOperand { kMatrices, kHalves, kConstants, kQuadricGains, kCenters, kGroupOperands };
-// `Call::layout` holds a header, a record for each group, and one for each quadric.
-enum Header { kIsConvex, kRowCount, kInequalities, kGroupCount, kQuadricCount, kHeader };
-enum GroupField { kSize, kStorage, kFactorRows, kIsSolid, kHasCenter, kGroupFields };
-enum QuadricField { kGroup, kMember, kStart, kQuadricFields };
-enum Storage { kDiagonal, kDense, kFactored };
-
 template <class T>
 T* row_of(const Operand& operand, int64_t entry) {
   return static_cast<T*>(operand.data) + Group<float>{entry, 1}.row(operand, 0) * operand.width;
@@ -28,12 +19,14 @@ struct Value {
 };
 
 // `gain z'Mz + 2 half'z + constant` for `z = v - center`, on all coordinates of the problem.
+// With a factor F, the square of the residual `Fz - target` takes the place of `z'Mz`.
 struct Quadric {
   Storage storage;
   int64_t start, size, factor_rows;
   bool is_solid, has_center;
   // The rows of M from `start` on, or its diagonal. With a factor F, M is F'F.
-  double *matrix, *factor, *half, *center, gain, constant;
+  double *matrix, *factor, *target, *half, *center, gain, constant;
+  double* image;       // Room for a number for each row of the factor.
   const void* source;  // What `matrix` was read from.
 
   // `out += weight * gain * M t`.
@@ -47,28 +40,38 @@ struct Quadric {
       space.scale(spare, weight * gain, t);
       space.combine(out, spare + start, matrix, size);
     } else {
-      for (const double* row = factor; row < factor + factor_rows * space.stride;
-           row += space.stride) {
-        space.add(out, out, weight * gain * space.dot(row, t), row);
+      for (int64_t r = 0; r < factor_rows; ++r) {
+        image[r] = weight * gain * space.dot(factor + r * space.stride, t);
       }
+      space.combine(out, image, factor, factor_rows);
     }
   }
 
-  // Also gives the normal. `spare` holds two vectors.
-  Value evaluate(const Space& space, const double* v, double* normal, double* spare) const {
-    double *z = spare, *other = spare + space.stride, terms = 0;
-    space.add(z, v, -1, center);
+  // Leaves the offset from the centre in `spare`, which holds two vectors. With a factor, it leaves
+  // the residual times the gain in `image`.
+  void set_normal(const Space& space, const double* v, double* normal, double* spare) const {
+    space.add(spare, v, -1, center);
     space.copy(normal, half);
-    add_product(space, normal, 1, z, other);
-    double value = space.dot(z, normal) + space.dot(z, half) + constant;
+    if (storage != kFactored) return add_product(space, normal, 1, spare, spare + space.stride);
+    for (int64_t r = 0; r < factor_rows; ++r) {
+      image[r] = gain * (space.dot(factor + r * space.stride, spare) - target[r]);
+    }
+    space.combine(normal, image, factor, factor_rows);
+  }
+
+  // Also gives the normal.
+  Value evaluate(const Space& space, const double* v, double* normal, double* spare) const {
+    set_normal(space, v, normal, spare);
+    double *z = spare, *other = spare + space.stride, terms = 0;
+    double value = 2 * space.dot(z, half) + constant;
     if (storage == kFactored) {
-      value = 2 * space.dot(z, half) + constant;
       for (int64_t r = 0; r < factor_rows; ++r) {
-        const double *row = factor + r * space.stride, image = space.dot(row, z);
-        value += gain * image * image;
-        terms += abs(image) * space.dot_terms(row, z);
+        const double residual = image[r] / gain;
+        value += image[r] * residual;
+        terms += abs(residual) * (space.dot_terms(factor + r * space.stride, z) + abs(target[r]));
       }
     } else {
+      value = space.dot(z, normal) + space.dot(z, half) + constant;
       space.fill(other, [&](int64_t i) {
         return storage == kDense ? Space::Register{} : Space::at(matrix, i) * Space::at(z, i);
       });
@@ -118,6 +121,8 @@ class Problem {
       quadric.has_center = group[kHasCenter];
       quadric.matrix = arena.take((quadric.storage == kDiagonal ? 1 : quadric.size) * space.stride);
       quadric.factor = arena.take(quadric.factor_rows * space.stride);
+      quadric.target = arena.take(quadric.factor_rows);
+      quadric.image = arena.take(quadric.factor_rows);
       quadric.half = arena.take(space.stride);
       quadric.center = arena.take(space.stride);
       if (!quadrics) continue;
@@ -173,6 +178,8 @@ class Problem {
       if (quadric.has_center) {
         read(quadric.center + quadric.start, source(first + kCenters) + member * size, size);
       }
+      read(quadric.target, source(first + kTargets) + member * quadric.factor_rows,
+           quadric.factor_rows);
       quadric.constant = source(first + kConstants)[member];
       quadric.gain = source(first + kQuadricGains)[member];
       load_matrix(quadric, source(first + kMatrices), member);
@@ -197,6 +204,16 @@ class Problem {
         out[column] += abs(mu[j] * quadric.gain * quadric.matrix[row * space.stride + column]);
       }
     }
+  }
+
+  // Whether the square of a factor, times `mu`, would round the objective's curvature away.
+  bool is_stiff(const Quadric& quadric, double mu) const {
+    bool result = false;
+    for (int64_t i = 0; quadric.storage == kFactored && i < quadric.size; ++i) {
+      const double bend = mu * quadric.gain * quadric.matrix[i * space.stride + quadric.start + i];
+      result |= bend > kStiffestSquared * weights[quadric.start + i];
+    }
+    return result;
   }
 
   // Writes `H + sum(mu B)`: its diagonal, and all of it if it has more. Returns whether it has.
@@ -230,6 +247,9 @@ class Problem {
   }
 
  private:
+  // Adding a square this large to the Hessian leaves the objective ten digits.
+  static constexpr double kStiffestSquared = 1e6;
+
   const Call& call_;
   // An operand that the entries share is read once.
   const void *hessian_source_ = nullptr, *rows_source_ = nullptr, *gains_source_ = nullptr;
@@ -256,9 +276,9 @@ class Problem {
       double* out = quadric.matrix + i * space.stride;
       space.clear(out);
       for (int64_t r = 0; r < height; ++r) {
-        const double* own = quadric.factor + r * space.stride;
-        space.add(out, out, own[quadric.start + i], own);
+        quadric.image[r] = quadric.factor[r * space.stride + quadric.start + i];
       }
+      space.combine(out, quadric.image, quadric.factor, height);
     }
   }
 };

@@ -88,10 +88,10 @@ class QuadraticProgram {
         if (abs(excesses_[j]) <= tol_ / 8 * terms_of(member)) excesses_[j] = 0;
         if (excesses_[j] == 0) continue;
         is_met = false;
-        if (!set.is_bound(member)) is_snapped |= snap(set.normal_of(member));
+        if (!set.is_bound(member)) is_snapped |= snap(set.normal_of(member), pass >= kPasses);
       }
       for (int64_t j = 0; j < problem_.row_count; ++j) {
-        is_snapped |= excess_of(j) != 0 && snap(problem_.row(j));
+        is_snapped |= excess_of(j) != 0 && snap(problem_.row(j), pass >= kPasses);
       }
       if (is_snapped) continue;
       if (is_met) return;
@@ -137,9 +137,13 @@ class QuadraticProgram {
   }
 
   // Sets the coordinates of a row to 0 that are only rounding, and returns whether there were any.
-  bool snap(const double* row) {
+  // Where the whole answer is 0, only the start has a size; that counts once the steps are `late`.
+  bool snap(const double* row, bool late) {
     double largest = 0;
-    for (int64_t i = 0; i < problem_.n; ++i) largest = max(largest, v[i] * v[i] / softness_[i]);
+    for (int64_t i = 0; i < problem_.n; ++i) {
+      const double size = max(abs(v[i]), late ? kEps * abs(problem_.x[i]) : 0);
+      largest = max(largest, size * size / softness_[i]);
+    }
     bool has_any = false;
     for (int64_t i = 0; i < problem_.n; ++i) {
       const bool is_noise = v[i] * v[i] / softness_[i] <= kNoise * kNoise * largest;

@@ -72,19 +72,20 @@ struct Path {
 
   V rational_step(V u) const {
     V sums[3];
+    const V stretch = quadric.scalar(kScale) + u;
     accumulate(quadric.n(), sums, [&](int64_t j, V* to) {
       const V damped = damping(j, u), normal = (gaps[j] * x[j] - pull[j]) * damped;
-      const V weight = normal * normal * (damped * (1 + u));
+      const V weight = normal * normal * (damped * stretch);
       to[0] += term(j, point(j, u, damped));
       to[1] += weight;
       to[2] += weight * (gaps[j] * damped);
     });
     const V slack = reciprocal(1 + u * pole), inverse_slope = reciprocal(sums[1]);
     const V bend = sums[2] * inverse_slope,
-            ratio = psi_from(sums[0]) * inverse_slope * ((1 + u) * slack);
+            ratio = psi_from(sums[0]) * inverse_slope * (stretch * slack);
     const V root = 1 + sqrt(max(1 + ratio * (pole * slack - bend), V(0)));
     const V step = ratio * reciprocal(max(root - ratio * bend, root * (T{1} / kStepLimit)));
-    return where(sums[1] > 0, step, -u - 1);
+    return where((sums[1] > 0) & (sums[1] <= Limits<T>::kMax), step, -u - 1);
   }
 
   // Bisecting the bits of u finds any root, in as many steps as u has bits.
@@ -112,7 +113,8 @@ Root<T> find_root(const Call& call, const Path<T, Quadric>& path, Lanes<T> start
   Mask<T> is_left = wanted, steps{};
   for (int round = 0; round < call.rational_steps && any(is_left); ++round) {
     const V step = path.rational_step(u), least = u * (T{1} / kStepLimit);
-    const Mask<T> is_small = abs(step) <= path.quadric.scalar(kSmall) * (u + T{0.5});
+    const Mask<T> is_small =
+        abs(step) <= path.quadric.scalar(kSmall) * (u + path.quadric.scalar(kScale) * T{0.5});
     const V going = (where(u + step > least, u + step, least)) + Limits<T>::kTiny;
     u = where(is_left, (where(is_small, max(u + step, V(0)), going)), u);
     steps = steps - is_left;  // A true lane is -1.
@@ -147,8 +149,9 @@ void nearest(const Call& call, Group<T> group, const Quadric& quadric, Lanes<T>*
   for (int64_t j = 0; j < n; ++j) moved[j] = given[j] - quadric.at(kOrigin, j);
   quadric.rotate(moved, unscaled, false);
 
-  V size = quadric.scalar(kLength), sums[2];
-  for (int64_t j = 0; j < n; ++j) size = max(size, abs(unscaled[j]));
+  V extent{}, sums[2];
+  for (int64_t j = 0; j < n; ++j) extent = max(extent, abs(unscaled[j]));
+  const V size = max(extent, quadric.scalar(kLength));
   const V unit = power_of_two<T>(size * Limits<T>::kHeadroom), one = V(T{1});
   const V zoom = opposite_power(unit);
   Path<T, Quadric> path{quadric, scratch + 2 * n, scratch + 3 * n, scratch + 4 * n, zoom, one, one};
@@ -157,7 +160,7 @@ void nearest(const Call& call, Group<T> group, const Quadric& quadric, Lanes<T>*
     to[0] += path.term(j, x);
     to[1] += abs(x) * (quadric.at(kNoise, j) * abs(x) + quadric.at(kNoise + 1, j) * zoom);
   });
-  const V psi = path.psi_from(sums[0]), noise = sums[1];
+  const V psi = path.psi_from(sums[0]), noise = min(sums[1], Limits<T>::kMax / 8);
   path.sign = where(psi < 0, -one, one);
   path.pole = quadric.by_side(psi < 0, kPoles);
   for (int64_t j = 0; j < n; ++j) {
@@ -166,18 +169,21 @@ void nearest(const Call& call, Group<T> group, const Quadric& quadric, Lanes<T>*
   }
 
   const Mask<T> is_flat = quadric.scalar(kIsFlat) != 0, is_empty = quadric.scalar(kIsEmpty) != 0;
-  const Mask<T> is_inside = call.is_solid ? psi <= noise : Mask<T>(0);
+  Mask<T> is_inside = call.is_solid ? psi <= noise : Mask<T>(0);
   const Mask<T> wanted = (abs(psi) > noise) & ~(is_flat | is_empty | is_inside);
   const V start = path.start(unscaled);
   auto [u, steps, converged] = find_root(call, path, start, wanted);
   // Near a tie, the root is near its pole.
   if (!Quadric::kBreaksTies) converged = converged & (u * path.pole < 1 / Limits<T>::kSqrtEps);
 
-  V* y = unscaled;
+  V *y = unscaled, move{};
   for (int64_t j = 0; j < n; ++j) {
-    const V on_path = path.point(j, u, path.damping(j, u)) * unit;
+    const V on_path = path.point(j, u, path.damping(j, u)) * unit, before = unscaled[j];
     y[j] = where(is_flat & (quadric.values(j) != 0), quadric.at(kCenter, j), on_path);
+    if (call.is_solid) move = max(move, abs(y[j] - before));
   }
+  if (call.is_solid)
+    is_inside = is_inside | (~is_empty & converged & (move < quadric.scalar(kLeastMove) * extent));
   V* point = moved;
   quadric.rotate(y, point, true);
   for (int64_t j = 0; j < n; ++j) point[j] += quadric.at(kOrigin, j);

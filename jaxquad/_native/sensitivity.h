@@ -126,11 +126,13 @@ void sensitivity(const Call& call, Group<T> group, const Quadric& quadric, Lanes
 
   const Mask<T> counts = (success != 0) & (is_inside == 0) & group.is_real();
   const V one = T{1}, w = where(counts, v[n], 0) / 2;
-  V *y = system.top, *to_normal = system.border;
-  quadric.rotate(system.rotated, y, true);
+  // The solve has left its solution in the eigenbasis in `top`.
+  const V* change = call.sums_in_frame ? system.top : v;
+  V *y = call.sums_in_frame ? system.rotated : system.top, *to_normal = system.border;
+  if (!call.sums_in_frame) quadric.rotate(system.rotated, y, true);
   for (int64_t j = 0; j < n; ++j) {
     y[j] = where(counts, y[j] + quadric.at(kOrigin, j), 0);
-    to_normal[j] = where(counts, -system.mu * v[j] - w * y[j], 0);
+    to_normal[j] = where(counts, -system.mu * change[j] - w * y[j], 0);
     sums.add_product(j, where(counts, rhs[j] - v[j], 0), one);
     sums.add_product(n + j, to_normal[j] - w * y[j], one);
   }

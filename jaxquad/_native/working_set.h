@@ -33,6 +33,8 @@ class WorkingSet {
     for (double** matrix : {&matrix_, &columns_, &images_, &triangle_}) {
       *matrix = arena.take(stride * stride);
     }
+    squared_ = arena.take(problem.count);
+    unsquared_ = arena.take(problem.count);
     is_held_ = arena.take<bool>(n);
     order_ = arena.take<int64_t>(n);
   }
@@ -58,6 +60,10 @@ class WorkingSet {
   double* column(int64_t i) const { return columns_ + i * space_.stride; }
   // `out += W t`.
   void add_product(double* out, const double* t) const {
+    for (int64_t j = 0; j < problem_.count; ++j) {
+      if (unsquared_[j] != 0)
+        problem_.quadrics[j].add_product(space_, out, unsquared_[j], t, spare_);
+    }
     if (is_dense_) return space_.combine(out, t, matrix_, problem_.n);
     space_.fill(out, [&](int64_t i) {
       return Space::at(out, i) + Space::at(diagonal, i) * Space::at(t, i);
@@ -70,7 +76,11 @@ class WorkingSet {
   bool factorize(const double* mu, const Member* start, int64_t count, bool by_size = false) {
     const int64_t n = problem_.n;
     if (by_size) problem_.curvature_size(mu, diagonal);
-    is_dense_ = !by_size && problem_.hessian(mu, diagonal, matrix_);
+    for (int64_t j = 0; j < problem_.count; ++j) {
+      const bool is_stiff = !by_size && problem_.is_stiff(problem_.quadrics[j], mu[j]);
+      squared_[j] = is_stiff ? 0 : mu[j], unsquared_[j] = is_stiff ? mu[j] : 0;
+    }
+    is_dense_ = !by_size && problem_.hessian(squared_, diagonal, matrix_);
     space_.clear(shift);
     for (int64_t i = 0; i < n; ++i) is_held_[i] = false;
     size = 0;
@@ -86,6 +96,12 @@ class WorkingSet {
     // The free coordinates are eliminated first, so that the held ones give a triangle.
     for (int64_t place = n - 1; place >= 0; --place) {
       if (!eliminate(place)) return false;
+    }
+    for (int64_t j = 0; j < problem_.count; ++j) {
+      const Quadric& quadric = problem_.quadrics[j];
+      for (int64_t r = 0; unsquared_[j] != 0 && r < quadric.factor_rows; ++r) {
+        add_square(quadric.factor + r * space_.stride, sqrt(unsquared_[j] * quadric.gain));
+      }
     }
     for (int64_t j = 0; j < size; ++j) {
       double squares = 0;
@@ -208,6 +224,9 @@ class WorkingSet {
   bool is_dense_ = false;
   double *matrix_, *columns_, *images_, *triangle_;  // `images_` is the Cholesky factor.
   double *image_, *spare_;
+  // Each multiplier is in one of these: its quadric is in `matrix_`, or enters by its factor's
+  // rows.
+  double *squared_, *unsquared_;
   bool* is_held_;
   int64_t* order_;
 
@@ -257,6 +276,24 @@ class WorkingSet {
     if (is_dense_) space_.scale(image, factor, image), space_.scale(axis, factor, axis);
     axis[i] = factor;
     return true;
+  }
+
+  // Adds the square of `weight * row` to W, without forming it. The columns stay conjugate, and
+  // keep their zeros (Gill, Golub, Murray and Saunders).
+  void add_square(const double* row, double weight) {
+    double total = 1;
+    space_.clear(spare_);
+    for (int64_t place = problem_.n - 1; place >= 0; --place) {
+      double* axis = column(place);
+      const double along = weight * space_.dot(row, axis), next = total + along * along;
+      const double share = along / total, shrink = sqrt(total / next);
+      for (int64_t i = 0; i < space_.stride; i += Space::kWidth) {
+        const Space::Register before = Space::at(axis, i);
+        Space::at(axis, i) = shrink * (before - share * Space::at(spare_, i));
+        Space::at(spare_, i) += along * before;
+      }
+      total = next;
+    }
   }
 
   bool differs_by_rounding(const Member& candidate, double rounding) {

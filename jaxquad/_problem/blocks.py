@@ -62,7 +62,7 @@ class Blocks:
 
     @property
     def has_factor(self) -> np.ndarray:
-        return self._by_block([form.factor is not None for form in self.forms])
+        return self._by_block([form.norm is not None for form in self.forms])
 
     @property
     def are_diagonal(self) -> bool:

@@ -9,7 +9,7 @@ from jaxquad._numerics import norm
 from jaxquad._problem.problem import Problem
 from jaxquad._solution import Status
 
-# The status of an entry that needs rare work, where that was left out. No user sees it.
+# The failure of an entry that needs rare work, where that was left out. No user sees it.
 UNSETTLED = 99
 # The default for a problem with bounds or rows.
 MAX_STEPS = 2500
@@ -28,30 +28,47 @@ class Effort(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """A `Solution` in the coordinates of its `Problem`, with one multiplier per block."""
+    """A solver's evidence, in the coordinates of its `Problem`. `verdict.check` makes the claims."""
 
     point: Array
-    multiplier: Array
+    multiplier: Array  # One for each block.
     steps: Array
-    status: Array
-    lower_bound: Array
-    certified: Array
+    has_converged: Array  # By the solver's own measure: a stationary point, as a rule.
+    lower_bound: Array  # On the distance, or on a cost. An infinite one proves the set empty.
+    failure: Array  # The status to report if nothing can be claimed.
 
     @staticmethod
     def unproved(point: Array, blocks: int, steps: Array, status: Array) -> "Outcome":
-        """The outcome of a method that seeks a feasible point and proves nothing about it."""
-        zeros = jnp.zeros(blocks + 1, point.dtype)
-        return Outcome(point, zeros[1:], steps, status, zeros[0], jnp.zeros((), bool))
+        """The outcome of a method that seeks a feasible point, from the `progress` of its steps."""
+        is_empty = status == Status.EMPTY.value
+        bound = jnp.where(is_empty, jnp.inf, 0).astype(point.dtype)
+        failure = jnp.where(is_empty | (status == 0), Status.ILL_CONDITIONED.value, status)
+        return Outcome(point, jnp.zeros(blocks, point.dtype), steps, status == 0, bound, failure)
+
+    def or_empty(self, is_empty: Array) -> "Outcome":
+        """This outcome; or, where the set `is_empty` by a proof from elsewhere, that proof."""
+        bound = jnp.where(is_empty, jnp.inf, self.lower_bound)
+        return self._replace(has_converged=self.has_converged & ~is_empty, lower_bound=bound)
+
+    def progress(self) -> Array:
+        """One status for a method that takes this outcome as a step: 0 if it can go on."""
+        failure = jnp.where(self.lower_bound == jnp.inf, Status.EMPTY.value, self.failure)
+        return jnp.where(self.has_converged, 0, failure)
 
 
-def join_blockwise(outcome: Outcome) -> Outcome:
+def as_status(status: Status) -> Array:
+    return jnp.asarray(status.value, jnp.int32)
+
+
+def join_blockwise(outcome: Outcome, is_cost: bool = False) -> Outcome:
     """The outcome of a product, from the outcomes of its blocks as `Blocks.map` joins them."""
-    bounds = outcome.lower_bound
+    bounds, has_converged = outcome.lower_bound, outcome.has_converged
+    is_open = ~has_converged | jnp.all(has_converged)
     return outcome._replace(
         steps=jnp.max(outcome.steps),
-        status=joint_status(outcome.status),
-        lower_bound=norm(bounds) if len(bounds) > 1 else bounds[0],
-        certified=jnp.all(outcome.certified),
+        has_converged=jnp.all(has_converged),
+        lower_bound=jnp.sum(bounds) if is_cost or len(bounds) == 1 else norm(bounds),
+        failure=jnp.max(jnp.where(is_open, outcome.failure, 0)),
     )
 
 
@@ -65,6 +82,10 @@ class Method:
 
     _region: ClassVar[type]
     _region_in_words: ClassVar[str]
+
+    def _is_turned(self, problem: Problem) -> bool:
+        """See `verdict.check`."""
+        return True
 
     def _solve(self, problem: Problem, tol: Array | None, max_steps: int | None) -> Outcome:
         raise NotImplementedError

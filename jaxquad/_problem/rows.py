@@ -7,10 +7,10 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxquad._compensated import dot_plus
-from jaxquad._numerics import finite_or, matmul, unit_of, with_value
+from jaxquad._numerics import epsilon, finite_or, largest, matmul, unit_of, with_value
 
 
 def scale_bound(bound: Array, factor: Array | float, shift: Array | float = 0.0) -> Array:
@@ -39,9 +39,17 @@ class DenseRows:
 
     @staticmethod
     def of(G: Array, h: Array, A: Array, b: Array) -> "DenseRows":
-        matrix = jnp.concatenate([G, A])
-        shrink = 1 / unit_of(jnp.max(jnp.abs(matrix), axis=1))
-        limits, gains = _switched(scale_bound(jnp.concatenate([h, b]), shrink))
+        """Each row is divided by a power of two, which neither overflows nor underflows."""
+        matrix, limits = jnp.concatenate([G, A]), jnp.concatenate([h, b])
+        entries, sizes = lax.stop_gradient((jnp.abs(matrix), jnp.abs(finite_or(limits, 0))))
+        greatest, room = jnp.max(entries, axis=1), 2.0 ** (jnp.finfo(h.dtype).maxexp * 3 // 4)
+        # Generated models have rows of zeros whose limit should be 0, and is a rounding error.
+        is_void = (greatest == 0) & (sizes < epsilon(h.dtype) * largest(sizes))
+        limits = jnp.where(is_void & jnp.isfinite(limits), 0, limits)
+        least = jnp.min(jnp.where(entries > 0, entries, jnp.inf), axis=1)
+        size = jnp.maximum(jnp.minimum(greatest, least * room), sizes / room)
+        shrink = 1 / unit_of(jnp.where(greatest > 0, size, 0))
+        limits, gains = _switched(scale_bound(limits, shrink))
         return DenseRows(
             matrix * shrink[:, None], limits, gains, jnp.ones(G.shape[1], G.dtype), len(h)
         )

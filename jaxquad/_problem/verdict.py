@@ -1,31 +1,69 @@
-"""The one place that decides what is claimed of a point, with rounding counted against the claim.
+"""The checker. It runs last on every route, and it alone makes claims.
 
-Solvers bring evidence: a point, and a lower bound. A weak iteration then costs a failure, never a
-false claim. docs/method.md derives the tests.
+A solver brings evidence: a point, whether it has converged there, and a lower bound. `check` holds
+that against the problem as the user gave it. A weak solver then costs a failure, never a false
+claim. Solvers may consult the tests here to know when to stop. docs/method.md has the guarantees.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxquad._batching.control import if_any
-from jaxquad._numerics import divide, epsilon, norm
+from jaxquad._numerics import divide, epsilon, largest, matmul, norm, power_of_two, unit_of
+from jaxquad._problem.outcome import Outcome
 from jaxquad._problem.problem import Problem
 from jaxquad._sets.form import Form
-from jaxquad._solution import Status
+from jaxquad._solution import Status, first_failure, status_if
 
 # The error of an evaluated expression, in units of `eps` times the size of its terms. XLA adds in
 # trees, so it hardly grows with their number.
 ROUNDING = 4
 # How many times `tol` a point may be off in each coordinate, by the residuals that `tol` allows.
 POINT_ERROR = 8
+# A point that was found in turned coordinates gets this many times `tol`, for the turn and back.
+TURNING = 4
 
 
 class Verdict(NamedTuple):
     status: Array
     certified: Array
-    lower_bound: Array  # On the objective.
+    lower_bound: Array  # On the distance, or on a cost.
+
+
+def check(
+    given: Problem, input_status: Array, outcome: Outcome, tol: Array, is_turned: bool = False
+) -> Verdict:
+    """The claims on an outcome, both in the user's coordinates.
+
+    Args:
+        given: The problem, with each quadric as its constructor made it.
+        input_status: What is wrong with the input, if anything; then nothing is claimed.
+        outcome: The solver's evidence.
+        tol: The tolerance on each constraint.
+        is_turned: Whether the solver worked in an eigenbasis, or in another frame that mixes the
+            coordinates. That rounds each of them by the size of the whole point.
+    """
+    given, outcome = lax.stop_gradient((given, outcome))
+    v, bound, is_valid = outcome.point, outcome.lower_bound, input_status == 0
+    is_finite = jnp.all(jnp.isfinite(v))
+    success = is_valid & outcome.has_converged & is_feasible(given, v, tol, is_turned)
+    failure = first_failure(
+        input_status,
+        status_if(bound == jnp.inf, Status.EMPTY),
+        status_if(outcome.has_converged & ~is_finite, Status.OVERFLOW),
+        outcome.failure,
+    )
+    if given.objective.slope is None:
+        bound = jnp.where(is_valid & (bound > 0) & (success | (bound < jnp.inf)), bound, 0)
+    value, allowed = _value_and_allowed_gap(given, outcome, tol)
+    is_closed = (value - bound <= allowed) & (allowed < jnp.inf)
+    return Verdict(
+        jnp.where(success, Status.SUCCESS.value, failure).astype(jnp.int32),
+        success & is_closed & _is_placed(given, v, tol),
+        jnp.where(success, jnp.minimum(bound, value), bound),
+    )
 
 
 def rounding(like: Array) -> float:
@@ -42,134 +80,157 @@ def factorization_error(width: int, like: Array) -> float:
     return (16 + width) * epsilon(like.dtype)
 
 
+def is_feasible(problem: Problem, v: Array, tol: Array, is_turned: bool = False) -> Array:
+    """Whether `v` is within the bounds, and meets each constraint to `tol` of that one's terms."""
+    is_met = jnp.all((problem.lower <= v) & (v <= problem.upper) & jnp.isfinite(v))
+    blur, rows = jnp.zeros_like(v), problem.rows
+    if is_turned:
+        roots = jnp.sqrt(problem.objective.least_curvature())
+        size = problem.objective.length(v) + problem.objective.length(problem.x)
+        tol, blur = TURNING * tol, (tol * size) / roots
+    if problem.has_rows:
+        excess, sizes = rows.apply(v) - rows.limits, rows.map(jnp.abs)
+        allowed = sizes.apply(tol * jnp.abs(v) + blur) + tol * sizes.limits
+        is_met &= jnp.all(jnp.where(rows.is_inequality, excess, jnp.abs(excess)) <= allowed)
+
+    def meets(form: Form, v: Array, blur: Array) -> Array:
+        if form.is_constructed:
+            return _meets_norm(form, v, blur, tol, is_turned)
+        return _meets_coefficients(form, v, blur, tol)
+
+    return is_met & jnp.all(problem.blocks.map(meets, v, blur)) if problem.blocks.count else is_met
+
+
+def _meets_norm(form: Form, v: Array, blur: Array, tol: Array, is_turned: bool) -> Array:
+    """Whether the residual can have the radius as its length, if each entry may be off by `tol` of
+    its own terms. The slack along a thin axis then excuses nothing along a long one."""
+    z, radius = form.offset(v), form.radius()
+    blur += tol * (jnp.abs(v) + (norm(z) if is_turned and form.norm is not None else jnp.abs(z)))
+    if form.norm is None:
+        roots = jnp.sqrt(form.matrix)
+        residual, slack = roots * jnp.abs(z), roots * blur
+    else:
+        residual = jnp.abs(form.norm.residual(z))
+        slack = matmul(form.norm.sizes, blur) + tol * largest(form.norm.target)
+    shrink = 1 / unit_of(radius)
+    radius *= shrink
+    is_inside = (
+        jnp.sum((jnp.maximum(residual - slack, 0) * shrink) ** 2) <= (radius * (1 + tol)) ** 2
+    )
+    is_outside = jnp.sum(((residual + slack) * shrink) ** 2) >= (radius * (1 - tol)) ** 2
+    if not form.traits.is_solid:
+        return is_inside & is_outside
+    return is_outside if form.traits.is_negated else is_inside
+
+
+def _meets_coefficients(form: Form, v: Array, blur: Array, tol: Array) -> Array:
+    # Only what might overflow is scaled down, since scaling may make small terms underflow.
+    headroom = 2.0 ** -(jnp.finfo(v.dtype).maxexp // 4)
+    unit = jnp.maximum(power_of_two(largest(v) * headroom), 1)
+    form = form.in_units_of(unit)
+    form, v, blur = form.times(jnp.minimum(1 / (form.size() * headroom), 1)), v / unit, blur / unit
+    (value, normal), sizes = form.evaluate(v), form.absolute()
+    allowed = tol * form.magnitude(v) + jnp.sum(blur * (2 * jnp.abs(normal) + sizes.apply(blur)))
+    return (value if form.traits.is_solid else jnp.abs(value)) <= allowed
+
+
 def are_met(violations: Array, sizes: Array, tol: Array) -> Array:
-    """Whether each violation is within `tol` of the terms of its own constraint."""
+    """A solver's test of the violations that it has at hand. It leaves room for `is_feasible` to
+    round them differently."""
     allowed = jnp.maximum(tol - rounding(tol), tol / 2) * sizes
     return jnp.all((violations <= allowed) & (sizes < jnp.inf))
 
 
-def is_feasible(problem: Problem, v: Array, tol: Array) -> Array:
+def will_pass(problem: Problem, v: Array, tol: Array) -> Array:
+    """`are_met` at `v`. The terms of a thin norm would let too much pass, so those get their own
+    test as well."""
     violations = problem.violations(problem.constraints(v).values)
-    is_within = jnp.all((problem.lower <= v) & (v <= problem.upper) & jnp.isfinite(v))
-    return is_within & are_met(violations, problem.terms(v).values, tol)
+    is_met = are_met(violations, problem.terms(v).values, tol)
+    if problem.blocks.has_factor.any():
+        return is_met & is_feasible(problem, v, 7 / 8 * tol)
+    return is_met & jnp.all((problem.lower <= v) & (v <= problem.upper) & jnp.isfinite(v))
 
 
-def reach_along(normal: Array, v: Array) -> Array:
-    """How far a relative error of 1 in each coordinate of `v` moves it along `normal`."""
-    return jnp.sum(jnp.abs(divide(normal, norm(normal)) * v))
+def _value_and_allowed_gap(given: Problem, outcome: Outcome, tol: Array) -> tuple[Array, Array]:
+    """The cost or the distance, and how far above its bound a certified one may be."""
+    objective, v = given.objective, outcome.point
+    sizes = _error_sizes(given, v, tol, outcome.multiplier)
+    if objective.slope is not None:
+        value = objective.value(v)
+        blur = jnp.sum(jnp.abs(objective.gradient(v)) * sizes)
+        return value, gap_tolerance(tol) * jnp.abs(value) + POINT_ERROR * tol * blur
+    distance = objective.length(v - objective.x)
+    reach = jnp.sum(jnp.abs(objective.apply(divide(v - objective.x, distance))) * sizes)
+    return distance, _allowed_excess(distance, reach, tol)
+
+
+def _error_sizes(problem: Problem, v: Array, tol: Array, multipliers: Array | None) -> Array:
+    """For each coordinate, the size that its error of `tol` is relative to."""
+    blocks, sizes = problem.blocks, jnp.abs(v)
+    if multipliers is not None and any(form.center is not None for form in blocks.forms):
+        offsets = jnp.abs(blocks.map(Form.offset, v))
+        if blocks.are_overlaid:
+            offsets = jnp.where(problem.block_multipliers(multipliers) == 0, 0, offsets)
+            sizes += jnp.max(offsets.reshape(-1, len(v)), axis=0)
+        else:  # It was solved from its centre, and adding that has only rounded the point.
+            sizes = offsets + sizes * (epsilon(v.dtype) / tol)
+    is_exact = (v == problem.lowest()) & ((v == problem.lower) | (v == problem.upper))
+    return jnp.where(is_exact, 0, sizes)
+
+
+def _allowed_excess(distance: Array, reach: Array, tol: Array) -> Array:
+    # Very near the surface, the error of the point outweighs the distance itself.
+    return gap_tolerance(tol) / 2 * distance + POINT_ERROR * tol * reach
 
 
 def is_nearest(distance: Array, least: Array, reach: Array, tol: Array) -> Array:
-    """`is_gap_closed`, for a distance and its bound; `reach` is from `reach_along`."""
-    allowed = gap_tolerance(tol) / 2 * distance + POINT_ERROR * tol * reach
+    """Whether a bound would certify a distance. A relative error of 1 in each coordinate of the
+    point changes that by `reach`."""
+    allowed = _allowed_excess(distance, reach, tol)
     return (distance - least <= allowed) & (allowed < jnp.inf)
 
 
-def is_placed(problem: Problem, v: Array, tol: Array) -> Array:
+def allowed_gap(problem: Problem, v: Array, scale: Array, tol: Array) -> Array:
+    """How near a solver must bring its bound to the objective, whose size is `scale`."""
+    blur = jnp.sum(jnp.abs(problem.objective.gradient(v)) * _error_sizes(problem, v, tol, None))
+    return gap_tolerance(tol) * scale + POINT_ERROR * tol * blur
+
+
+def is_gap_closed(problem: Problem, v: Array, least: Array, tol: Array) -> Array:
+    """Whether `least`, a bound on the objective's rise from `problem.lowest()`, is that near."""
+    allowed = allowed_gap(problem, v, jnp.abs(problem.objective.value(v)), tol)
+    return (problem.objective.rise(problem.lowest(), v) - least <= allowed) & (allowed < jnp.inf)
+
+
+def _is_placed(problem: Problem, v: Array, tol: Array) -> Array:
     """Whether each quadric passes as near to `v` as a certificate needs.
 
-    Where the terms of Psi cancel, a point can be feasible to the tolerance and yet far off.
+    Where the terms of Psi cancel, a point can be feasible to the tolerance and yet far off. Those
+    of an ellipsoid do not.
     """
     blocks, objective = problem.blocks, problem.objective
-    if all(form.traits.is_ellipsoid and form.is_diagonal for form in blocks.forms):
+    if all(form.traits.is_ellipsoid or form.traits.is_nearly_plane for form in blocks.forms):
         return jnp.ones((), bool)
     distance = objective.length(v - objective.x)
 
     def passes(form: Form, v: Array, weights: Array) -> Array:
+        if form.traits.is_ellipsoid:
+            return jnp.ones((), bool)
+
         def is_near(psi: Array, normal: Array, error: Array) -> Array:
             slope = norm(divide(normal, jnp.sqrt(weights)))
             violation = (psi if form.traits.is_solid else jnp.abs(psi)) + error
-            scale, reach = (
-                distance * slope,
-                jnp.sum(jnp.abs(normal) * (jnp.abs(v) + _offset(form, v))),
-            )
+            sizes = jnp.abs(v) + (0 if form.center is None else jnp.abs(form.offset(v)))
+            scale, reach = distance * slope, jnp.sum(jnp.abs(normal) * sizes)
             return is_nearest(scale, scale - violation / 2, reach, tol)
 
         def with_twice_the_digits() -> Array:
-            moved = form.measured_from(v)
+            psi, normal = form.measured_from(v).evaluate(jnp.zeros_like(v))
             # On a flat there is no slope, and rounding the point changes Psi by this much.
-            return is_near(moved.constant, moved.half, -epsilon(v.dtype) * error)
+            return is_near(psi, normal, -epsilon(v.dtype) * error)
 
         error = rounding(v) * form.magnitude(v)
-        is_clear = is_near(form.value(v), form.normal(v), error)
+        is_clear = is_near(*form.evaluate(v), error)
         return is_clear | if_any(~is_clear, with_twice_the_digits, is_clear)
 
     return jnp.all(blocks.map(passes, v, objective.diagonal()))
-
-
-def confirm(
-    given: Problem, v: Array, claims: Verdict, has_underflowed: Array, tol: Array
-) -> Verdict:
-    """Holds the claims on a scaled problem against the `given` one.
-
-    Scaling rounds nothing, but may underflow. Terms that overflow here were checked when scaled.
-    """
-    violations, sizes = given.violations(given.constraints(v).values), given.terms(v).values
-    is_refuted = jnp.any(violations > (tol + rounding(tol)) * sizes)
-    is_false = jnp.where(claims.status == 0, is_refuted, has_underflowed)
-    status = jnp.where(is_false, Status.ILL_CONDITIONED.value, claims.status).astype(jnp.int32)
-    is_sound = ~(is_false | has_underflowed)
-    return Verdict(
-        status,
-        claims.certified & is_sound & is_placed(given, v, tol),
-        jnp.where(is_sound, claims.lower_bound, 0),
-    )
-
-
-def _offset(form: Form, v: Array) -> Array:
-    """A point's error is relative to this too, where the quadric has a centre of its own."""
-    return jnp.zeros_like(v) if form.center is None else jnp.abs(v - form.center)
-
-
-def is_gap_closed(
-    problem: Problem,
-    v: Array,
-    least: Array,
-    scale: Array,
-    tol: Array,
-    multipliers: Array | None = None,
-) -> Array:
-    """Whether the objective at `v` is above its bound by no more than a small share of `scale`.
-
-    `least` bounds the rise of the objective from `problem.lowest()`, over the whole set.
-    """
-    allowed = allowed_gap(problem, v, scale, tol, multipliers)
-    return (problem.objective.rise(problem.lowest(), v) - least <= allowed) & (allowed < jnp.inf)
-
-
-def allowed_gap(
-    problem: Problem, v: Array, scale: Array, tol: Array, multipliers: Array | None = None
-) -> Array:
-    lowest, objective = problem.lowest(), problem.objective
-    # Very near the surface, the error of the point outweighs the distance itself.
-    is_exact = (v == lowest) & ((v == problem.lower) | (v == problem.upper))
-    sizes, blocks = jnp.abs(v), problem.blocks
-    if multipliers is not None and blocks.are_overlaid:
-        offsets = jnp.where(problem.block_multipliers(multipliers) == 0, 0, blocks.map(_offset, v))
-        sizes += jnp.max(offsets.reshape(-1, len(v)), axis=0)
-    blur = jnp.sum(jnp.where(is_exact, 0, jnp.abs(objective.gradient(v)) * sizes))
-    return gap_tolerance(tol) * scale + POINT_ERROR * tol * blur
-
-
-def decide(
-    problem: Problem,
-    v: Array,
-    is_stationary: Array,
-    least: Array,
-    tol: Array,
-    multipliers: Array | None = None,
-) -> Verdict:
-    """The claims on `v`. An infinite `least` is a proof that the set is empty."""
-    feasible = is_feasible(problem, v, tol)
-    is_closed = is_gap_closed(
-        problem, v, least, jnp.abs(problem.objective.value(v)), tol, multipliers
-    )
-    success = feasible & (is_stationary | is_closed)
-    failure = jnp.where(~feasible & (least == jnp.inf), Status.EMPTY.value, Status.MAX_STEPS.value)
-    base = problem.objective.value(problem.lowest())
-    bound = base + least - rounding(v) * (jnp.abs(base) + jnp.abs(least))
-    return Verdict(
-        jnp.where(success, Status.SUCCESS.value, failure).astype(jnp.int32),
-        success & is_closed,
-        jnp.where(jnp.isfinite(bound), bound, base),
-    )

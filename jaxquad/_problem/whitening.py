@@ -6,14 +6,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxquad._linalg import as_inverse_cholesky, cholesky, invert_lower
-from jaxquad._numerics import default_tolerance, divide, largest, matmul, power_of_two, with_value
+from jaxquad._numerics import divide, largest, matmul, power_of_two, with_value
 from jaxquad._problem import verdict
 from jaxquad._problem.objective import Objective
-from jaxquad._problem.outcome import Outcome
 from jaxquad._problem.problem import Problem
 from jaxquad._problem.rows import DenseRows, scale_bound
 from jaxquad._sets.form import Form
-from jaxquad._solution import Status, first_failure, status_if
 
 
 class Whitener(NamedTuple):
@@ -57,12 +55,9 @@ class Whitener(NamedTuple):
     def form(self, form: Form) -> Form:
         if self.backward is None:
             return _stretched(form, self.forward)
+        if form.is_constructed:
+            return form.with_norm(form.as_norm().times(self.backward.T))
         half = matmul(self.backward, form.half)
-        if form.factor is not None:
-            factor = matmul(form.factor, self.backward.T)
-            return form._replace(
-                matrix=matmul(factor.T, factor), half=half, basis=None, factor=factor
-            )
         normalizer = form.normalizer()
         matrix = matmul(matmul(self.backward, form.times(normalizer).dense()), self.backward.T)
         gain = 1 / normalizer
@@ -70,6 +65,8 @@ class Whitener(NamedTuple):
 
 
 def _stretched(form: Form, stretch: Array) -> Form:
+    if form.is_constructed:
+        return form.in_coordinates(1 / stretch)
     # Normalized first and restored after, so that the matrix cannot overflow.
     normalizer = form.normalizer()
     return form.times(normalizer).in_coordinates(1 / stretch).times(1 / normalizer)
@@ -104,21 +101,16 @@ class Whitening(NamedTuple):
     def restore(self, z: Array) -> Array:
         return z if self.whitener is None else self.whitener.restore(z)
 
-    def restore_outcome(self, outcome: Outcome, tol: Array | None) -> Outcome:
-        """For an outcome that claims no more than a feasible point."""
+    def restore_point(self, z: Array) -> Array:
+        """`restore`, for a point that is to meet the original constraints."""
         if self.whitener is None:
-            return outcome
-        is_unmoved, status = self.whitener.is_unmoved(outcome.point, self.problem.x), outcome.status
-        point = keep_unmoved(self.restore(outcome.point), self.original.x, is_unmoved)
+            return z
+        is_unmoved = self.whitener.is_unmoved(z, self.problem.x)
+        point = keep_unmoved(self.restore(z), self.original.x, is_unmoved)
         if self.whitener.backward is None:
-            point = keep_on_bounds(point, self.original, outcome.point, self.problem)
-            return outcome._replace(point=point)
+            return keep_on_bounds(point, self.original, z, self.problem)
         evidence = lax.stop_gradient((self.original, self.whitener.backward, point))
-        corrected, is_met = _corrected(*evidence, tol)
-        # Whitening rounds the set, so it may be empty only in these coordinates.
-        status = jnp.where(status == Status.EMPTY.value, Status.STALLED.value, status)
-        status = first_failure(status, status_if(~is_met, Status.ILL_CONDITIONED))
-        return outcome._replace(point=with_value(point, corrected), status=status)
+        return with_value(point, _corrected(*evidence))
 
 
 def _sheared(problem: Problem, whitener: Whitener) -> Problem:
@@ -132,14 +124,11 @@ def _sheared(problem: Problem, whitener: Whitener) -> Problem:
     return Problem(Objective(whitener.whiten(problem.x)), blocks, -endless, endless, rows)
 
 
-def _corrected(
-    problem: Problem, whitener: Array, v: Array, tol: Array | None
-) -> tuple[Array, Array]:
-    """`v` after Newton's steps back onto the quadric, and whether it is then feasible.
+def _corrected(problem: Problem, whitener: Array, v: Array) -> Array:
+    """`v` after Newton's steps back onto the quadric.
 
     Whitening rounds the quadric by the condition number of the metric.
     """
-    tol = jnp.maximum(0 if tol is None else tol, jnp.asarray(default_tolerance(v.dtype), v.dtype))
     form, v = problem.blocks.only(), problem.clip(v)
     free = (problem.lower < v) & (v < problem.upper)
     # A solid's point that has moved is on the surface, unless bounds or rows have moved it.
@@ -155,7 +144,7 @@ def _corrected(
         v = problem.clip(
             jnp.where((error > verdict.rounding(v) * size) & (error < size / 16), v - step, v)
         )
-    return v, verdict.is_feasible(problem, v, 4 * tol)
+    return v
 
 
 def keep_on_bounds(point: Array, problem: Problem, source: Array, transformed: Problem) -> Array:

@@ -26,10 +26,11 @@ def axes_of(form: Form) -> Axes:
     sign = jnp.where(jnp.sum(lax.stop_gradient(form.diagonal())) < 0, -1, jnp.ones_like(form.gain))
     form = form.times(sign)
     matrix = form.gain * form.matrix
-    signed = (
-        form if form.factor is not None else Form(matrix, form.half, form.constant, jnp.abs(sign))
-    )
-    known = signed.eigenbasis()
+    if form.norm is None:
+        known = Form(matrix, form.half, form.constant, jnp.abs(sign)).eigenbasis()
+    else:
+        form = form.diagonalized(fixes_ties=False)
+        known = form.eigenbasis()
     basis = Eigenbasis(matrix, None) if form.is_diagonal else _as_basis_of(matrix, known)
     constant = lax.stop_gradient(basis)
     shape = canonical(form, constant)
@@ -38,9 +39,10 @@ def axes_of(form: Form) -> Axes:
     def solve(_: object, rhs: Array) -> Array:
         return constant.unrotate(divide(constant.rotate(rhs), constant.values))
 
-    center = lax.custom_linear_solve(form.apply, -form.half, solve, symmetric=True)
+    value, half = form.evaluate(jnp.zeros_like(form.half))
+    center = lax.custom_linear_solve(form.apply, -half, solve, symmetric=True)
     center = with_value(center, shape.origin + constant.unrotate(shape.center))
-    level = with_value(form.constant + jnp.sum(form.half * center), shape.level)
+    level = with_value(value + jnp.sum(half * center), shape.level)
     semi_axes = jnp.where(is_ellipsoid, divide(sqrt(-level), sqrt(basis.values)), jnp.nan)
     return Axes(
         center, semi_axes, None if basis.vectors is None else _without_reflection(basis.vectors)

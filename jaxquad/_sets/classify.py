@@ -1,5 +1,6 @@
 """Which kind of surface a quadric is."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -9,9 +10,10 @@ from jax import Array, lax
 
 from jaxquad._batching.control import if_any
 from jaxquad._compensated import leading_bits
-from jaxquad._numerics import divide, epsilon, largest, select
+from jaxquad._numerics import divide, epsilon, largest, matmul, norm, select, with_value
 from jaxquad._sets.eigenbasis import Eigenbasis, rounding_level
 from jaxquad._sets.form import Form
+from jaxquad._sets.norm import remaining_radius
 
 # If Psi at the centre is this many times less than at 0, the centre is the better origin.
 CANCELLATION = 16
@@ -30,7 +32,12 @@ class Canonical(NamedTuple):
     center: Array  # 0 along the directions without curvature.
     level: Array  # Psi at `center`.
     is_parabolic: Array  # Whether Psi is unbounded along a direction without curvature.
-    doubt: Array  # The size of a level that may be just the rounding of the coefficients, or 0.
+    doubt: Array  # How far rounding may have moved `level`, where that may matter; or else 0.
+
+    @property
+    def may_be_singular(self) -> Array:
+        """Whether `level` may be just rounding."""
+        return (self.doubt > 0) & (jnp.abs(self.level) <= self.doubt)
 
     @property
     def is_semidefinite(self) -> Array:
@@ -50,15 +57,15 @@ class Canonical(NamedTuple):
 def canonical(
     form: Form, basis: Eigenbasis, recenter: bool = True, serves_zero: bool = False
 ) -> Canonical:
-    """Completes the squares of a normalized form.
+    """Completes the squares of a normalized form. One with a `norm` must be `diagonalized`.
 
     If it `serves_zero`, the origin stays where the surface passes near 0: measured from a far
     centre, the points there would lose their digits.
     """
     form, values = lax.stop_gradient(form), basis.values
+    if form.norm is not None:
+        return _of_norm(form, basis)
     blur, half = form.blur(basis), basis.rotate(form.half)
-    if form.factor is not None:  # It has a centre, and its origin is well chosen.
-        half, recenter = jnp.where(values == 0, 0, half), False
     center, zero = -divide(half, values), jnp.zeros_like(form.constant)
     # `eigh` is exact for a matrix that is off by `blur`; that blurs everything at the centre.
     slope_noise = 4 * jnp.sqrt(blur) * largest(jnp.sqrt(blur) * center)
@@ -82,6 +89,68 @@ def canonical(
     )
 
 
+def _of_norm(form: Form, basis: Eigenbasis) -> Canonical:
+    """Along its principal axes, a residual is `roots * y - target`, and a part that is fixed."""
+    assert form.norm is not None and form.frame is not None
+    target, least, _ = along_axes(form)
+    radius, roots, zeros = form.radius(), form.frame.roots, jnp.zeros_like(target)
+    room = jnp.where(
+        form.norm.exceeds(radius),
+        (radius - least) * (radius + least),
+        remaining_radius(radius, least) ** 2,
+    )
+    return Canonical(
+        values=basis.values,
+        blur=form.blur(basis),
+        origin=zeros,
+        half=-form.gain * roots * target,
+        constant=form.gain * (jnp.sum(target**2) - room),
+        center=divide(target, roots),
+        level=-form.gain * room,
+        is_parabolic=jnp.zeros((), bool),
+        doubt=rounding_level(roots) * jnp.abs(form.gain) * radius * norm(form.norm.target),
+    )
+
+
+def along_axes(form: Form) -> tuple[Array, Array, Array]:
+    """The target of a residual in its frame, the length of its fixed part, and a distance.
+
+    A set may be thinner than the rounding of its origin, and then the target would swamp the
+    radius. Such a target is made 0, which moves the set by that distance.
+    """
+    assert form.norm is not None and form.frame is not None
+    reduced, least = form.norm.reduced()
+    roots = form.frame.roots
+    target = jnp.where(roots == 0, 0, matmul(reduced.target, form.frame.left))
+    # The origin has fitted every part that was beyond twice the radius.
+    is_rounding = jnp.abs(target) > 4 * len(roots) ** 0.5 * remaining_radius(form.radius(), least)
+    error = jnp.abs(target) + rounding_level(roots) * norm(target)
+    shift = norm(jnp.where(is_rounding, divide(error, roots), 0))
+    return jnp.where(is_rounding, 0, target), least, shift
+
+
+def in_frame(form: Form) -> Form:
+    """A `diagonalized` norm along its principal axes, for derivatives.
+
+    Its matrix is diagonal there, but a change of that matrix is not. Each entry of the change has
+    the digits of its own size, which in the given coordinates would be lost.
+    """
+    assert form.norm is not None and form.frame is not None
+    (factor, target, _, span), (roots, right, left, _) = form.norm, form.frame
+    left = left if span is None else matmul(span, left)
+    factor = with_value(matmul(factor, right), left * roots[None])
+    if span is not None:
+        rest = target - matmul(span, matmul(target, span))
+        target = with_value(target, matmul(left, along_axes(form)[0]) + rest)
+    return Form(
+        matmul(factor.T, factor),
+        -form.gain * matmul(target, factor),
+        form.gain * jnp.sum(target**2) + form.constant,
+        form.gain,
+        traits=dataclasses.replace(form.traits, is_in_frame=True),
+    )
+
+
 class Analysis(NamedTuple):
     """A quadric, and its shape in the coordinates `v / lengths` after a factor of `normalizer`."""
 
@@ -97,7 +166,7 @@ def analyze(form: Form) -> Analysis:
     lengths = form.balancing_lengths()
     balanced = form.in_coordinates(lengths)
     normalizer = balanced.normalizer()
-    balanced = balanced.times(normalizer)
+    balanced = balanced.times(normalizer).diagonalized(fixes_ties=False)
     basis = balanced.eigenbasis()
     return Analysis(form, lengths, normalizer, basis, canonical(balanced, basis))
 
@@ -145,12 +214,12 @@ def has_short_coefficients(form: Form) -> Array:
 @jax.jit
 def _shape_to_name(form: Form) -> tuple[Canonical, Array]:
     """The shape without what may be rounding, and the error of its eigenvalues."""
-    form = form.normalized()
+    form = form.normalized().diagonalized(fixes_ties=False)
     basis = form.eigenbasis()
     noise = rounding_level(basis.values) * largest(basis.values)
     values = jnp.where(jnp.abs(basis.values) <= form.blur(basis), 0, basis.values)
     shape = canonical(form, basis._replace(values=values))
-    return shape._replace(level=jnp.where(shape.doubt > 0, 0, shape.level)), noise
+    return shape._replace(level=jnp.where(shape.may_be_singular, 0, shape.level)), noise
 
 
 def name_surface(form: Form) -> str:

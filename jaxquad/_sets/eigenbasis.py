@@ -13,7 +13,7 @@ from jaxquad._batching.gathering import where_needed
 from jaxquad._batching.staging import staged
 from jaxquad._batching.tiling import Tiles
 from jaxquad._native.calls import Native, Operation
-from jaxquad._numerics import divide, epsilon, largest, matmul, power_of_two, unit_of
+from jaxquad._numerics import divide, epsilon, first_where, largest, matmul, power_of_two, unit_of
 
 # A matrix is graded if its coordinates' curvatures differ by more than this. Short of it, the
 # error of `eigh` is small in every coordinate's own unit.
@@ -48,12 +48,6 @@ class Eigenbasis(NamedTuple):
         size = largest(self.values) * jnp.where(is_graded(grades), share, 1)
         return jnp.where(self.is_oblique(), rounding_level(self.values) * size, 0)
 
-    def blur_of_squares(self) -> Array:
-        """The same for eigenvalues that are the squares of singular values."""
-        roots = jnp.sqrt(jnp.abs(self.values))
-        error = rounding_level(roots) * jnp.max(roots)
-        return jnp.where(self.is_oblique(), error * (2 * roots + error), 0)
-
 
 def rounding_level(values: Array) -> float:
     """The error of `eigh`, relative to the largest of these eigenvalues."""
@@ -85,21 +79,21 @@ def decompose(matrix: Array, fixes_ties: bool = True) -> Eigenbasis:
     cleaned = jnp.where(jnp.abs(values) <= blur, 0, values)
     semidefinite = jnp.all(cleaned >= 0) | jnp.all(cleaned <= 0)
     values = jnp.where(semidefinite, cleaned, values)
-    if fixes_ties:
-        values, vectors = _with_fixed_ties(values, vectors, blur)
-    return Eigenbasis(values * unit, _with_fixed_signs(vectors))
+    values, vectors = standard_basis(values, vectors, blur if fixes_ties else None)
+    return Eigenbasis(values * unit, vectors)
 
 
-def decompose_square(factor: Array, fixes_ties: bool = True) -> Eigenbasis:
-    """`decompose(factor.T @ factor)`, without forming that."""
-    (count, n), unit = factor.shape, unit_of(largest(factor))
-    _, roots, rows = _linalg.svd(jnp.pad(factor / unit, ((0, max(n - count, 0)), (0, 0))))
-    roots = jnp.where(roots <= rounding_level(roots) * roots[0], 0, roots) * unit
-    values, vectors = roots[::-1] ** 2, rows[::-1].T
-    if fixes_ties:
-        blur = Eigenbasis(values, vectors).blur_of_squares()
+def standard_basis(values: Array, vectors: Array, blur: Array | None) -> tuple[Array, Array]:
+    """Ascending `values` and their vectors, with signs that no eigensolver has chosen.
+
+    Given the `blur` of the values, the vectors of a repeated one are fixed too. Rows of `vectors`
+    beyond the first n play no part in that, and are changed like the others.
+    """
+    if blur is not None:
         values, vectors = _with_fixed_ties(values, vectors, blur)
-    return Eigenbasis(values, _with_fixed_signs(vectors))
+    leaders = jax.vmap(_leader, 1, 1)(vectors[: len(values)] ** 2)
+    signs = jnp.sign(jnp.sum(leaders * vectors[: len(values)], axis=0, keepdims=True))
+    return values, vectors * signs
 
 
 def _with_fixed_ties(values: Array, vectors: Array, blur: Array) -> tuple[Array, Array]:
@@ -116,7 +110,7 @@ def _with_fixed_ties(values: Array, vectors: Array, blur: Array) -> tuple[Array,
         counts = jnp.sum(clusters, axis=1, keepdims=True, dtype=values.dtype)
         spreads = jnp.sum(jnp.where(clusters, values[None] - ends, 0), axis=1, keepdims=True)
         means = ends + divide(spreads, counts)
-        turns = jax.vmap(_reflector, (None, 0))(vectors, clusters)
+        turns = jax.vmap(_reflector, (None, 0))(vectors[: len(values)], clusters)
         gains = divide(2, jnp.sum(turns**2, axis=1, keepdims=True))
         turned = vectors - matmul(matmul(vectors, turns.T), turns * gains)
         return jnp.where(clusters[0], means[0], jnp.where(clusters[1], means[1], values)), turned
@@ -124,16 +118,10 @@ def _with_fixed_ties(values: Array, vectors: Array, blur: Array) -> tuple[Array,
     return if_any(jnp.any(jnp.sum(clusters, axis=1) > 1), merged, (values, vectors))
 
 
-def _with_fixed_signs(vectors: Array) -> Array:
-    """Ties step along an eigenvector, so its sign must not be the eigensolver's whim either."""
-    leaders = jax.vmap(_leader, 1, 1)(vectors**2)
-    return vectors * jnp.sign(jnp.sum(leaders * vectors, axis=0, keepdims=True))
-
-
 def _leader(squares: Array) -> Array:
     """1 at the first of the largest `squares`, and 0 elsewhere."""
-    first = jnp.argmax(squares >= LEADING * jnp.max(squares))
-    return (jnp.arange(len(squares)) == first).astype(squares.dtype)
+    first = first_where(squares >= LEADING * jnp.max(squares))
+    return (jnp.arange(len(squares), dtype=first.dtype) == first).astype(squares.dtype)
 
 
 def _reflector(vectors: Array, cluster: Array) -> Array:

@@ -7,16 +7,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxquad._compensated import dot_plus, dot_plus_in_parts
-from jaxquad._numerics import divide, largest, matmul, power_of_two, unit_of, with_value
+from jaxquad._compensated import dot_plus_in_parts
+from jaxquad._numerics import (
+    divide,
+    epsilon,
+    largest,
+    matmul,
+    power_of_two,
+    sqrt,
+    unit_of,
+    with_value,
+)
+from jaxquad._sets import frame
 from jaxquad._sets.eigenbasis import (
     Eigenbasis,
     decompose,
-    decompose_square,
     decompose_where,
     grades_of,
     is_graded,
+    rounding_level,
 )
+from jaxquad._sets.frame import Frame
+from jaxquad._sets.norm import Norm
 
 
 @jax.tree_util.register_static
@@ -29,10 +41,14 @@ class Traits:
     is_ellipsoid: bool = False  # The matrix is definite, and the centre is the origin.
     is_sphere: bool = False  # In the user's coordinates, the matrix is the identity.
     is_nearly_plane: bool = False  # Within the bounds, the normal hardly turns.
+    is_in_frame: bool = False  # The coordinates are those along its principal axes.
 
 
 class Form(NamedTuple):
     """The function `gain * z'Mz + 2 half'z + constant` of a single quadric, at `z = v - center`.
+
+    With a `norm`, the squared length of that residual takes the place of `z'Mz`. M is then the
+    square of its factor, and serves only where half the digits are enough.
 
     Rescaling changes `gain` and not `matrix`, so a matrix that a batch shares stays shared.
     """
@@ -41,10 +57,11 @@ class Form(NamedTuple):
     half: Array
     constant: Array
     gain: Array
-    basis: Eigenbasis | None = None  # Of `matrix`, where it is known.
+    basis: Eigenbasis | None = None  # Of `matrix`; for an ellipsoid, the axes as they were given.
     traits: Traits = Traits()
-    factor: Array | None = None  # F with `matrix = F'F`, which has twice the digits of `matrix`.
-    center: Array | None = None  # Only for several quadrics: one alone is measured from its own.
+    norm: Norm | None = None
+    center: Array | None = None  # Solvers measure a quadric that overlaps no other from its own.
+    frame: Frame | None = None  # Of `norm`, once it is `diagonalized`.
 
     @property
     def is_diagonal(self) -> bool:
@@ -53,32 +70,43 @@ class Form(NamedTuple):
     @property
     def is_constructed(self) -> bool:
         """Whether a constructor has made the coefficients, and so the matrix is semidefinite."""
-        return self.traits.is_ellipsoid or self.factor is not None
+        return self.traits.is_ellipsoid or self.norm is not None
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether it is from `Quadric.from_norm`, and so may be a cylinder, a flat or empty."""
+        return self.norm is not None and not self.traits.is_ellipsoid
 
     @property
     def is_convex(self) -> bool:
         """Whether the set is, by construction."""
         return self.is_constructed and self.traits.is_solid and not self.traits.is_negated
 
+    def radius(self) -> Array:
+        """Of a constructed quadric: the length of its residual on the surface."""
+        return sqrt(-self.constant / self.gain)
+
     def apply(self, z: Array) -> Array:
         """The quadratic coefficient times `z`."""
-        if self.factor is not None:
-            return self.gain * matmul(matmul(self.factor, z), self.factor)
+        if self.norm is not None:
+            return self.gain * matmul(matmul(self.norm.factor, z), self.norm.factor)
         return self.gain * (self.matrix * z if self.is_diagonal else matmul(z, self.matrix))
 
-    def _offset(self, v: Array) -> Array:
+    def offset(self, v: Array) -> Array:
         return v if self.center is None else v - self.center
 
     def normal(self, v: Array) -> Array:
         """Half the gradient."""
-        return self.apply(self._offset(v)) + self.half
+        if self.norm is None:
+            return self.apply(self.offset(v)) + self.half
+        return self.gain * matmul(self.norm.residual(self.offset(v)), self.norm.factor) + self.half
 
     def evaluate(self, v: Array) -> tuple[Array, Array]:
         """The value and the normal."""
-        z, normal = self._offset(v), self.normal(v)
-        if self.factor is None:
+        z, normal = self.offset(v), self.normal(v)
+        if self.norm is None:
             return jnp.sum(z * (normal + self.half)) + self.constant, normal
-        square = self.gain * jnp.sum(matmul(self.factor, z) ** 2)
+        square = self.gain * jnp.sum(self.norm.residual(z) ** 2)
         return square + 2 * jnp.sum(z * self.half) + self.constant, normal
 
     def value(self, v: Array) -> Array:
@@ -91,16 +119,17 @@ class Form(NamedTuple):
 
     def terms(self, v: Array) -> tuple[Array, Array]:
         """The size of the terms of `evaluate(v)`, which no change of units alters."""
-        z, sizes = self._offset(v), self.absolute()
-        if self.factor is None:
+        z, sizes = self.offset(v), self.absolute()
+        if self.norm is None:
             value, normal = sizes.evaluate(jnp.abs(z))
         else:
-            sizes = sizes._replace(factor=jnp.abs(self.factor))
-            images = jnp.abs(matmul(self.factor, z)) * matmul(jnp.abs(self.factor), jnp.abs(z))
-            value = (
-                sizes.gain * jnp.sum(images) + 2 * jnp.sum(jnp.abs(z * self.half)) + sizes.constant
-            )
-            normal = sizes.normal(jnp.abs(z))
+            terms = self.norm.terms(z)
+            # The residual itself may be no more than the rounding of its terms.
+            longest = jnp.abs(self.norm.residual(z)) + epsilon(z.dtype) * terms
+            linear = 2 * jnp.sum(jnp.abs(z) * sizes.half) + sizes.constant
+            value = sizes.gain * jnp.sum(longest * terms) + linear
+            normal = sizes.gain * matmul(terms, self.norm.sizes) + sizes.half
+            sizes = sizes._replace(norm=self.norm._replace(factor=self.norm.sizes))
         if self.center is None:
             return value, normal
         # The point itself is rounded by its distance from 0.
@@ -113,10 +142,14 @@ class Form(NamedTuple):
         """A diagonal below the quadratic coefficient, if that is semidefinite."""
         if self.is_diagonal:
             return self.diagonal()
-        if self.basis is None:
+        if self.basis is None or self.basis.vectors is None:
             return jnp.zeros_like(self.half)
-        least = jnp.min(self.basis.values - 2 * self.blur(self.basis))
-        return jnp.full_like(self.half, self.gain * jnp.maximum(least, 0))
+        # Gershgorin's discs bound the least singular value of a rotation that may be skew.
+        values, rotation = self.basis
+        squares = matmul(rotation.T, rotation)
+        share = jnp.min(2 * jnp.diagonal(squares) - jnp.sum(jnp.abs(squares), axis=1))
+        least = jnp.min(values) * jnp.maximum(share - len(values) * rounding_level(values), 0)
+        return jnp.full_like(self.half, self.gain * least)
 
     def diagonal(self) -> Array:
         return self.gain * (self.matrix if self.is_diagonal else jnp.diagonal(self.matrix))
@@ -133,7 +166,9 @@ class Form(NamedTuple):
 
     def blur(self, basis: Eigenbasis) -> Array:
         """How far rounding may move each eigenvalue of its `basis`."""
-        return basis.blur(self.grades()) if self.factor is None else basis.blur_of_squares()
+        if self.frame is None:
+            return basis.blur(self.grades())
+        return jnp.where(basis.is_oblique(), rounding_level(basis.values) * abs(basis.values), 0)
 
     def balancing_lengths(self) -> Array:
         """Powers of two, as units in which the matrix is not graded."""
@@ -142,10 +177,15 @@ class Form(NamedTuple):
 
     def diagonalized(self, needed: Array | None = None, fixes_ties: bool = True) -> "Form":
         """The form with its `basis`; which is meaningless for an entry that has not `needed` it."""
+        if self.norm is not None and self.frame is None:
+            axes = (
+                frame.of_norm(self.norm, fixes_ties)
+                if self.basis is None
+                else frame.of_ellipsoid(self.norm, self.basis)
+            )
+            return self._replace(basis=Eigenbasis(axes.roots**2, axes.right), frame=axes)
         if self.is_diagonal or self.basis is not None:
             return self
-        if self.factor is not None:
-            return self._replace(basis=decompose_square(self.factor, fixes_ties))
         matrix = self.matrix
         basis = decompose(matrix, fixes_ties) if needed is None else decompose_where(needed, matrix)
         return self._replace(basis=basis)
@@ -174,20 +214,30 @@ class Form(NamedTuple):
         shrink = 1 / length
         center = None if self.center is None else self.center * shrink
         constant = self.constant * shrink * shrink
-        return self._replace(half=self.half * shrink, constant=constant, center=center)
+        norm = self.norm and self.norm._replace(target=self.norm.target * shrink)
+        return self._replace(half=self.half * shrink, constant=constant, center=center, norm=norm)
 
     def in_coordinates(self, lengths: Array) -> "Form":
         """The function `value(lengths * z)`."""
         rows = lengths if self.is_diagonal else lengths[:, None]
-        gain, factor = jnp.ones_like(self.gain), None
-        if self.factor is not None:
-            gain, factor = self.gain, self.factor * lengths[None]
-        matrix = self.matrix if self.factor is not None else self.gain * self.matrix
+        gain, matrix = jnp.ones_like(self.gain), self.gain * self.matrix
+        if self.norm is not None:
+            gain, matrix = self.gain, self.matrix
         matrix = (matrix * rows) * (lengths if self.is_diagonal else lengths[None])
         center = None if self.center is None else self.center / lengths
+        norm = self.norm and self.norm.times(lengths)
         return Form(
-            matrix, self.half * lengths, self.constant, gain, None, self.traits, factor, center
+            matrix, self.half * lengths, self.constant, gain, None, self.traits, norm, center
         )
+
+    def as_norm(self) -> Norm:
+        """The residual of a constructed quadric, even of a diagonal one, which keeps none."""
+        return self.norm or Norm.of(jnp.diag(jnp.sqrt(self.matrix)))
+
+    def with_norm(self, norm: Norm) -> "Form":
+        """The constructed quadric with another residual, of the same length on the surface."""
+        matrix = matmul(norm.factor.T, norm.factor)
+        return self._replace(matrix=matrix, norm=norm, basis=None, frame=None)
 
     def measured_from(self, origin: Array) -> "Form":
         """The function `value(origin + z)`, with coefficients that keep their digits.
@@ -195,22 +245,21 @@ class Form(NamedTuple):
         No derivative passes through `origin`.
         """
         origin = lax.stop_gradient(origin)
-        z, (value, normal) = self._offset(origin), self.evaluate(origin)
-        if self.factor is None:
-            rows = self.gain * (self.matrix[:, None] if self.is_diagonal else self.matrix)
-            columns = z[:, None] if self.is_diagonal else z[None]
-            leading, rest = dot_plus_in_parts(rows, columns, self.half)
-            half = leading + rest
-            linear = dot_plus_in_parts(self.half, z, self.constant)
-            square = dot_plus_in_parts(leading, z, jnp.sum(z * rest))
-            constant = (linear[0] + square[0]) + (linear[1] + square[1])
-        else:
-            constant = dot_plus(self.half, z, self.constant)
-            image = dot_plus(self.factor, z[None], jnp.zeros_like(self.factor[:, 0]))
-            half = self.gain * matmul(image, self.factor) + self.half
-            constant += jnp.sum(z * self.half) + self.gain * jnp.sum(image**2)
+        z = self.offset(origin)
+        if self.norm is not None:
+            constant = self.constant + 2 * jnp.sum(z * self.half)
+            return self._replace(constant=constant, norm=self.norm.measured_from(z), center=None)
+        value, normal = self.evaluate(origin)
+        rows = self.gain * (self.matrix[:, None] if self.is_diagonal else self.matrix)
+        columns = z[:, None] if self.is_diagonal else z[None]
+        leading, rest = dot_plus_in_parts(rows, columns, self.half)
+        linear = dot_plus_in_parts(self.half, z, self.constant)
+        square = dot_plus_in_parts(leading, z, jnp.sum(z * rest))
+        constant = (linear[0] + square[0]) + (linear[1] + square[1])
         return self._replace(
-            half=with_value(normal, half), constant=with_value(value, constant), center=None
+            half=with_value(normal, leading + rest),
+            constant=with_value(value, constant),
+            center=None,
         )
 
     def normalizer(self) -> Array:

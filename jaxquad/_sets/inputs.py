@@ -1,9 +1,10 @@
 """Converting and checking what users pass in."""
 
+import contextlib
 import inspect
 import pathlib
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol, SupportsFloat, TypeAlias
 
 import jax
@@ -28,6 +29,18 @@ ArrayLike: TypeAlias = (
 )
 # Up to this size, NumPy checks an array sooner than JAX could compile the check.
 HOST_NUMBERS = 2**16
+
+
+def allowing_infinity() -> contextlib.AbstractContextManager[Any]:
+    """An absent bound is infinite, which `jax.debug_infs` would take for a fault."""
+    return jax.debug_infs(False) if jax.debug_infs.value else contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def on_constants() -> Iterator[None]:
+    """Computes with concrete arrays at once, even while a function is being traced."""
+    with jax.ensure_compile_time_eval(), allowing_infinity():
+        yield
 
 
 def as_argument(name: str, value: ArrayLike) -> Any:
@@ -57,16 +70,17 @@ def as_floats(**values: ArrayLike) -> list[Array]:
     reals = [as_real(name, value) for name, value in values.items()]
     only_python = all(isinstance(a, float) and not isinstance(a, np.floating) for a in reals)
     dtype = None if only_python else common_dtype(reals)
-    with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
+    with on_constants(), np.errstate(over="ignore"):
         return [jnp.asarray(a, dtype) for a in reals]
 
 
 def fill_vector(value: Array, n: int) -> Array:
     """A scalar as a vector of `n` copies; anything else as it is."""
     if value.ndim or not is_local(value) or value.weak_type:
-        return value if value.ndim else jnp.full(n, value)
+        with allowing_infinity():
+            return value if value.ndim else jnp.full(n, value)
     # By NumPy: under `shard_map`, JAX cannot compute anything at trace time.
-    with jax.ensure_compile_time_eval():
+    with on_constants():
         return jnp.asarray(np.full(n, value, value.dtype))
 
 
@@ -109,14 +123,16 @@ def _test(condition: Callable[..., Any], *values: Any) -> Any:
     def is_small(a: Any) -> bool:
         return a.size <= HOST_NUMBERS and all(device.platform == "cpu" for device in a.devices())
 
-    if all(is_small(a) for a in values if isinstance(a, Array)):
+    # Within `shard_map`, JAX cannot compute anything at trace time.
+    is_mapped = bool(jax.sharding.get_abstract_mesh().manual_axes)
+    if is_mapped or all(is_small(a) for a in values if isinstance(a, Array)):
         return np.asarray(
             condition(
                 *(np.asarray(a, np.float64 if np.size(a) <= HOST_NUMBERS else None) for a in values)
             )
         )
     with (
-        jax.ensure_compile_time_eval(),
+        on_constants(),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
     ):
@@ -124,7 +140,7 @@ def _test(condition: Callable[..., Any], *values: Any) -> Any:
 
 
 def holds(condition: Callable[..., Any], *values: Any) -> bool:
-    with jax.ensure_compile_time_eval():
+    with on_constants():
         return bool(_test(condition, *values).all())
 
 

@@ -8,16 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxquad._batching.control import if_any
 from jaxquad._batching.mapping import map_batch
-from jaxquad._numerics import (
-    epsilon,
-    finite_or,
-    largest,
-    matmul,
-    require_dense_fits,
-    select,
-)
+from jaxquad._numerics import epsilon, finite_or, largest, matmul, require_dense_fits
 from jaxquad._sets import inputs
 from jaxquad._sets.axes import Axes, axes_of
 from jaxquad._sets.classify import name_surface
@@ -25,7 +17,7 @@ from jaxquad._sets.eigenbasis import Eigenbasis, decompose, rounding_level
 from jaxquad._sets.form import Form, Traits
 from jaxquad._sets.inputs import ArrayLike
 from jaxquad._sets.intersection import Surface
-from jaxquad._sets.norm import origin_and_form
+from jaxquad._sets.norm import Norm, fit
 from jaxquad._solution import Status, first_failure, status_if
 
 
@@ -327,20 +319,13 @@ class Ellipsoid(_CenteredQuadric):
         return jnp.all(_has_square(self.semi_axes))
 
     def _form(self) -> Form:
-        values = (1 / jnp.where(_has_square(jnp.abs(self.semi_axes)), self.semi_axes, 1)) ** 2
-        form = _centered_form(values, jnp.array(-1, values.dtype))
+        roots = 1 / jnp.where(_has_square(jnp.abs(self.semi_axes)), self.semi_axes, 1)
+        form = _centered_form(roots**2, jnp.array(-1, roots.dtype))
         if self.rotation is None:
             return form
         rotation = finite_or(self.rotation, 0)
-        matrix = matmul(rotation * values[None, :], rotation.T)
-        given = lax.stop_gradient(Eigenbasis(values, rotation))
-        # A gradient step leaves `rotation` slightly skew, and then it is no eigenbasis.
-        skew = largest(matmul(rotation.T, rotation) - jnp.eye(self.dim, dtype=values.dtype))
-        is_skew = skew > 2 * rounding_level(values)
-        basis = if_any(
-            is_skew, lambda: select(is_skew, decompose(matrix, fixes_ties=False), given), given
-        )
-        return form._replace(matrix=matrix, basis=basis)
+        form = form.with_norm(Norm.of(rotation.T * roots[:, None]))
+        return form._replace(basis=lax.stop_gradient(Eigenbasis(roots**2, rotation)))
 
 
 class NormQuadric(_ImplicitQuadric):
@@ -378,10 +363,18 @@ class NormQuadric(_ImplicitQuadric):
         return finite_or(self.A, 0), finite_or(self.y, 0), finite_or(self.radius, 0)
 
     def _origin(self) -> Array:
-        return origin_and_form(*self._finite())[0]
+        return fit(*self._finite())[0]
 
     def _form(self) -> Form:
-        return origin_and_form(*self._finite())[1]
+        A, y, radius = self._finite()
+        form = _make_form(A, jnp.zeros_like(A[0]), -(radius**2))
+        return form.with_norm(fit(A, y, radius)[1])
+
+    def _coefficient(self, name: str) -> Array:
+        A, y, radius = self._finite()
+        if name == "c":
+            return jnp.sum(y**2) - radius**2
+        return matmul(A.T, A) if name == "B" else -2 * matmul(y, A)
 
     def _value(self, x: Array) -> Array:
         A, y, radius = self._finite()

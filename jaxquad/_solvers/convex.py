@@ -1,4 +1,4 @@
-"""The routes of a problem that is convex by construction: one local method, and the verdict."""
+"""The routes of a problem that is convex by construction: one local method, and a bound."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,13 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxquad._numerics import finite_or, unit_of
-from jaxquad._problem import verdict
-from jaxquad._problem.outcome import Effort, Outcome
+from jaxquad._problem.outcome import Effort, Outcome, as_status
 from jaxquad._problem.problem import Problem
 from jaxquad._sets.form import Form
-from jaxquad._solution import Status, status_if
+from jaxquad._solution import Status
 from jaxquad._solvers import derivative
-from jaxquad._solvers.local import descent, dual, face, kkt, separable
+from jaxquad._solvers.local import descent, dual, face, kkt, restriction, separable, tangents
 from jaxquad._solvers.proofs import duality
 
 
@@ -31,21 +30,35 @@ def solve(given: Problem, route: Route, tol: Array, effort: Effort) -> Outcome:
     problem = given._replace(blocks=given.blocks.times(factors))
     constant = lax.stop_gradient(problem)
     proposal = route.propose(constant, tol, effort.step_limit())
-    point, multipliers = proposal.point, proposal.witness.multipliers
-
-    witness = proposal.witness if problem.blocks.count else kkt.Candidate(point, multipliers)
-    is_stationary = kkt.error(constant, witness, point) <= verdict.gap_tolerance(tol)
-    success = ~proposal.is_ray & is_stationary & verdict.is_feasible(constant, point, tol)
-    status, certified, bound = status_if(~success, Status.MAX_STEPS), success, jnp.zeros_like(tol)
+    # A method's own units may have rounded a tiny bound to 0.
+    point, witness = constant.clip(proposal.point), proposal.witness.admissible(constant)
+    witness = witness if problem.blocks.count else witness._replace(v=point)
+    at = tangents.at(constant, witness, proposal.is_ray)
+    is_stationary = tangents.is_stationary(constant, witness, at, point, tol) & ~proposal.is_ray
+    bound = jnp.zeros_like(tol)
     if effort.needs_proof:
-        status, certified, bound = duality.decide(constant, proposal, success, tol)
+        bound = duality.bound_distance(constant, witness, at, proposal.is_ray, tol)
 
     # The multipliers of a failed solve may be huge, and must not reach a derivative.
-    candidate = kkt.Candidate(finite_or(point, 0), jnp.where(success, multipliers, 0))
-    v, multipliers = derivative.with_derivative(route.solve_on_face, problem, None, candidate)
+    candidate = kkt.Candidate(finite_or(point, 0), jnp.where(is_stationary, witness.multipliers, 0))
+    flats, candidate = _with_flats(constant, candidate)
+    v, multipliers = derivative.with_derivative(route.solve_on_face, problem, flats, candidate)
     # Where the sets only touch, there is no multiplier.
     mu = jnp.where(jnp.all(point == witness.v), multipliers[: len(factors)] * factors, 0)
-    return Outcome(v, mu, proposal.steps, status, bound, certified)
+    return Outcome(v, mu, proposal.steps, is_stationary, bound, as_status(Status.MAX_STEPS))
+
+
+def _with_flats(
+    problem: Problem, candidate: kkt.Candidate
+) -> tuple[restriction.Restriction | None, kkt.Candidate]:
+    """For the derivative, a norm with a radius of 0 is its linear equations."""
+    if not any(form.is_fitted for form in problem.blocks.forms):
+        return None, candidate
+    (v, multipliers), count = candidate, problem.blocks.count
+    is_flat = problem.blocks.map(lambda form: (form.constant == 0) & form.is_fitted)
+    multipliers = multipliers.at[:count].set(jnp.where(is_flat, 0, multipliers[:count]))
+    multipliers = jnp.pad(multipliers, (0, restriction.added_rows(problem)))
+    return restriction.Restriction(v, is_flat), kkt.Candidate(v, multipliers)
 
 
 def _to_unit_terms(form: Form) -> Array:

@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxquad._batching.sharding import vary_alike
 from jaxquad._numerics import finite_or
 from jaxquad._problem.problem import Problem
-from jaxquad._solvers.local import kkt
+from jaxquad._solvers.local import kkt, tangents
 from jaxquad._solvers.local.kkt import Candidate, Face, FaceSolver
 
 
@@ -39,6 +39,13 @@ def _differentiate(
     constant, point = lax.stop_gradient((restricted(problem), candidate))
     constant, face = vary_alike((constant, _face_of(constant, point)), point)
 
+    if restriction is not None and any(form.is_fitted for form in given.blocks.forms):
+        # A flat of `from_norm` turns with its matrix, and so does the force of its equations.
+        forces = solve_on_face(constant, point, face, _conditions(constant, face, point)[0])
+        is_added = jnp.arange(len(point.multipliers)) >= len(given.is_inequality)
+        missing = jnp.where(is_added, lax.stop_gradient(forces.multipliers), 0)
+        candidate = candidate._replace(multipliers=candidate.multipliers - missing)
+
     def conditions(problem: Problem, unknowns: Candidate) -> tuple[Candidate, Array]:
         return _conditions(restricted(problem), face, unknowns)
 
@@ -58,7 +65,7 @@ def _differentiate(
 
 
 def _face_of(problem: Problem, candidate: Candidate) -> Face:
-    gradient = kkt.residuals(problem, candidate).gradient
+    gradient = tangents.at(problem, candidate).gradient
     at_lower = jnp.where(problem.lower == problem.upper, gradient > 0, candidate.v <= problem.lower)
     return Face(
         ~kkt.is_held(problem, candidate.v, gradient),

@@ -52,10 +52,11 @@ class DoubleNewton(Method):
             root = nearest(quadric.whiten(x), quadric.spectrum, tol)
             answer = exact.answer_from(quadric, x, root, tol, Status.MAX_STEPS)
             outcome = exact.outcome_of(quadric, x, answer)
-            refused = ~_is_central(quadric.spectrum) & (quadric.status == 0)
+            refused = ~_is_central(quadric.spectrum) & quadric.is_solvable
             return outcome._replace(
-                status=jnp.where(refused, Status.UNSUPPORTED.value, outcome.status),
+                has_converged=outcome.has_converged & ~refused,
                 lower_bound=jnp.where(refused, 0, outcome.lower_bound),
+                failure=jnp.where(refused, Status.UNSUPPORTED.value, outcome.failure),
             )
 
         quadrics = exact.prepare_blocks(problem)

@@ -29,7 +29,7 @@ class Aim(NamedTuple):
 
 
 def prepare(form: Form, direction: str) -> Aim:
-    form = form.normalized()._replace(basis=None)
+    form = form.normalized()
     if direction == "gradient":
         return Aim(form, None, jnp.ones((), bool))
     center, exists = center_of(form)
@@ -53,7 +53,7 @@ def follow_or_fall_back(
 
     def fall_back() -> tuple[Array, Array]:
         outcome = exact.solve(prepare_exact(~hits), v, needs_proof=False)
-        return jnp.where(hits, point, outcome.point), jnp.where(hits, 0, outcome.status)
+        return jnp.where(hits, point, outcome.point), jnp.where(hits, 0, outcome.progress())
 
     return if_any(~hits, fall_back, (point, jnp.zeros_like(hits, jnp.int32)))
 

@@ -6,12 +6,13 @@ It chooses when tracing, from what the constructors promise, so a program holds 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxquad._numerics import default_tolerance
+from jaxquad._numerics import tolerance
 from jaxquad._problem import verdict
 from jaxquad._problem.objective import Objective
-from jaxquad._problem.outcome import Effort, Method, Outcome, join_blockwise
+from jaxquad._problem.outcome import Effort, Method, Outcome, as_status, join_blockwise
 from jaxquad._problem.problem import Problem
 from jaxquad._sets.form import Form
+from jaxquad._solution import Status
 from jaxquad._solvers import convex, search
 from jaxquad._solvers.local import separable
 
@@ -20,7 +21,7 @@ def solve(problem: Problem, method: Method | None, tol: Array | None, effort: Ef
     if method is not None:
         return method._solve(problem, tol, effort.max_steps)
     dtype, blocks = problem.x.dtype, problem.blocks
-    tol = jnp.asarray(default_tolerance(dtype) if tol is None else tol, dtype)
+    tol = tolerance(tol, dtype)
     is_coupled = problem.has_rows or problem.objective.metric is not None or blocks.are_overlaid
     if not (is_coupled or blocks.count):
         return _clipped(problem)
@@ -36,7 +37,7 @@ def solve(problem: Problem, method: Method | None, tol: Array | None, effort: Ef
 def _clipped(problem: Problem) -> Outcome:
     point, zero = problem.clip(problem.x), jnp.zeros((), jnp.int32)
     bound = problem.objective.length(point - problem.x) * (1 - verdict.rounding(point))
-    return Outcome(point, point[:0], zero, zero, bound, zero == 0)
+    return Outcome(point, point[:0], zero, zero == 0, bound, as_status(Status.OVERFLOW))
 
 
 def _block_by_block(problem: Problem, tol: Array, effort: Effort) -> Outcome:
@@ -52,6 +53,5 @@ def _block_by_block(problem: Problem, tol: Array, effort: Effort) -> Outcome:
         outcome = solve(own._replace(lower=lower, upper=upper), None, tol, effort)
         return outcome._replace(multiplier=outcome.multiplier[0])
 
-    return join_blockwise(
-        problem.blocks.map(solve_block, problem.lower, problem.upper, *vectors.values())
-    )
+    outcomes = problem.blocks.map(solve_block, problem.lower, problem.upper, *vectors.values())
+    return join_blockwise(outcomes, is_cost=objective.slope is not None)

@@ -15,8 +15,9 @@ from jaxquad.dispatch._scenario import Scenario
 from jaxquad.dispatch._system import System
 
 
-def formulate(scenario: Scenario) -> tuple[Problem, Array]:
-    """The problem of the cheapest schedule, or of the nearest to the given one; and a status.
+def formulate(scenario: Scenario) -> tuple[Problem, Array, Array]:
+    """The problem of the cheapest schedule, or of the nearest to the given one; a status; and
+    whether the first hour's limits are out of the ramps' reach.
 
     Bad input is replaced by harmless numbers, so that no NaN enters a gradient.
     """
@@ -38,13 +39,14 @@ def formulate(scenario: Scenario) -> tuple[Problem, Array]:
     is_valid &= jnp.all(ramps >= 0) & ((schedule is not None) | jnp.all(system.cost_quadratic >= 0))
     ramps = jnp.where(ramps >= 0, ramps, 0)
 
-    lower, upper, on_limits = _limits(scenario, ramps)
+    lower, upper, on_limits, out_of_reach = _limits(scenario, ramps)
     objective, on_objective = _objective(system, hours, schedule, scenario.weights)
     rows: DenseRows | Ramps = DenseRows.none(objective.x)
     if scenario.has_ramps:
         rows = Ramps.of(jnp.repeat(ramps[:, None], hours - 1, axis=1))
     problem = Problem(objective, _balances(system, demand), lower.ravel(), upper.ravel(), rows)
-    return problem, first_failure(status_if(~is_valid, Status.INVALID_SET), on_limits, on_objective)
+    status = first_failure(status_if(~is_valid, Status.INVALID_SET), on_limits, on_objective)
+    return problem, status, out_of_reach
 
 
 def _objective(
@@ -79,8 +81,8 @@ def _balances(system: System, demand: Array) -> Blocks:
     return Blocks((form,), Layout((0,) * hours, (system.units,)))
 
 
-def _limits(scenario: Scenario, ramps: Array) -> tuple[Array, Array, Array]:
-    """The least and the greatest outputs, shape `(hours, units)`, and a status."""
+def _limits(scenario: Scenario, ramps: Array) -> tuple[Array, Array, Array, Array]:
+    """The least and the greatest outputs, shape `(hours, units)`; and the last two of `formulate`."""
     system, p_previous = scenario.system, scenario.p_previous
     lower, upper = (
         jnp.broadcast_to(usual if hourly is None else hourly, (scenario.hours, system.units))
@@ -90,11 +92,10 @@ def _limits(scenario: Scenario, ramps: Array) -> tuple[Array, Array, Array]:
     lower, upper = jnp.where(is_ordered, lower, 0), jnp.where(is_ordered, upper, 0)
     status = status_if(~jnp.all(is_ordered), Status.INVALID_SET)
     if p_previous is None:
-        return lower, upper, status
+        return lower, upper, status, jnp.zeros((), bool)
     p_previous = finite_or(p_previous, 0)
     highest, lowest = p_previous + ramps[0], p_previous - ramps[1]
     rounding = 4 * epsilon(lower.dtype) * (jnp.abs(p_previous) + jnp.abs(lower[0]))
     out_of_reach = jnp.any((highest + rounding < lower[0]) | (lowest - rounding > upper[0]))
     first = [jnp.clip(a, lower[0], upper[0]) for a in (lowest, highest)]
-    status = first_failure(status, status_if(out_of_reach, Status.EMPTY))
-    return lower.at[0].set(first[0]), upper.at[0].set(first[1]), status
+    return lower.at[0].set(first[0]), upper.at[0].set(first[1]), status, out_of_reach

@@ -11,11 +11,12 @@ from jax import Array, lax
 from jaxquad._api import arguments, compile_options, eager
 from jaxquad._batching.mapping import map_batch
 from jaxquad._native.library import backend
-from jaxquad._numerics import finite_or, matmul, select
+from jaxquad._numerics import finite_or, matmul, select, tolerance
+from jaxquad._problem import verdict
 from jaxquad._problem.outcome import UNSETTLED, Effort, Method, Outcome
 from jaxquad._sets import inputs
 from jaxquad._sets.inputs import ArrayLike
-from jaxquad._solution import Status, first_failure, raise_on_failure
+from jaxquad._solution import Status, raise_on_failure
 from jaxquad._solvers import route
 from jaxquad._solvers.local.dual import MOST_BANDED
 from jaxquad._solvers.splitting.driver import Splitting
@@ -168,17 +169,19 @@ def _run(
     dtype = inputs.working_dtype(jax.tree.leaves(scenario))
 
     def run_one(scenario: Scenario) -> Any:
-        problem, status = formulate(scenario)
-        outcome = route.solve(problem, method, tol, Effort(max_steps, status == 0, is_quick))
-        result = _report(scenario, outcome, first_failure(status, outcome.status))
-        return (result, result.status == UNSETTLED) if is_quick else result
+        problem, status, out_of_reach = formulate(scenario)
+        effort = Effort(max_steps, (status == 0) & ~out_of_reach, is_quick)
+        outcome = route.solve(problem, method, tol, effort).or_empty(out_of_reach)
+        claims = verdict.check(problem, status, outcome, tolerance(tol, dtype))
+        result = _report(scenario, outcome, claims)
+        return (result, outcome.failure == UNSETTLED) if is_quick else result
 
     scenario = jax.tree.map(lambda a: jnp.asarray(a, dtype), scenario)
     return map_batch(run_one, (scenario,), scenario.core_ranks(is_hourly))
 
 
-def _report(scenario: Scenario, outcome: Outcome, status: Array) -> Dispatch:
-    system, hours, success = scenario.system, scenario.demand.shape, status == 0
+def _report(scenario: Scenario, outcome: Outcome, claims: verdict.Verdict) -> Dispatch:
+    system, hours, success = scenario.system, scenario.demand.shape, claims.status == 0
     # A failed scenario adds nothing to a gradient.
     results = outcome.point.reshape(-1, system.units), outcome.multiplier
     p, prices = select(success, results, lax.stop_gradient(results))
@@ -200,6 +203,6 @@ def _report(scenario: Scenario, outcome: Outcome, status: Array) -> Dispatch:
         losses=or_nan(losses, *hours),
         marginal_price=or_nan(prices, *hours) if scenario.schedule is None else None,
         steps=outcome.steps.astype(jnp.int32),
-        status=status.astype(jnp.int32),
-        certified=outcome.certified & success,
+        status=claims.status,
+        certified=claims.certified,
     )

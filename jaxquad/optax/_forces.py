@@ -67,8 +67,7 @@ def split(point: Array, force: Array, region: Region, resolution: float) -> Spli
             return Split(force - pressure, pressure - problem.blocks.layout.fold(surfaces * shares))
         if not problem.blocks.count:
             return Split(force, jnp.zeros_like(force))
-        has_bounds = posed.bounds is not None
-        mu = _multipliers(problem, cone, force / unit, has_bounds)
+        mu = _multipliers(problem, cone, force / unit, posed.has_bounds)
         borne = cone.normals * mu * unit
         return Split(force - borne, jnp.where(is_solid, borne, 0))
 
@@ -113,7 +112,7 @@ def _tangent_cone(posed: Posed, point: Array, resolution: float) -> _Cone:
     error = default_tolerance(v.dtype) * terms.values + jacobian.map(jnp.abs).apply(blur) / 2
     is_active = ~problem.is_inequality | (values >= -CONTACT * error)
     normals = jacobian.normals * problem.blocks.spread(is_active[:count].astype(v.dtype))
-    lower, upper = posed.bounds or (problem.lower, problem.upper)
+    lower, upper = posed.given.lower, posed.given.upper
     endless = jnp.full_like(v, jnp.inf)
     return _Cone(
         normals / unit_of(_total(problem, jnp.abs(lax.stop_gradient(normals)))),

@@ -161,7 +161,7 @@ def _landmarks(quadric: Quadric) -> tuple[np.ndarray, bool]:
     """Points that a default view should hold, and whether the quadric is a flat."""
     quadric = quadric._astype(inputs.working_dtype([quadric.b]))
     form, origin = quadric._form(), quadric._origin()
-    form = form.normalized()
+    form = form.normalized().diagonalized(fixes_ties=False)
     basis = form.eigenbasis()
     shape = canonical(form, basis)
     center = np.asarray(

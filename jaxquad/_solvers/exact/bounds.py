@@ -11,8 +11,9 @@ from jaxquad._algebra import secular
 from jaxquad._numerics import divide, epsilon, largest, matmul, norm, sqrt
 from jaxquad._problem.objective import Objective
 from jaxquad._problem.verdict import factorization_error, rounding
-from jaxquad._sets.eigenbasis import Eigenbasis
+from jaxquad._sets.eigenbasis import Eigenbasis, rounding_level
 from jaxquad._sets.form import Form
+from jaxquad._sets.norm import remaining_radius
 
 
 class Bound(NamedTuple):
@@ -20,27 +21,28 @@ class Bound(NamedTuple):
     likely: Array  # With rounding counted for it: the bound for some data within rounding.
 
 
-def spectral_error(spectrum: secular.Spectrum, y: Array, is_inside: Array | bool = False) -> Array:
-    """How far from `y`, in the eigenbasis, rounding could put the surface; or the solid."""
+def spectral_error(spectrum: secular.Spectrum, y: Array, form: Form | None = None) -> Array:
+    """How far from `y`, in the eigenbasis, rounding could put the surface of `form`."""
+    is_norm = form is not None and form.is_constructed
     unit = jnp.maximum(norm(y), spectrum.length + jnp.sqrt(spectrum.doubt))
+    if is_norm:  # Its terms are those of its level, however long some axes are.
+        own = jnp.sqrt(jnp.abs(spectrum.level) + spectrum.doubt)
+        unit = jnp.where(own > 0, own, norm(y))
     y, half, eps = divide(y, unit), divide(spectrum.half, unit), epsilon(y.dtype)
     values = jnp.abs(spectrum.values)
     terms = jnp.sum(jnp.abs(y) * (values * jnp.abs(y) + 2 * jnp.abs(half)))
-    doubt = jnp.sum(spectrum.blur * y * y) + eps * terms
+    doubt = 4 * eps * terms if is_norm else jnp.sum(spectrum.blur * y * y) + eps * terms
     doubt += divide(divide(spectrum.doubt, unit), unit)
-    if spectrum.traits.is_solid:
-        psi = jnp.sum(y * (spectrum.values * y + 2 * half))
-        doubt += jnp.where(is_inside, psi + divide(divide(spectrum.constant, unit), unit), 0)
     slope = norm(spectrum.values * y + half)
-    bend = jnp.where(
-        spectrum.is_flat, jnp.min(jnp.where(values > 0, values, jnp.inf)), jnp.max(values)
-    )
-    error = divide(doubt, slope + jnp.hypot(slope, jnp.sqrt(bend) * jnp.sqrt(jnp.abs(doubt))))
+    least = jnp.min(jnp.where(values > 0, values, jnp.inf))
+    bend = jnp.where(spectrum.is_flat | is_norm, least, jnp.max(values))
+    error = divide(doubt, slope + jnp.hypot(slope, jnp.sqrt(bend) * jnp.sqrt(doubt)))
     if spectrum.vectors is not None:
         # A rotation rounds each coordinate by the size of all those that it mixes.
         is_oblique = Eigenbasis(values, spectrum.vectors).is_oblique()
-        error += 2 * eps * jnp.sqrt(jnp.sum(jnp.where(is_oblique, y * y, 0)))
-    return unit * jnp.maximum(error, 0)
+        share = 2 * eps if form is None or form.frame is None else form.frame.error
+        error += share * norm(jnp.where(is_oblique, y, 0))
+    return unit * jnp.where(error > 0, error, 0)
 
 
 class _Term(NamedTuple):
@@ -71,6 +73,23 @@ def _least(objective: Objective, v: Array, term: _Term, factor: Array, slack: Ar
     fall = (miss + doubt) ** 2 / slack / 2
     # `factor` has been rounded too, which may double the fall.
     return Bound(sqrt(2 * (value - error - 2 * fall)), sqrt(2 * (value + error - fall)))
+
+
+def by_tangent(objective: Objective, form: Form, v: Array, force: Array, factor: Array) -> Bound:
+    """For a norm seen from outside, by the plane that touches it where its reduced residual is
+    along `force`. That takes no square, so it is as sharp for any ratio of the axes."""
+    assert form.norm is not None
+    (reduced, least), radius = form.norm.reduced(), form.radius()
+    room, noise, sizes = remaining_radius(radius, least), rounding(v), jnp.abs(force)
+    spare = remaining_radius(radius, least - rounding_level(v) * norm(form.norm.target)) - room
+    term = _Term(
+        jnp.sum(force * reduced.residual(v)) - room * norm(force),
+        noise * jnp.sum(sizes * reduced.terms(v))
+        + (noise * room + jnp.where(least > 0, spare, 0)) * norm(force),
+        matmul(force, reduced.factor),
+        noise * matmul(sizes, reduced.sizes),
+    )
+    return _least(objective, v, term, factor, jnp.ones_like(room))
 
 
 def is_separable(objective: Objective, form: Form) -> bool:

@@ -1,7 +1,7 @@
 """Holding a point from the spectrum against the quadric and the norm as they were given.
 
 Whitening and the eigenbasis mix the coordinates' scales. Where that may have lost something, the
-point is put back on the given quadric, its distance is bounded there, and the verdict decides. A
+point is put back on the given quadric, and its distance is bounded there. A
 point that is not the nearest is found again, without an eigenbasis.
 """
 
@@ -16,10 +16,11 @@ from jax import Array
 from jaxquad._algebra import secular
 from jaxquad._batching.control import any_in_batch, if_any, loop, repeat
 from jaxquad._batching.gathering import where_needed
-from jaxquad._numerics import epsilon, finite_or, largest, norm, select, unit_of
+from jaxquad._numerics import divide, epsilon, finite_or, largest, matmul, norm, select, unit_of
 from jaxquad._problem import verdict
 from jaxquad._problem.objective import Objective
 from jaxquad._problem.problem import Problem
+from jaxquad._sets.classify import along_axes
 from jaxquad._sets.eigenbasis import Eigenbasis
 from jaxquad._sets.form import Form
 from jaxquad._solution import Status, status_if
@@ -41,9 +42,8 @@ SHARPER_BOUND, OTHER_POINT = 1, 2
 class Answer(NamedTuple):
     point: Array  # In the given coordinates.
     root: secular.Root  # The same point in those of the spectrum.
-    status: Array  # Success means the nearest point for some data within rounding.
+    status: Array  # It is 0 for the nearest point, for some data within rounding.
     lower_bound: Array  # In the whitener's unit.
-    certified: Array
 
 
 class _Frame(NamedTuple):
@@ -61,7 +61,7 @@ class _Frame(NamedTuple):
         return jnp.where(v == self.objective.x, self.given.x, v * self.length + self.origin)
 
     def is_feasible(self, v: Array) -> Array:
-        return verdict.is_feasible(self.given, self.restore(v), 4 * self.tol)
+        return verdict.will_pass(self.given, self.restore(v), verdict.TURNING * self.tol)
 
     def reach(self, v: Array) -> Array:
         """How far a relative error of 1 in each coordinate of `v` changes its distance."""
@@ -70,7 +70,7 @@ class _Frame(NamedTuple):
         normal = jnp.where(self.form.traits.is_solid & jnp.all(move == 0), 0, self.form.normal(v))
         # At the nearest point the force is along the normal. Elsewhere, either may be too generous.
         force = objective.apply(move) / objective.length(move)
-        by_normal = verdict.reach_along(normal / roots, roots * given)
+        by_normal = jnp.sum(jnp.abs(divide(normal, norm(normal / roots)) * given))
         return jnp.fmin(by_normal, jnp.sum(jnp.abs(force * given)))
 
 
@@ -86,41 +86,91 @@ class _Trial(NamedTuple):
     found: _Found
     other: _Found
     is_feasible: Array
-    distance: Array
-    reach: Array
     is_lost: Array
     round: Array
 
 
 def check(needs_proof: bool, answer: Answer, quadric: Prepared, x: Array, tol: Array) -> Answer:
-    root, shape = answer.root, quadric.own_shape()
     frame = _frame(quadric, x, answer.point, tol)
     objective, length = frame.objective, frame.length
-    to_mu = quadric.normalizer / quadric.own_normalizer()
-    is_flat = shape.spectrum.is_flat & ~root.is_inside
-
-    v = jnp.where(root.is_inside, objective.x, _centered(quadric, root, answer.point) / length)
-    mu = jnp.where(is_flat, 0, root.multiplier * to_mu)
-    found = _Found(v, mu, Bound(*[jnp.zeros_like(mu)] * 2))
-    on_flat = found._replace(v=_onto_flat(shape.spectrum, shape.lengths / length, v))
-    bound_at = _bounds(quadric, frame, answer, is_flat) if needs_proof else None
-    end = _tried(frame, found, on_flat, is_flat, bound_at)
-    v, mu, (bound, likely) = end.found
-
-    is_sound, certified = end.is_feasible, jnp.zeros_like(is_flat)
+    improve = _improve_norm if quadric.given.is_constructed else _improve
+    (v, _, (bound, likely)), is_sound, root = improve(quadric, frame, answer, needs_proof)
     if needs_proof:
         # A point whose error is small beside its largest coordinate is sound, if not certified.
         size = norm(jnp.sqrt(objective.diagonal()) * frame.restore(v)) / length
-        slip = verdict.POINT_ERROR * tol * size
-        is_sound &= verdict.is_nearest(end.distance, likely + slip, end.reach, tol)
-        certified = verdict.is_nearest(end.distance, bound, end.reach, tol)
-        certified &= verdict.is_placed(frame.given, frame.restore(v), tol)
+        slip, distance = verdict.POINT_ERROR * tol * size, objective.length(v - objective.x)
+        is_sound &= verdict.is_nearest(distance, likely + slip, frame.reach(v), tol)
         # Moving the origin rounds `x`.
         moved = jnp.where(frame.origin == 0, 0, jnp.sqrt(objective.diagonal()) * objective.x)
         bound = (bound * (1 - verdict.rounding(v)) - epsilon(v.dtype) * norm(moved)) * length
-    root = _moved_root(quadric, root, frame, v, mu / to_mu)
-    status = status_if(~is_sound, Status.ILL_CONDITIONED)
-    return Answer(frame.restore(v), root, status, bound, certified)
+    return Answer(frame.restore(v), root, status_if(~is_sound, Status.ILL_CONDITIONED), bound)
+
+
+def _improve(
+    quadric: Prepared, frame: _Frame, answer: Answer, needs_proof: bool
+) -> tuple[_Found, Array, secular.Root]:
+    """A point on a quadric that is given by its coefficients, whether it is feasible, and its root."""
+    root, shape, length = answer.root, quadric.own_shape(), frame.length
+    to_mu = quadric.normalizer / quadric.own_normalizer()
+    is_flat = shape.spectrum.is_flat & ~root.is_inside
+    centered = _centered(quadric, root, answer.point) / length
+    v, mu = jnp.where(root.is_inside, frame.objective.x, centered), root.multiplier * to_mu
+    found = _Found(v, jnp.where(is_flat, 0, mu), Bound(*[jnp.zeros_like(mu)] * 2))
+    on_flat = found._replace(v=_onto_flat(shape.spectrum, shape.lengths / length, v))
+    bound_at = _bounds(quadric, frame, answer, is_flat) if needs_proof else None
+    end = _tried(frame, found, on_flat, is_flat, bound_at)
+    v, mu, _ = end.found
+    return end.found, end.is_feasible, _moved_root(quadric, root, frame, v, mu / to_mu)
+
+
+def pull_in_frame(quadric: Prepared, x: Array, root: secular.Root) -> Array:
+    """`x - y` in the eigenbasis, with the digits of its direction.
+
+    That is also the normal times the multiplier. The difference cancels where a coordinate hardly
+    moves, and the normal where it is drawn nearly to the centre.
+    """
+    spectrum = quadric.spectrum
+    move, normal = spectrum.rotate(quadric.whiten(x)) - root.rotated, spectrum.normal(root.rotated)
+    is_drawn = spectrum.is_flat | (root.multiplier * spectrum.values > 1)
+    return jnp.where(is_drawn, move, root.multiplier * normal)
+
+
+def _improve_norm(
+    quadric: Prepared, frame: _Frame, answer: Answer, needs_proof: bool
+) -> tuple[_Found, Array, secular.Root]:
+    """The same for a norm. Its root has all its digits along the principal axes, and loses some only
+    on the way back to the given coordinates. Iterative refinement restores those."""
+    root, form, objective, axes = answer.root, frame.form, frame.objective, quadric.form.frame
+    assert form.norm is not None and axes is not None
+    reduced, _ = form.norm.reduced()
+    residual = (axes.roots * root.rotated - along_axes(quadric.form)[0]) / frame.length
+
+    def refine(v: Array) -> Array:
+        error = matmul(reduced.residual(v), axes.left) - residual
+        moved = v - quadric.restore(matmul(axes.right, divide(error, axes.roots)))
+        moved = jnp.where(jnp.abs(moved) <= VANISHING * jnp.abs(v), 0, moved)
+        return jnp.where(
+            verdict.is_feasible(frame.given, frame.restore(v), frame.tol / 2), v, moved
+        )
+
+    v = repeat(MENDING_STEPS, refine, answer.point / frame.length)
+    if form.traits.is_solid:  # The frame may have rounded a point of the set to the outside.
+        holds = verdict.is_feasible(
+            frame.given, frame.given.x, jnp.full_like(frame.tol, epsilon(v.dtype))
+        )
+        v, root = jnp.where(holds, objective.x, v), root._replace(is_inside=holds)
+    mu = jnp.where(root.is_inside, 0, root.multiplier * quadric.normalizer)
+    bound = Bound(jnp.zeros_like(mu), jnp.zeros_like(mu))
+    if needs_proof:
+        force = divide(pull_in_frame(quadric, frame.given.x, root) / frame.length, axes.roots)
+        force = jnp.where(root.is_inside, 0, matmul(axes.left, force))
+        bound = bounds.by_tangent(objective, form, v, force, _inverse_factor(quadric))
+        if not form.is_convex:
+            bound = select(mu * form.gain < 0, _to_surface(quadric, frame)(v, mu), bound)
+    point = frame.restore(v)
+    is_feasible = verdict.is_feasible(frame.given, point, frame.tol, is_turned=True)
+    root = root._replace(point=point) if quadric.whitener is None else root
+    return _Found(v, mu, bound), is_feasible, root
 
 
 def _tried(
@@ -153,29 +203,21 @@ def _tried(
             is_lost |= ~(is_flat | verdict.is_nearest(distance, bound.likely, reach, frame.tol))
         is_lost &= (is_flat | can_find_again) & frame.is_valid
         found = _Found(v, mu, bound)
-        return _Trial(found, other, is_feasible, distance, reach, is_lost, trial.round + 1)
+        return _Trial(found, other, is_feasible, is_lost, trial.round + 1)
 
     def goes_on(trial: _Trial) -> Array:
         return any_in_batch(trial.is_lost) & (trial.round <= OTHER_POINT)
 
     yes, first = jnp.ones_like(is_flat), jnp.zeros((), jnp.int32)
-    return loop(goes_on, try_next, _Trial(found, on_flat, yes, found.mu, found.mu, yes, first))
+    return loop(goes_on, try_next, _Trial(found, on_flat, yes, yes, first))
 
 
 def _bounds(
     quadric: Prepared, frame: _Frame, answer: Answer, is_flat: Array
 ) -> Callable[[Array, Array], Bound]:
     """A bound on the distance from a point and its multiplier, in O(n^2)."""
-    objective, form, whitener = frame.objective, frame.form, quadric.whitener
-    shape = quadric.own_shape()
-    factor = jnp.ones_like(objective.x) if whitener is None else whitener.inverse_factor()
-    if bounds.is_separable(objective, form):
-        to_surface = functools.partial(bounds.by_factorization, objective, form)
-    else:
-        scale = quadric.own_normalizer() / quadric.normalizer
-        estimates = quadric.spectrum.poles * scale, largest(quadric.spectrum.values) * scale
-        poles = bounds.proved_poles(objective, form, *estimates)
-        to_surface = functools.partial(bounds.by_poles, objective, form, factor=factor, poles=poles)
+    objective, whitener, shape = frame.objective, quadric.whitener, quadric.own_shape()
+    to_surface, factor = _to_surface(quadric, frame), _inverse_factor(quadric)
 
     def to_flat(v: Array) -> Bound:
         if whitener is None:  # The spectrum is the flat's own, and so its bound holds.
@@ -194,6 +236,22 @@ def _bounds(
     return bound_at
 
 
+def _to_surface(quadric: Prepared, frame: _Frame) -> Callable[[Array, Array], Bound]:
+    """`_bounds`, unless the quadric is a flat."""
+    objective, form = frame.objective, frame.form
+    if bounds.is_separable(objective, form):
+        return functools.partial(bounds.by_factorization, objective, form)
+    scale = quadric.own_normalizer() / quadric.normalizer
+    estimates = quadric.spectrum.poles * scale, largest(quadric.spectrum.values) * scale
+    poles, factor = bounds.proved_poles(objective, form, *estimates), _inverse_factor(quadric)
+    return functools.partial(bounds.by_poles, objective, form, factor=factor, poles=poles)
+
+
+def _inverse_factor(quadric: Prepared) -> Array:
+    whitener = quadric.whitener
+    return jnp.ones_like(quadric.form.half) if whitener is None else whitener.inverse_factor()
+
+
 def _frame(quadric: Prepared, x: Array, y: Array, tol: Array) -> _Frame:
     """The frame for `x` and a point `y` near its answer."""
     shape, objective, form = quadric.own_shape(), Objective(x), quadric.given
@@ -209,7 +267,7 @@ def _frame(quadric: Prepared, x: Array, y: Array, tol: Array) -> _Frame:
     length = unit_of(jnp.maximum(size, float(jnp.finfo(x.dtype).tiny) ** 0.25 * own))
     objective = objective._replace(x=(x - origin) / length)
     form = form.in_units_of(length)
-    return _Frame(objective, form, given, origin, length, tol, quadric.status == 0)
+    return _Frame(objective, form, given, origin, length, tol, quadric.is_solvable)
 
 
 def _centered(quadric: Prepared, root: secular.Root, point: Array) -> Array:

@@ -10,7 +10,16 @@ from jax import Array, lax
 from jaxquad import _linalg
 from jaxquad._algebra import secular
 from jaxquad._batching.control import if_any
-from jaxquad._numerics import divide, largest, matmul, norm, select
+from jaxquad._numerics import (
+    default_tolerance,
+    divide,
+    largest,
+    matmul,
+    norm,
+    power_of_two,
+    select,
+    unit_of,
+)
 from jaxquad._problem.objective import Objective
 from jaxquad._problem.outcome import UNSETTLED
 from jaxquad._problem.problem import Problem
@@ -42,7 +51,8 @@ class Prepared(NamedTuple):
     form: Form  # Whitened, and normalized.
     normalizer: Array
     spectrum: secular.Spectrum  # Of `form`.
-    status: Array  # The verdict on the quadric.
+    status: Array  # Why the preparation has failed, if it has.
+    is_empty: Array  # Whether the set is, by its eigenvalues and its value at the centre.
     # Whether its eigenbasis may have lost something, so each point is checked; `None` if quick.
     # A plain `True` stands for points that were gathered because they need it.
     needs_check: Array | bool | None
@@ -51,17 +61,23 @@ class Prepared(NamedTuple):
     whitener: Whitener | None = None
     shape: Shape | None = None
 
+    @property
+    def is_solvable(self) -> Array:
+        return (self.status == 0) & ~self.is_empty
+
     def own_shape(self) -> Shape:
         return self.shape or Shape(self.spectrum, jnp.ones_like(self.form.half))
 
     def own_normalizer(self) -> Array:
         """That of `given`."""
+        if self.given.is_constructed:
+            return jnp.ones_like(self.normalizer)
         return self.normalizer if self.whitener is None else self.given.normalizer()
 
     def is_everywhere(self) -> Array:
         """Whether it is a solid that holds every point."""
         own = self.own_shape().spectrum
-        keeps_sign = (own.is_empty | own.is_flat) & own.traits.is_solid
+        keeps_sign = (own.is_empty | own.is_flat) & own.traits.is_solid & (self.status == 0)
         return keeps_sign & (jnp.sum(own.values) + own.level < 0)
 
     def whiten(self, v: Array) -> Array:
@@ -92,6 +108,8 @@ def prepare_blocks(problem: Problem, is_quick: bool = False) -> tuple[Prepared, 
 @functools.partial(jax.jit, static_argnames="is_quick")
 def prepare(form: Form, objective: Objective | None = None, is_quick: bool = False) -> Prepared:
     """If it `is_quick`, a quadric that needs a check or is far off centre stays `UNSETTLED`."""
+    if form.is_constructed:
+        return _of_norm(form, objective, is_quick)
     if objective is None or objective.weights is None:
         return _in_plain_norm(form, is_quick)
     given, whitener = lax.stop_gradient(form._replace(basis=None)), Whitener.of(objective, form)
@@ -104,7 +122,7 @@ def prepare(form: Form, objective: Objective | None = None, is_quick: bool = Fal
         return whitened._replace(given=given, objective=objective, whitener=whitener)
 
     # Whitening rounds the coefficients. So the kind of surface and its centre are found before.
-    is_known = form.is_diagonal or form.traits.is_ellipsoid
+    is_known = form.is_diagonal
     lengths = jnp.ones_like(form.half) if is_known else form.balancing_lengths()
     own = _in_plain_norm(form if is_known else form.in_coordinates(lengths), is_quick)
     shape = Shape(own.spectrum, lengths)
@@ -114,6 +132,7 @@ def prepare(form: Form, objective: Objective | None = None, is_quick: bool = Fal
     return whitened._replace(
         given=given,
         status=first_failure(own.status, whitened.status),
+        is_empty=own.is_empty,
         needs_check=is_special | jnp.asarray(whitened.needs_check) | (objective.metric is not None),
         objective=objective,
         whitener=whitener,
@@ -135,24 +154,80 @@ def _in_plain_norm(form: Form, is_quick: bool, like: Prepared | None = None) -> 
     spectrum = secular.spectrum(form, is_exact, recenter=not is_quick and like is None)
     needs_check, is_lost = _losses(given, basis, form, spectrum)
     given, form = given._replace(basis=None), form._replace(basis=None)
-    status = status_if(has_failed, Status.DECOMPOSITION_FAILED)
+    status, no = status_if(has_failed, Status.DECOMPOSITION_FAILED), jnp.zeros((), bool)
     if like is not None:
         needs_check |= spectrum.is_empty | spectrum.is_flat
         spectrum = spectrum._replace(is_flat=like.spectrum.is_flat, is_empty=like.spectrum.is_empty)
-        return Prepared(given, form, normalizer, spectrum, status, needs_check)
+        return Prepared(given, form, normalizer, spectrum, status, no, needs_check)
     if is_quick:
         is_far = cancels_at_center(spectrum.level, form.constant)
         is_open = has_failed | needs_check | is_far | spectrum.is_empty | spectrum.is_flat
         # No point takes a step toward an empty set.
         spectrum, status = spectrum._replace(is_empty=is_open), UNSETTLED * is_open.astype("int32")
-        return Prepared(given, form, normalizer, spectrum, status, None)
+        return Prepared(given, form, normalizer, spectrum, status, no, None)
     if not given.is_diagonal:
         graded = is_graded(given.grades())
         is_unfaithful = functools.partial(_is_unfaithful, given, given.grades(), basis)
         is_lost |= graded & if_any(graded & spectrum.is_empty, is_unfaithful, ~graded)
-    is_empty = spectrum.is_empty & ((spectrum.level > 0) | (not form.traits.is_solid))
-    status = first_failure(status, status_if(is_empty & ~is_lost, Status.EMPTY))
-    return Prepared(given, form, normalizer, spectrum, status, needs_check)
+    is_empty = _has_no_point(spectrum) & ~(is_lost | has_failed)
+    return Prepared(given, form, normalizer, spectrum, status, is_empty, needs_check)
+
+
+def _has_no_point(spectrum: secular.Spectrum) -> Array:
+    """A solid whose surface is empty may hold every point instead."""
+    return spectrum.is_empty & ((spectrum.level > 0) | (not spectrum.traits.is_solid))
+
+
+def _of_norm(form: Form, objective: Objective | None, is_quick: bool) -> Prepared:
+    """A norm is a diagonal quadric along its principal axes, whatever the ratio of their lengths.
+
+    Only a change of units or a metric can cost that frame any digits, so only those need a check.
+    """
+    objective = None if objective is None or objective.weights is None else objective
+    has_metric = objective is not None and objective.metric is not None
+    if has_metric and form.norm is None:
+        form = form.with_norm(form.as_norm())
+    whitener = objective and Whitener.of(objective, form)
+    framed = (form if whitener is None else whitener.form(form)).diagonalized()
+    roots = lax.stop_gradient(
+        jnp.sqrt(framed.matrix) if framed.frame is None else framed.frame.roots
+    )
+
+    # With the eigenvalues on both sides of 1, the squares of all the axes' lengths fit the dtype.
+    info, greatest = jnp.finfo(roots.dtype), unit_of(jnp.max(roots))
+    least = jnp.minimum(power_of_two(jnp.min(jnp.where(roots > 0, roots, jnp.inf))), greatest)
+    normalizer = 1 / power_of_two(greatest * least)
+    normalized = framed.times(normalizer)
+    spectrum = secular.spectrum(normalized, jnp.zeros((), bool))
+    is_lost = jnp.any((roots > 0) & (spectrum.values == 0)) | (
+        greatest > least * _widest_ratio(info)
+    )
+    is_lost |= ~jnp.isfinite(jnp.sum(spectrum.values) + spectrum.constant)
+    is_lost |= jnp.any(roots == 0) & form.traits.is_ellipsoid  # Its rotation is singular.
+    status, is_empty = (
+        status_if(is_lost, Status.ILL_CONDITIONED),
+        _has_no_point(spectrum) & ~is_lost,
+    )
+
+    needs_check: Array | None = None
+    if framed.frame is not None and (whitener is not None or not form.traits.is_ellipsoid):
+        is_rough = framed.frame.error > default_tolerance(roots.dtype) + 2 * rounding_level(roots)
+        needs_check = is_graded(framed.grades()) | is_rough | has_metric
+        spectrum = spectrum._replace(least_move=jnp.where(needs_check, 0, spectrum.least_move))
+    if is_quick and needs_check is not None:
+        status, needs_check = jnp.where(needs_check, UNSETTLED, status), None
+    # No point takes a step toward an empty set.
+    spectrum = spectrum._replace(is_empty=spectrum.is_empty | (status != 0))
+    given = lax.stop_gradient(form)
+    return Prepared(
+        given, normalized, normalizer, spectrum, status, is_empty, needs_check, objective, whitener
+    )
+
+
+def _widest_ratio(info: jnp.finfo) -> float:
+    """Of a norm's axes. The root finder multiplies the largest eigenvalue by the longest axis,
+    which takes this ratio to the power of 3/2."""
+    return 2.0 ** (info.maxexp * 5 // 8)
 
 
 def _with_rank_of(model: secular.Spectrum, basis: Eigenbasis, form: Form) -> Eigenbasis:

@@ -1,4 +1,4 @@
-"""The nearest point from the spectrum, with its derivative and what is claimed of it."""
+"""The nearest point from the spectrum, with its derivative and a bound on its distance."""
 
 import functools
 from collections.abc import Callable
@@ -12,9 +12,10 @@ from jaxquad._algebra.sensitivity import with_derivative
 from jaxquad._batching.control import any_in_batch
 from jaxquad._batching.gathering import where_needed
 from jaxquad._batching.sharding import vary_alike
-from jaxquad._numerics import default_tolerance, epsilon, norm, select, with_value
-from jaxquad._problem import verdict
-from jaxquad._problem.outcome import Outcome
+from jaxquad._numerics import default_tolerance, epsilon, finite_or, norm, select, with_value
+from jaxquad._problem.outcome import Outcome, as_status
+from jaxquad._sets.classify import along_axes, in_frame
+from jaxquad._sets.eigenbasis import rounding_level
 from jaxquad._solution import Status, first_failure, status_if
 from jaxquad._solvers.exact.bounds import spectral_error
 from jaxquad._solvers.exact.checking import Answer, check
@@ -57,7 +58,7 @@ def answer_from(
     if_unconverged: Status,
     needs_proof: bool = True,
 ) -> Answer:
-    """What is claimed of a root in the coordinates of `quadric.form`."""
+    """The answer from a root in the coordinates of `quadric.form`."""
     needs_check, tol = quadric.needs_check, jnp.maximum(tol, default_tolerance(x.dtype))
     quadric, x = lax.stop_gradient((quadric, x))
     unchecked = functools.partial(_from_spectrum, quadric, x, root, tol)
@@ -70,7 +71,8 @@ def answer_from(
         answer = where_checked(checked, quadric, unchecked, quadric, x, tol)
     is_cut_short = ~root.converged & (if_unconverged == Status.MAX_STEPS)
     status = first_failure(quadric.status, status_if(is_cut_short, Status.MAX_STEPS), answer.status)
-    return answer._replace(root=answer.root._replace(converged=status == 0), status=status)
+    root = answer.root._replace(converged=(status == 0) & ~quadric.is_empty)
+    return answer._replace(root=root, status=status)
 
 
 def where_checked(
@@ -95,13 +97,21 @@ def differentiable(
     quadric: Prepared, x: Array, root: secular.Root, origin: Array | None = None
 ) -> tuple[Array, Array]:
     """The point and the multiplier of `root`, with their derivatives: see `with_derivative`."""
-    root = root._replace(multiplier=penalty_if_flat(quadric.spectrum, root.multiplier))
-    return with_derivative(x, origin, quadric.form, quadric.spectrum, root)
+    form, spectrum = quadric.form, quadric.spectrum
+    root = root._replace(multiplier=penalty_if_flat(spectrum, root.multiplier))
+    if form.norm is not None:
+        form = in_frame(form)
+    if form.traits.is_in_frame and not form.traits.is_ellipsoid:
+        # The penalty stops a hair short of a flat. That hair carries the force, which turns with it.
+        start = spectrum.rotate(lax.stop_gradient(x if origin is None else x - origin))
+        short = start / (1 + root.multiplier * spectrum.values)
+        root = root._replace(rotated=jnp.where(spectrum.is_flat, short, root.rotated))
+    return with_derivative(x, origin, form, spectrum, root)
 
 
 def outcome_of(quadric: Prepared, x: Array, answer: Answer) -> Outcome:
     """`answer` in the given coordinates, with its derivative."""
-    root, bound, success = answer.root, answer.lower_bound, answer.status == 0
+    root, bound, success = answer.root, answer.lower_bound, answer.root.converged
     point, multiplier = differentiable(quadric, quadric.whiten(x), root)
     multiplier = jnp.where(quadric.spectrum.is_flat, 0, multiplier * quadric.normalizer)
     if quadric.whitener is not None:
@@ -110,33 +120,36 @@ def outcome_of(quadric: Prepared, x: Array, answer: Answer) -> Outcome:
         multiplier = multiplier * unit * unit
     if quadric.form.traits.is_solid:
         point, multiplier = select(root.is_inside, (x, jnp.zeros_like(bound)), (point, multiplier))
-    bound = jnp.where(success, jnp.fmax(bound, 0), 0)
-    return Outcome(point, multiplier, root.steps, answer.status, bound, success & answer.certified)
+    bound = jnp.where(success, finite_or(jnp.maximum(bound, 0), 0), 0)
+    failure = first_failure(answer.status, as_status(Status.ILL_CONDITIONED))
+    outcome = Outcome(point, multiplier, root.steps, success, bound, failure)
+    return outcome.or_empty(quadric.is_empty)
 
 
 def _from_spectrum(quadric: Prepared, x: Array, root: secular.Root, tol: Array) -> Answer:
     """The answer, if the spectrum is that of the quadric to rounding."""
     spectrum, start = quadric.spectrum, quadric.whiten(x)
-    is_everywhere = quadric.is_everywhere()
     if spectrum.traits.is_solid:
-        is_inside = root.is_inside | is_everywhere
+        is_inside = root.is_inside | quadric.is_everywhere()
         point, multiplier = select(
             is_inside, (start, jnp.zeros_like(tol)), (root.point, root.multiplier)
         )
         root = root._replace(point=point, multiplier=multiplier, is_inside=is_inside)
-    y, distance = root.point, norm(root.point - start)
-    error = spectral_error(spectrum, root.rotated, root.is_inside)
+    y, form = root.point, quadric.form
+    # Along the surface, an error of the point only lengthens the move.
+    distance = norm(jnp.maximum(jnp.abs(y - start) - 2 * epsilon(x.dtype) * jnp.abs(y), 0))
+    error = spectral_error(spectrum, root.rotated, form)
     if spectrum.vectors is not None:  # A tie may have taken the wrong side of an axis.
         error += jnp.where(root.slack <= tol, 2 * jnp.max(spectrum.tie_widths()) * distance, 0)
-    bound = distance - error - 2 * epsilon(x.dtype) * (norm(start) + norm(y))
-    normal = jnp.where(spectrum.is_flat, start - y, quadric.form.normal(y))
-    reach = jnp.where(jnp.any(normal != 0), verdict.reach_along(normal, y), norm(y))
-    is_sharp = verdict.is_nearest(distance, distance - error, reach, tol)
+    if form.is_fitted:
+        error += along_axes(form)[2]
+    share = rounding_level(y) if form.frame is None else 2 * form.frame.error
+    bound = distance * (1 - share) - error
     point = y if quadric.whitener is None else quadric.restore(y)
     if quadric.whitener is not None:
         point = jnp.where(quadric.whitener.is_unmoved(y, start), x, point)
     status = status_if(~root.converged, Status.ILL_CONDITIONED)
-    return Answer(point, root, status, bound, is_sharp | is_everywhere)
+    return Answer(point, root, status, bound)
 
 
 def penalty_if_flat(spectrum: secular.Spectrum, multiplier: Array) -> Array:

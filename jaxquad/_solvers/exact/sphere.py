@@ -9,11 +9,11 @@ from jax import Array, lax
 from jaxquad._algebra.linearized import tie_level
 from jaxquad._algebra.reductions import reduce
 from jaxquad._batching.linear import self_adjoint
-from jaxquad._numerics import default_tolerance, divide, select, sqrt
+from jaxquad._numerics import divide, select, sqrt
 from jaxquad._problem import verdict
-from jaxquad._problem.outcome import Outcome
+from jaxquad._problem.outcome import Outcome, as_status
 from jaxquad._sets.form import Form
-from jaxquad._solution import Status, status_if
+from jaxquad._solution import Status
 
 
 class _Ray(NamedTuple):
@@ -41,14 +41,13 @@ def solve(form: Form, x: Array) -> Outcome:
         verdict.rounding(x),
     )
     bound = jnp.maximum(distance * (1 - rounding) - 2 * rounding * radius, 0)
-    tol = jnp.asarray(default_tolerance(x.dtype), x.dtype)
     return Outcome(
         point=jnp.where(is_kept, x, end),
         multiplier=jnp.where(is_kept, 0, divide(excess, radius)),
         steps=jnp.zeros((), jnp.int32),
-        status=status_if(~is_finite, Status.OVERFLOW),
+        has_converged=is_finite,
         lower_bound=jnp.where(is_finite, bound, 0),
-        certified=verdict.is_nearest(distance, bound, radius, tol),
+        failure=as_status(Status.OVERFLOW),
     )
 
 

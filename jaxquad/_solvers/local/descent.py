@@ -10,11 +10,9 @@ from jaxquad._numerics import default_tolerance, epsilon, largest, select
 from jaxquad._problem import verdict
 from jaxquad._problem.problem import Problem
 from jaxquad._problem.scaling import Scaling, in_own_units
-from jaxquad._solvers.local import active_set, interior_point, kkt, singular
+from jaxquad._solvers.local import active_set, conic, interior_point, kkt, singular, tangents
 from jaxquad._solvers.local.polish import polish
 
-# The first product of a slack and its multiplier. With less, the point would crawl along the rows.
-BARRIER = 10.0
 # How small a slack or its multiplier must be, relatively, to tell which of the two vanishes.
 CLEAR_ENOUGH = 1e-7
 # A further descent goes on from where the last broke down, in units that suit that point.
@@ -116,11 +114,12 @@ def finish(
     problem: Problem, estimate: interior_point.Estimate, tol: Array, max_steps: Array
 ) -> Minimum:
     """The minimum of a scaled problem that `estimate` is near."""
-    polished = polish(problem, estimate.on_face, tol, max_steps - estimate.steps)
+    is_ray = estimate.has_diverged & problem.is_convex
+    polished = polish(problem, estimate.on_face, tol, max_steps - estimate.steps, is_ray)
     (v, multipliers), eps = polished.best, epsilon(tol.dtype)
     is_feasible = polished.error < jnp.inf
     # On an empty set the multipliers grow along a ray that proves it. Small ones play no part.
-    rough = estimate.candidate
+    rough = select(is_ray, polished.iterate.admissible(problem), estimate.candidate)
     is_small = jnp.abs(rough.multipliers) <= eps * largest(rough.multipliers)
     ray = rough._replace(multipliers=jnp.where(is_small, 0, rough.multipliers))
     # Near a tangency, a violation gains twice its product with the multiplier. Allow double.
@@ -153,7 +152,11 @@ def finish(
         point, witness, is_singular = singular.approach(problem, near)
         if problem.is_convex:
             witness = select(regular.is_stationary, regular.witness, witness)
-        is_found = is_wanted & jnp.any(is_singular) & verdict.is_feasible(problem, point, tol)
+        is_found = is_wanted & jnp.any(is_singular) & verdict.will_pass(problem, point, tol)
+        if problem.is_convex and problem.blocks.has_factor.any():
+            # Every point of a thin norm seems to be on its surface.
+            planes = tangents.at(problem, witness)
+            is_found &= tangents.is_stationary(problem, witness, planes, point, tol)
         loss = problem.objective.rise(v, point)
         is_better = is_found & (~regular.is_stationary | (loss <= regular.doubt))
         found = regular._replace(point=point, witness=witness, is_singular=is_singular)
@@ -186,10 +189,8 @@ def solve(given: Problem, tol: Array, max_steps: Array) -> kkt.Proposal:
     def descend(given: Problem, state: _State) -> _State:
         v, steps = state.minimum.witness.v, state.minimum.steps
         problem, scaling = in_own_units(given, v)
-        start = interior_point.Start(
-            v / scaling.lengths, jnp.full_like(tol, BARRIER), clarity(state.descents == 0, tol)
-        )
-        estimate = interior_point.minimize(problem, start, max_steps - steps)
+        wanted = clarity(state.descents == 0, tol)
+        estimate = conic.minimize(problem, v / scaling.lengths, wanted, max_steps - steps)
         found = finish(problem, estimate, tol, max_steps - steps).unscaled(scaling)
         return _State(found._replace(steps=steps + found.steps), state.descents + 1)
 
@@ -204,6 +205,9 @@ def _by_active_set(problem: Problem, tol: Array, max_steps: Array) -> Minimum:
     """It takes a third of a descent's steps, and seldom fails."""
     candidate, _, converged, steps = active_set.iterate(problem, tol, max_steps)
     none, is_found = Minimum.none(problem), converged & kkt.is_sharp(problem, candidate)
+    if problem.blocks.has_factor.any():
+        is_found &= verdict.will_pass(problem, candidate.v, tol)
+        is_found &= tangents.are_balanced(problem, candidate, tangents.at(problem, candidate), tol)
     witness = select(is_found, candidate, none.witness)
     found = none._replace(point=witness.v, witness=witness, steps=steps)
     return found._replace(is_feasible=is_found, is_stationary=is_found)

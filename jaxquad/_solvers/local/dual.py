@@ -101,8 +101,10 @@ def _operands(problem: Problem) -> list[Array]:
     x = objective.x if objective.slope is None else objective.x - objective.slope / hessian
     operands = [x, hessian, problem.lower, problem.upper, *rows.factors(), rows.limits]
     for form in problem.blocks.forms:
-        operands += [form.matrix if form.factor is None else form.factor, form.half, form.constant]
-        operands += [form.gain, form.half if form.center is None else form.center]
+        # What a form lacks, the kernel does not read.
+        center = form.half if form.center is None else form.center
+        matrix, target = form.norm[:2] if form.norm else (form.matrix, form.half)
+        operands += [matrix, form.half, form.constant, form.gain, center, target]
     return operands
 
 
@@ -112,8 +114,8 @@ def _layout(problem: Problem) -> tuple[int, ...]:
     inequalities = int(rows.is_inequality.sum())
     numbers = [problem.is_convex, len(rows.limits), inequalities, len(blocks.forms), blocks.count]
     for form, size in zip(blocks.forms, layout.size_of_group):
-        storage = 0 if form.is_diagonal else 1 if form.factor is None else 2
-        factor_rows = 0 if form.factor is None else form.factor.shape[1]
+        storage = 0 if form.is_diagonal else 1 if form.norm is None else 2
+        factor_rows = 0 if form.norm is None else form.norm.factor.shape[1]
         numbers += [size, storage, factor_rows, form.traits.is_solid, form.center is not None]
     records = np.column_stack([layout.group_of_block, layout.members(), layout.starts()])
     return tuple(map(int, [*numbers, *records.ravel()]))

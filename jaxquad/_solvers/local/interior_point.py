@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxquad._batching.control import loop, repeat
-from jaxquad._numerics import divide, epsilon, finite_or, largest, select
-from jaxquad._problem.problem import Jacobian, Problem
+from jaxquad._numerics import divide, epsilon, finite_or, largest, matmul, select
+from jaxquad._problem.problem import Problem
+from jaxquad._sets.form import Form
 from jaxquad._solvers.local import kkt, newton
 from jaxquad._solvers.local.central_path import (
     APEX,
@@ -110,9 +111,9 @@ def _step(problem: Problem, tol: Array, state: State) -> State:
     direction, length = _predict_and_correct(
         _Linearization(point, barred(problem), errors, violation, system)
     )
-    length = jnp.minimum(length, _trusted_length(problem, jacobian, direction.v))
+    length = jnp.minimum(length, _trusted_length(problem, point.v, direction.v))
     moved = jax.tree.map(lambda a, da: a + length * da, point, direction)
-    moved = _follow_curvature(problem, jacobian, point, moved)
+    moved = _follow_curvature(problem, point, moved)
 
     # By this size the multipliers have rounded the objective away, as a proof of emptiness needs.
     slope, eps = jnp.maximum(largest(problem.objective.gradient(point.v)), 1), epsilon(length.dtype)
@@ -201,7 +202,7 @@ def _centering(at: _Linearization, predictor: Point, length: Array) -> Array:
     return jnp.where(errors.is_complementary, errors.gap, target)
 
 
-def _follow_curvature(problem: Problem, jacobian: Jacobian, point: Point, moved: Point) -> Point:
+def _follow_curvature(problem: Problem, point: Point, moved: Point) -> Point:
     """Corrects the blocks' multipliers and slacks for the second-order terms of a step.
 
     Newton's step balances forces, and a force is a multiplier times a normal. Toward an apex the
@@ -212,8 +213,7 @@ def _follow_curvature(problem: Problem, jacobian: Jacobian, point: Point, moved:
         return moved
     place, dv = slice(2 * n, 2 * n + count), moved.v - point.v
     turn, mu, slack = blocks.apply(dv), moved.duals[place], moved.slacks[place]
-    normals = jacobian.normals + turn
-    mu -= (mu - point.duals[place]) * divide(blocks.total(turn * normals), blocks.total(normals**2))
+    mu -= (mu - point.duals[place]) * blocks.map(_turning, moved.v, dv).along
     mu = jnp.where(blocks.is_solid, jnp.maximum(mu, moved.duals[place] / 2), mu)
     slack = jnp.where(
         blocks.is_solid,
@@ -225,11 +225,29 @@ def _follow_curvature(problem: Problem, jacobian: Jacobian, point: Point, moved:
     )
 
 
-def _trusted_length(problem: Problem, jacobian: Jacobian, dv: Array) -> Array:
+class _Turning(NamedTuple):
+    """A step's change of a normal, relative to that normal."""
+
+    length: Array
+    along: Array
+
+
+def _turning(form: Form, v: Array, dv: Array) -> _Turning:
+    """A norm is measured by its residual, which turns alike however thin the set is."""
+    normal, turn = form.normal(v), form.apply(dv)
+    if form.norm is not None:
+        reduced, _ = form.norm.reduced()
+        normal, turn = reduced.residual(form.offset(v)), matmul(reduced.factor, dv)
+    square = jnp.sum(normal**2)
+    return _Turning(
+        jnp.sqrt(divide(jnp.sum(turn**2), square)), divide(jnp.sum(turn * normal), square)
+    )
+
+
+def _trusted_length(problem: Problem, v: Array, dv: Array) -> Array:
     """A step that changes a normal by much of its own length has left the model behind."""
     blocks = problem.blocks
     if not blocks.count:
         return jnp.ones((), dv.dtype)
-    turn = divide(blocks.total(blocks.apply(dv) ** 2), blocks.total(jacobian.normals**2))
     allowed = TURN_ON_A_CONE if may_have_apex(problem) or blocks.count > 1 else TURN
-    return 1 / jnp.maximum(jnp.sqrt(largest(turn)) / allowed, 1)
+    return 1 / jnp.maximum(largest(blocks.map(_turning, v, dv).length) / allowed, 1)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxquad._numerics import divide, epsilon, largest
@@ -105,11 +106,8 @@ def is_active(problem: Problem, multipliers: Array) -> Array:
     return ~problem.is_inequality | (multipliers > 0)
 
 
-def error(problem: Problem, candidate: Candidate, point: Array | None = None) -> Array:
-    """The largest relative error in stationarity, and in complementarity at `point` or there."""
-    at = residuals(problem, candidate)
-    if point is not None and point is not candidate.v:
-        at = at._replace(constraints=problem.constraints(point), terms=problem.terms(point))
+def error(problem: Problem, candidate: Candidate, at: Residuals) -> Array:
+    """The largest relative error in stationarity and in complementarity."""
     if problem.is_convex:
         # There a force that is only rounding beside the largest moves the point no more than that.
         forces = problem.objective.gradient_size(candidate.v) + problem.objective.apply_absolute(
@@ -144,6 +142,20 @@ def curvature_size(problem: Problem, multipliers: Array) -> Array:
     """The size of the terms on the diagonal of the Lagrangian's Hessian."""
     sizes = jnp.abs(problem.blocks.diagonal(problem.x))
     return problem.objective.diagonal() + problem.weighed(jnp.abs(multipliers), sizes)
+
+
+def without_norms(problem: Problem, multipliers: Array) -> Array:
+    """The multipliers, with 0 for each norm that bends the Lagrangian upward.
+
+    The curvature of a thin one is large only across it, so it is no measure for anything else.
+    """
+    blocks = problem.blocks
+    if not blocks.has_factor.any():
+        return multipliers
+    signs = np.pad(
+        np.where(blocks.is_negated, -1, 1) * blocks.has_factor, (0, len(problem.rows.limits))
+    )
+    return jnp.where(signs.astype(multipliers.dtype) * multipliers > 0, 0, multipliers)
 
 
 def gershgorin_shift(problem: Problem, multipliers: Array, widths: Array) -> Array:

@@ -8,15 +8,17 @@ gives way to its multiplier: 0 if it is rigid, infinite if it is inactive. A sma
 dependent constraints harmless (Friedlander and Orban's dual regularization).
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxquad._batching.control import if_any, loop
-from jaxquad._numerics import divide, epsilon, largest, select
+from jaxquad._numerics import divide, epsilon, largest, matmul, select
 from jaxquad._problem.problem import Constraints, Jacobian, Problem
 from jaxquad._problem.rows import Ramps
+from jaxquad._sets.form import Form
 from jaxquad._solvers.local import cholesky, kkt, pivoted
 from jaxquad._solvers.local.cholesky import Factor, Hessian
 
@@ -100,15 +102,27 @@ class _Guarded(NamedTuple):
     quick: _Condensed
     needs_care: Array
 
-    def solve(self, top: Array, bottom: Array) -> kkt.Candidate:
-        quick = self.quick.solve(top, bottom)
+    def solve(self, top: Array, bottom: Array, pulls: Sequence[Array] = ()) -> kkt.Candidate:
+        """Each norm adds `F'pull` to `top`; `pulls` then has an array for each group of blocks."""
+        blocks, forces = self.problem.blocks, jnp.zeros_like(top)
+        if pulls:
+            forces = blocks.layout.fold(blocks.map(_pulled, items=list(zip(blocks.forms, pulls))))
+        quick = self.quick.solve(top + forces, bottom)
 
         def carefully() -> kkt.Candidate:
             # Factorized anew each time: carrying the factors would slow the usual case.
-            careful = _Pivoted.of(self.problem, self.hessian, self.compliance).solve(top, bottom)
+            factors = pivoted.factorize(self.problem, self.hessian, self.compliance)
+            multipliers = self.hessian.multipliers
+            targets = pivoted.as_targets(self.problem, multipliers, pulls) if pulls else None
+            careful = factors.solve(self.hessian.free, self.quick.jacobian, top, bottom, targets)
             return select(self.needs_care, careful, quick)
 
         return if_any(self.needs_care, carefully, quick)
+
+
+def _pulled(item: tuple[Form, Array]) -> Array:
+    form, pull = item
+    return jnp.zeros_like(form.half) if form.norm is None else matmul(pull, form.norm.factor)
 
 
 System = _Bordered | _Separable | _Condensed | _Pivoted | _Guarded
@@ -130,7 +144,7 @@ def least_compliance(problem: Problem, hessian: Hessian, terms: Constraints, for
     It is infinite for a constraint that no free coordinate can move.
     """
     eps = epsilon(force.dtype)
-    curvature = kkt.curvature_size(problem, hessian.multipliers)
+    curvature = kkt.curvature_size(problem, kkt.without_norms(problem, hessian.multipliers))
     stiffest = jnp.maximum(largest(jnp.where(hessian.free, curvature, 0)), force)
     own = _own_compliance(problem, hessian, jnp.maximum(curvature + hessian.shift, stiffest))
     if isinstance(problem.rows, Ramps):
@@ -178,7 +192,9 @@ def indefinite(problem: Problem, hessian: Hessian, compliance: Array) -> System:
 def _needs_care(problem: Problem, hessian: Hessian, penalties: Array) -> Array:
     """Whether these penalties would round some coordinate's own curvature away."""
     added = _jacobian(problem, hessian).map(jnp.square).transpose(penalties)
-    own = kkt.curvature_size(problem, hessian.multipliers) + hessian.shift
+    others = kkt.without_norms(problem, hessian.multipliers)
+    added += problem.bending(hessian.multipliers - others)
+    own = kkt.curvature_size(problem, others) + hessian.shift
     return jnp.any(hessian.free & (added * (epsilon(own.dtype) * 2**LEAST_BITS) > own))
 
 
@@ -196,7 +212,7 @@ def convexified(
     The levels are tried from `level` upward.
     """
     eps, is_banded = epsilon(compliance.dtype), isinstance(problem.rows, Ramps)
-    if problem.is_convex and (problem.is_quadric_in_box or problem.blocks.has_factor.any()):
+    if problem.is_convex and problem.is_quadric_in_box and not problem.blocks.has_factor.any():
         return indefinite(problem, hessian, compliance), level
     if problem.is_convex and not is_banded:
         penalties = divide(1, compliance)

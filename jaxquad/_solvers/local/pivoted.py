@@ -5,13 +5,14 @@ costs several times as much, and takes any W that is regular along the constrain
 reason, a quadric with the matrix `F'F` enters by the rows of F, each of compliance `1 / mu`.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxquad._linalg import LU, triangular_root
+from jaxquad._linalg import LU
 from jaxquad._numerics import divide, power_of_two
 from jaxquad._problem.blocks import over_group
 from jaxquad._problem.problem import Jacobian, Problem
@@ -28,11 +29,21 @@ class Pivoted(NamedTuple):
     kept: Array  # The indices of those constraints.
     penalties: Array  # Of the others.
 
-    def solve(self, free: Array, jacobian: Jacobian, top: Array, bottom: Array) -> kkt.Candidate:
+    def solve(
+        self,
+        free: Array,
+        jacobian: Jacobian,
+        top: Array,
+        bottom: Array,
+        targets: Array | None = None,
+    ) -> kkt.Candidate:
+        """`targets` are those of the norms' rows, from `as_targets`."""
         n, keeps_all = len(top), len(self.kept) == len(bottom)
         top = top if keeps_all else top + jacobian.transpose(self.penalties * bottom)
         rhs = jnp.concatenate([jnp.where(free, top, 0), bottom if keeps_all else bottom[self.kept]])
-        padded = jnp.pad(rhs, (0, len(self.scales) - len(rhs)))
+        padded = jnp.append(
+            rhs, jnp.zeros_like(self.scales[len(rhs) :]) if targets is None else targets
+        )
         solution = self.scales * self.factors.solve(self.scales * padded)
         dv, dm = solution[:n], solution[n : len(rhs)]
         if not keeps_all:
@@ -43,7 +54,7 @@ class Pivoted(NamedTuple):
 def side(problem: Problem) -> int:
     """That of the matrix."""
     n = len(problem.x)
-    factors = [form.factor for form in problem.blocks.forms if form.factor is not None]
+    factors = [form.norm.factor for form in problem.blocks.forms if form.norm is not None]
     unsquared = sum(len(factor) * min(factor.shape[1:]) for factor in factors)
     return n + min(len(problem.is_inequality), n + SPARE_ROWS) + unsquared
 
@@ -72,6 +83,20 @@ def factorize(problem: Problem, hessian: Hessian, compliance: Array) -> Pivoted:
     return Pivoted(factors, jnp.concatenate([scales, roots]), kept, penalties)
 
 
+def as_targets(problem: Problem, multipliers: Array, pulls: Sequence[Array]) -> Array:
+    """A force `F'pull` of each norm, as a right-hand side of its rows. There a large pull across a
+    thin axis rounds no other force away. `pulls` has an array for each group of blocks."""
+    blocks, targets = problem.blocks, []
+    groups = zip(blocks.forms, blocks.layout.split_blocks(multipliers[: blocks.count]), pulls)
+    for form, mu, pull in groups:
+        if form.norm is not None:
+            reduced = over_group(
+                lambda norm: norm.reduced()[0].target, form.norm._replace(target=pull)
+            )
+            targets.append((reduced / (mu * form.gain)[:, None]).ravel())
+    return jnp.concatenate(targets)
+
+
 def _take_out_squares(
     problem: Problem, hessian: Hessian
 ) -> tuple[Hessian, list[Array], list[Array]]:
@@ -82,9 +107,8 @@ def _take_out_squares(
     rows, weights = [], []
     for group, mu in enumerate(layout.split_blocks(hessian.multipliers[: blocks.count])):
         form = blocks.forms[group]
-        if form.factor is not None:
-            is_tall = form.factor.shape[1] > form.factor.shape[2]
-            factor = over_group(triangular_root, form.factor) if is_tall else form.factor
+        if form.norm is not None:
+            factor = over_group(lambda norm: norm.reduced()[0].factor, form.norm)
             rows.append(jnp.where(hessian.free[None], layout.rows_of(group, factor), 0))
             weights.append(jnp.repeat(mu * form.gain, factor.shape[1]))
     is_square = np.pad(blocks.has_factor, (0, len(problem.rows.limits)))

@@ -12,11 +12,13 @@ from jaxquad._batching.control import if_any, loop
 from jaxquad._numerics import divide, epsilon, largest, select
 from jaxquad._problem import verdict
 from jaxquad._problem.problem import Problem
-from jaxquad._solvers.local import kkt, newton
+from jaxquad._solvers.local import kkt, newton, tangents
 from jaxquad._solvers.local.cholesky import Hessian
 
 # Two or three steps are usual; the rest are for changes of the active set.
 MAX_STEPS = 12
+# Each step on a ray gains half the dtype's digits.
+RAY_STEPS = 3
 # The verdict evaluates the constraints again, and may round them differently: so aim within `tol`.
 AIM = 7 / 8
 
@@ -29,37 +31,56 @@ class State(NamedTuple):
     steps: Array
 
 
-def polish(problem: Problem, start: kkt.Candidate, tol: Array, max_steps: Array) -> State:
+def polish(
+    problem: Problem, start: kkt.Candidate, tol: Array, max_steps: Array, is_ray: Array
+) -> State:
+    """If the start `is_ray`, the steps instead make the forces of its constraints cancel."""
     limit, zero = jnp.minimum(max_steps, MAX_STEPS), jnp.zeros((), jnp.int32)
     state = State(start, start.admissible(problem), jnp.full_like(tol, jnp.inf), zero > 0, zero)
-    return loop(lambda s: ~s.is_done & (s.steps < limit), _step, state, problem, tol)
+    return loop(lambda s: ~s.is_done & (s.steps < limit), _step, state, problem, tol, is_ray)
 
 
-def _step(problem: Problem, tol: Array, state: State) -> State:
+def _step(problem: Problem, tol: Array, is_ray: Array, state: State) -> State:
     state = state._replace(iterate=state.iterate._replace(v=without_specks(state.iterate.v)))
     candidate = state.iterate.admissible(problem)
-    at = kkt.residuals(problem, candidate)
+    at, planes = kkt.residuals(problem, candidate), tangents.at(problem, candidate)
     stationarity = kkt.error_of(problem, candidate, at)
-    violations = problem.violations(at.constraints.values)
-    is_feasible = verdict.are_met(violations, at.terms.values, AIM * tol)
+    is_balanced = tangents.are_balanced(problem, candidate, planes, tol)
+    is_feasible = verdict.will_pass(problem, candidate.v, AIM * tol)
     # On an empty set, huge multipliers cancel, and their rounding drives the point so far off that
     # the conflict is lost in its terms. A tangency needs only `eps**-0.5`.
     slope = jnp.maximum(largest(problem.objective.gradient_size(candidate.v)), 1)
     forces = kkt.slope_sizes(problem, at).transpose(jnp.abs(candidate.multipliers))
     has_diverged = largest(forces) * epsilon(tol.dtype) ** 0.75 > slope
-    is_feasible &= ~has_diverged
-    error = jnp.where(is_feasible, stationarity, jnp.inf)
+    is_feasible &= ~has_diverged & ~is_ray
+    error = jnp.where(is_feasible, jnp.where(is_balanced, stationarity, 1), jnp.inf)
     # The start is seldom as exact as one step makes it.
-    is_settled = (stationarity <= tol) & (state.steps > 0)
+    is_settled = (stationarity <= tol) & is_balanced & (state.steps > 0)
     is_done = is_feasible & is_settled
     best, error = select(
         is_done | (error < state.error), (candidate, error), (state.best, state.error)
     )
-    is_done |= state.is_done | has_diverged | ~jnp.isfinite(stationarity)
-    iterate = if_any(
-        ~is_done, lambda: _newton_step(problem, state, candidate, at, is_settled), candidate
-    )
-    return State(iterate, best, error, is_done, state.steps + 1)
+    is_done |= jnp.where(is_ray, state.steps >= RAY_STEPS, has_diverged)
+    is_done |= state.is_done | ~jnp.isfinite(stationarity)
+
+    def step() -> kkt.Candidate:
+        # Across a thin norm, the tangents' normal is the better guess at the answer's.
+        pull = jnp.where(is_ray, problem.objective.gradient(candidate.v), 0)
+        free = (candidate.v == state.iterate.v) & ~kkt.is_held(
+            problem, candidate.v, planes.gradient
+        )
+        gradient = jnp.where(is_settled & ~is_ray, 0, at.gradient - pull)
+        values = jnp.where(is_ray, 0, planes.constraints.values)
+        constraints = planes.constraints._replace(values=values)
+        return _newton_step(
+            problem,
+            state,
+            candidate,
+            planes._replace(gradient=gradient, constraints=constraints),
+            free,
+        )
+
+    return State(if_any(~is_done, step, candidate), best, error, is_done, state.steps + 1)
 
 
 def without_specks(v: Array) -> Array:
@@ -69,17 +90,15 @@ def without_specks(v: Array) -> Array:
 
 
 def _newton_step(
-    problem: Problem, state: State, candidate: kkt.Candidate, at: kkt.Residuals, is_settled: Array
+    problem: Problem, state: State, candidate: kkt.Candidate, at: kkt.Residuals, free: Array
 ) -> kkt.Candidate:
     (v, multipliers), eps = candidate, epsilon(candidate.v.dtype)
     values, sizes = at.constraints.values, at.terms.values
-    free = (v == state.iterate.v) & ~kkt.is_held(problem, v, at.gradient)
     active = kkt.is_active(problem, multipliers) | (values > eps * sizes)
     hessian, compliance = face_terms(problem, candidate, at, free, active, eps**0.75)
     # A residual that is only rounding would push the point off the constraints again.
-    gradient = jnp.where(is_settled, 0, at.gradient)
     values = jnp.where(jnp.abs(values) <= eps * sizes / 2, 0, values)
-    change = newton.indefinite(problem, hessian, compliance).solve(gradient, values)
+    change = newton.indefinite(problem, hessian, compliance).solve(at.gradient, values)
     # A constraint whose terms all vanish at the answer is met only by an exact 0. Every other
     # step tries that, since a small coordinate may be real; the late ones, for any rounding error.
     v -= change.v
@@ -100,7 +119,7 @@ def face_terms(
 
     `damping`, a share of the curvature, keeps the matrix regular at a tie.
     """
-    curvature = kkt.curvature_size(problem, candidate.multipliers)
+    curvature = kkt.curvature_size(problem, kkt.without_norms(problem, candidate.multipliers))
     force = largest(jnp.where(free, at.gradient_size, 0))
     if problem.objective.slope is not None:
         # A linear cost has no curvature, so its slope over a unit of length stands in.

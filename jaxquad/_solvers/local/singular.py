@@ -15,6 +15,7 @@ from jaxquad._problem import verdict
 from jaxquad._problem.anchoring import anchor
 from jaxquad._problem.problem import Problem
 from jaxquad._problem.whitening import keep_on_bounds
+from jaxquad._sets.form import Form
 from jaxquad._solvers.local import kkt, newton
 from jaxquad._solvers.local.polish import face_terms, without_specks
 
@@ -42,8 +43,17 @@ def stiffness(problem: Problem, candidate: kkt.Candidate) -> Array:
     blocks, (v, multipliers) = problem.blocks, candidate
     bends = _free_bends(problem, v)
     ratios = jnp.where(bends > 0, bends / blocks.layout.lift(problem.objective.diagonal()), jnp.inf)
-    least = blocks.map(lambda _, ratios: jnp.min(ratios), ratios)
+    least = blocks.map(_least_ratio, ratios, problem.objective.diagonal())
     return jnp.abs(multipliers[: blocks.count]) * finite_or(least, 0)
+
+
+def _least_ratio(form: Form, ratios: Array, weights: Array) -> Array:
+    if form.norm is None:
+        return jnp.min(ratios)
+    # A thin norm is stiff in every coordinate, and yet soft along its longest axis.
+    rows = jnp.sum(form.norm.factor**2 / weights[None], axis=1)
+    softest = jnp.abs(form.gain) * jnp.min(jnp.where(rows > 0, rows, jnp.inf))
+    return jnp.minimum(jnp.min(ratios), STIFF * softest)
 
 
 def _free_bends(problem: Problem, v: Array) -> Array:

@@ -42,6 +42,13 @@ def lagrangian(problem: Problem, candidate: kkt.Candidate, at: kkt.Residuals) ->
     return value - rounding(v) * (terms + jnp.sum(jnp.abs(multipliers) * at.terms.values))
 
 
+def from_rise(problem: Problem, rise: Array) -> Array:
+    """A bound on the objective, from one on its rise."""
+    base = problem.objective.value(problem.lowest())
+    bound = base + rise - rounding(base) * (jnp.abs(base) + jnp.abs(rise))
+    return jnp.where(jnp.isfinite(rise), bound, rise)
+
+
 def bound(
     problem: Problem, candidate: kkt.Candidate, window: Window, aids: Aids | None = None
 ) -> Array:

@@ -1,4 +1,7 @@
-"""The claims on a convex problem, by weak duality. It needs no factorization."""
+"""A lower bound by weak duality, where all that holds the point is convex by construction.
+
+It needs no factorization.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,50 +11,69 @@ from jaxquad._problem import verdict
 from jaxquad._problem.problem import Problem
 from jaxquad._problem.rows import DenseRows
 from jaxquad._sets.form import Form
-from jaxquad._solution import Status
 from jaxquad._solvers.local import kkt
 from jaxquad._solvers.proofs import certificate
 
 
-def decide(problem: Problem, proposal: kkt.Proposal, success: Array, tol: Array) -> verdict.Verdict:
-    """The verdict, with a bound on the distance in place of one on the objective."""
-    objective, point, (v, multipliers) = problem.objective, proposal.point, proposal.witness
+def bound_distance(
+    problem: Problem, witness: kkt.Candidate, at: kkt.Residuals, is_ray: Array, tol: Array
+) -> Array:
+    """A bound on the distance to a convex set. It is infinite if a ray proves the set empty."""
+    objective, (v, multipliers) = problem.objective, witness
     # In this unit of length the objective neither overflows nor underflows.
     limit = 2.0 ** (jnp.finfo(v.dtype).maxexp // 3)
     unit = jnp.clip(
         unit_of(largest(jnp.sqrt(objective.diagonal()) * (v - problem.x))), 1 / limit, limit
     )
-    factor, one = 1 / unit**2, jnp.ones_like(unit)
-    scaled = problem._replace(objective=objective.scaled(one, factor))
     # Without the objective, a positive bound proves the set empty.
-    weighed = problem._replace(
-        objective=objective.scaled(one, jnp.where(proposal.is_ray, 0, factor))
-    )
-    multipliers *= jnp.where(proposal.is_ray, 1 / unit_of(largest(multipliers)), factor)
-    least = _least(weighed, kkt.Candidate(v, multipliers).admissible(problem), proposal.is_ray, tol)
-    least = jnp.where(proposal.is_ray, jnp.where(least > 0, jnp.inf, 0), jnp.maximum(least, 0))
-
-    claims = verdict.decide(scaled, point, success, least, tol, multipliers)
-    is_empty = (least == jnp.inf) & ~success
-    status = jnp.where(success, 0, jnp.where(is_empty, Status.EMPTY.value, Status.MAX_STEPS.value))
-    certified = success & claims.certified & verdict.is_placed(problem, point, tol)
-    return verdict.Verdict(status.astype(jnp.int32), certified, sqrt(2 * claims.lower_bound) * unit)
-
-
-def _least(problem: Problem, candidate: kkt.Candidate, is_ray: Array, tol: Array) -> Array:
-    """The least that the Lagrangian can be within the bounds."""
-    (v, multipliers), at = candidate, kkt.residuals(problem, candidate)
-    curvature = problem.objective.least_curvature()
-    if problem.blocks.count:
-        curvature += problem.weighed(multipliers, problem.blocks.map(Form.least_curvature))
-    least = certificate.lagrangian(
-        problem, candidate, _with_exact_rows(problem, v, at)
-    ) + certificate.fall_along(
-        at, curvature * (1 - verdict.rounding(v)), problem.lower - v, problem.upper - v, is_ray
-    )
+    factor = jnp.where(is_ray, 1 / unit_of(largest(multipliers)), 1 / unit**2)
+    objective = objective.scaled(jnp.ones_like(unit), jnp.where(is_ray, 0, factor))
+    problem, multipliers = problem._replace(objective=objective), multipliers * factor
+    at = at._replace(gradient=at.gradient * factor, gradient_size=at.gradient_size * factor)
+    rise = bound(problem, kkt.Candidate(v, multipliers), at, is_ray)
     # A set that is empty by less than the tolerance has points that count as feasible.
-    least -= jnp.where(is_ray, tol * jnp.sum(jnp.abs(multipliers) * at.terms.values), 0)
-    return jnp.where(least < jnp.inf, least, -jnp.inf)
+    is_empty = is_ray & (rise > tol * jnp.sum(jnp.abs(multipliers) * at.terms.values))
+    distance = sqrt(2 * certificate.from_rise(problem, jnp.maximum(rise, 0))) * unit
+    return jnp.where(is_ray, jnp.where(is_empty, jnp.inf, 0), distance)
+
+
+def bound(
+    problem: Problem, candidate: kkt.Candidate, at: kkt.Residuals, is_ray: Array | bool = False
+) -> Array:
+    """The least that the Lagrangian can be within the bounds, measured from `f(problem.lowest())`.
+
+    `at` is from `tangents.at`. The bound is -inf unless each quadric with a multiplier bends the
+    Lagrangian upward by construction.
+    """
+    (v, multipliers), blocks = candidate, problem.blocks
+    curvature, is_convex = problem.objective.least_curvature(), jnp.ones((), bool)
+    low, high = problem.lower - v, problem.upper - v
+    if blocks.count:
+        curvature += problem.weighed(multipliers, blocks.map(_least_curvature))
+        is_convex = jnp.all(blocks.map(_bends_upward, problem.block_multipliers(multipliers)))
+    if blocks.has_factor.any():
+        reach = jnp.min(blocks.map(_reach, v).reshape(-1, len(v)), axis=0)
+        low, high = jnp.maximum(low, -reach), jnp.minimum(high, reach)
+    least = certificate.lagrangian(problem, candidate, _with_exact_rows(problem, v, at))
+    least += certificate.fall_along(at, curvature * (1 - verdict.rounding(v)), low, high, is_ray)
+    return jnp.where(is_convex & (least < jnp.inf), least, -jnp.inf)
+
+
+def _reach(form: Form, v: Array) -> Array:
+    """A move that leaves a rotated ellipsoid for certain. Its tangent plane no longer shows that."""
+    if form.norm is None or form.traits.is_negated:
+        return jnp.full_like(v, jnp.inf)
+    longest = jnp.sqrt(form.constant / -form.least_curvature())
+    return jnp.where(longest > 0, 2 * (longest + jnp.abs(form.offset(v))), jnp.inf)
+
+
+def _least_curvature(form: Form) -> Array:
+    is_curved = form.is_constructed and form.is_diagonal  # Any other norm has become a plane.
+    return form.diagonal() if is_curved else jnp.zeros_like(form.half)
+
+
+def _bends_upward(form: Form, mu: Array) -> Array:
+    return mu[0] * form.gain >= 0 if form.is_constructed else mu[0] == 0
 
 
 def _with_exact_rows(problem: Problem, v: Array, at: kkt.Residuals) -> kkt.Residuals:

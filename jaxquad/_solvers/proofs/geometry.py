@@ -63,7 +63,7 @@ def _shape_of(analysis: Analysis, near: Array) -> _Shape:
     may_touch &= shape.is_empty | (shape.is_parabolic & shape.is_semidefinite)
     # An apex that may be none is left where rounding hides it, so that it passes as feasible.
     is_apex = ~shape.is_parabolic & ((shape.level == 0) | ~shape.is_semidefinite)
-    moves = jnp.any(shape.origin != 0) & ~(may_touch | (is_apex & (shape.doubt > 0)))
+    moves = jnp.any(shape.origin != 0) & ~(may_touch | (is_apex & shape.may_be_singular))
     is_everywhere = form.traits.is_solid & jnp.all(shape.values <= 0) & (shape.level <= 0)
     return _Shape(
         origin=jnp.where(moves, shape.origin * lengths, 0),

@@ -42,7 +42,7 @@ def _cone_of(analysis: Analysis) -> _Cone:
     form, lengths, _, basis, shape = analysis
 
     def has_sheets(sign: int) -> Array:
-        is_split = (sign * shape.level >= 0) | (shape.doubt > 0)
+        is_split = (sign * shape.level >= 0) | shape.may_be_singular
         return (jnp.sum(sign * shape.values < 0) == 1) & is_split & ~shape.is_parabolic
 
     sign = jnp.where(
@@ -159,7 +159,8 @@ def cut(
         inside = v + divide(excess, -2 * jnp.sum(signed.normal(v) * axis)) * axis
         slope = jnp.sum(signed.normal(inside) * axis)
         is_valid = (signed.value(inside) < -margin) & (slope < 0)
-        offset = jnp.sum(form.half * inside) + form.constant + sign[0] * slope * overlap
+        at_zero, half = form.evaluate(jnp.zeros_like(v))
+        offset = jnp.sum(half * inside) + at_zero + sign[0] * slope * overlap
         return inside, form.normal(inside), 2 * offset, is_valid
 
     signs, overlaps = blocks.spread(sheets.signs), blocks.spread(sheets.overlaps)

@@ -14,10 +14,10 @@ from jaxquad._problem.problem import Problem
 from jaxquad._problem.rows import Ramps
 from jaxquad._problem.scaling import equilibrate
 from jaxquad._problem.whitening import keep_on_bounds
-from jaxquad._solvers.local import descent, interior_point, kkt
+from jaxquad._solvers.local import descent, interior_point, kkt, tangents
 from jaxquad._solvers.local.descent import Minimum
 from jaxquad._solvers.local.polish import without_specks
-from jaxquad._solvers.proofs import geometry, incumbent
+from jaxquad._solvers.proofs import duality, geometry, incumbent
 from jaxquad._solvers.proofs.relaxation import Goal
 from jaxquad._solvers.proofs.window import Window, least_rise
 from jaxquad._solvers.search import pool, starts
@@ -157,7 +157,12 @@ def _certify(task: _Task, now: _Stage, is_thorough: Array, state: State) -> Stat
         anchored, task.geometry, state.best.witness, window, cutoff, is_thorough, task.tol
     )
     beyond = jnp.where(is_whole, record, jnp.minimum(cutoff, state.pool.dropped))
-    return state._replace(least=jnp.maximum(state.least, jnp.minimum(within, beyond)))
+    least = jnp.maximum(state.least, jnp.minimum(within, beyond))
+    if task.problem.blocks.has_factor.any():  # Those bounds square a norm, and fail for a thin one.
+        witness = state.best.witness
+        by_planes = duality.bound(task.problem, witness, tangents.at(task.problem, witness))
+        least = jnp.maximum(least, by_planes)
+    return state._replace(least=least)
 
 
 def _branch(size: pool.Size, task: _Task, now: _Stage, state: State) -> State:

@@ -9,17 +9,18 @@ from jax import Array, lax
 
 from jaxquad._batching.gathering import where_needed
 from jaxquad._batching.tiling import tiled
-from jaxquad._numerics import finite_or, select, sqrt
+from jaxquad._numerics import finite_or, select, sqrt, with_value
 from jaxquad._problem import verdict
 from jaxquad._problem.outcome import MAX_STEPS, UNSETTLED, Effort, Outcome
 from jaxquad._problem.problem import Problem
 from jaxquad._problem.scaling import has_underflowed, normalize
+from jaxquad._solution import Status
 from jaxquad._solvers.derivative import with_derivative
-from jaxquad._solvers.local import active_set, cholesky, dual, kkt
+from jaxquad._solvers.local import active_set, cholesky, dual, kkt, restriction, tangents
 from jaxquad._solvers.local.polish import without_specks
-from jaxquad._solvers.proofs import certificate
+from jaxquad._solvers.proofs import certificate, duality
 from jaxquad._solvers.proofs.window import Window, least_rise
-from jaxquad._solvers.search import branch_and_bound, pool, restriction
+from jaxquad._solvers.search import branch_and_bound, pool, starts
 
 # How many numbers the problems without cells that are searched together may work on. Those with
 # cells differ too much to wait for each other.
@@ -35,8 +36,9 @@ class Result(NamedTuple):
 
     candidate: kkt.Candidate
     is_singular: Array  # For each quadric.
-    verdict: verdict.Verdict
-    is_stationary: Array  # And sharply placed.
+    has_converged: Array  # Whether it is feasible, and stationary or as good as its bound.
+    is_sharp: Array  # Whether it is stationary, and the tolerance places it well.
+    least: Array  # A bound on the objective's rise; infinite if the set is empty.
     is_settled: Array  # Whether a search could add nothing.
     steps: Array
 
@@ -45,22 +47,30 @@ def solve(given: Problem, tol: Array, effort: Effort) -> Outcome:
     problem, scaling = normalize(given)
     result = _settle(problem, tol, effort)
     (v, multipliers), count = result.candidate, problem.blocks.count
-    given, is_lossy = lax.stop_gradient((given, has_underflowed(given, problem)))
-    status, certified, least = verdict.confirm(
-        given, v * scaling.lengths, result.verdict, is_lossy, tol
-    )
+    # Scaling rounds nothing, but may underflow. A bound is then one for another set.
+    is_lossy = has_underflowed(*lax.stop_gradient((given, problem)))
+    least = jnp.maximum(result.least, least_rise(lax.stop_gradient(problem)))
+    least = certificate.from_rise(lax.stop_gradient(problem), jnp.where(is_lossy, -jnp.inf, least))
+    if problem.objective.slope is None:
+        bound = sqrt(2 * least) / jnp.sqrt(scaling.objective) * scaling.lengths
+    else:
+        bound = least / scaling.objective * scaling.lengths * scaling.lengths
+    is_doubtful = is_lossy | result.has_converged
+    failure = jnp.where(is_doubtful, Status.ILL_CONDITIONED.value, Status.MAX_STEPS.value)
+
     # The multipliers of a failed solve may be huge, and must not reach a derivative.
-    v, multipliers = finite_or(v, 0), jnp.where(status == 0, multipliers, 0)
+    v, multipliers = finite_or(v, 0), jnp.where(result.has_converged, multipliers, 0)
     restricted = restriction.Restriction(v, result.is_singular) if problem.may_be_singular else None
     candidate = kkt.Candidate(v, jnp.pad(multipliers, (0, restriction.added_rows(problem))))
     v, multipliers = with_derivative(_SOLVE_ON_FACE, problem, restricted, candidate)
+    point = v * scaling.lengths
     return Outcome(
-        point=v * scaling.lengths,
+        point=with_value(point, given.clip(point)),
         multiplier=multipliers[:count] * (scaling.constraints[:count] / scaling.objective),
         steps=result.steps,
-        status=jnp.where(result.is_settled, status, UNSETTLED),
-        lower_bound=sqrt(2 * least) / jnp.sqrt(scaling.objective) * scaling.lengths,
-        certified=certified,
+        has_converged=result.has_converged & result.is_settled,
+        lower_bound=bound,
+        failure=jnp.where(result.is_settled, failure, UNSETTLED).astype(jnp.int32),
     )
 
 
@@ -88,18 +98,25 @@ def _judge(problem: Problem, proposal: kkt.Proposal, tol: Array) -> Result:
     """What the fast path has settled."""
     witness = proposal.witness._replace(v=without_specks(proposal.witness.v))
     candidate = jax.tree.map(lambda a: finite_or(a, 0), witness.admissible(problem))
-    v, objective = candidate.v, problem.objective
-    converged = (kkt.error(problem, candidate) <= 4 * tol) & ~proposal.is_ray
-    converged &= verdict.is_feasible(problem, v, tol)
-    rise = objective.rise(problem.lowest(), v)
-    least = jnp.minimum(_bound(problem, candidate, Window.below(problem, rise), tol), rise)
+    v, planes = candidate.v, tangents.at(problem, candidate)
+    is_stationary = kkt.error(problem, candidate, kkt.residuals(problem, candidate)) <= 4 * tol
+    is_stationary &= tangents.are_balanced(problem, candidate, planes, tol) & ~proposal.is_ray
+    is_feasible = verdict.will_pass(problem, v, tol)
+    rise = problem.objective.rise(problem.lowest(), v)
+    least = _bound(problem, candidate, Window.below(problem, rise), tol)
+    if problem.blocks.has_factor.any():  # That bound squares a norm, and so fails for a thin one.
+        least = jnp.maximum(least, duality.bound(problem, candidate, planes))
+    least = jnp.minimum(least, rise)
     # The lowest point of the box needs no other proof.
     least = jnp.where(rise == 0, jnp.maximum(least, least_rise(problem)), least)
-    claims = verdict.decide(problem, v, converged, least, tol)
+    is_closed, is_sharp = verdict.is_gap_closed(problem, v, least, tol), is_feasible & is_stationary
+    has_converged = is_feasible & (is_stationary | is_closed)
     if problem.may_be_singular:
-        converged &= kkt.is_sharp(problem, candidate)
-    is_singular, is_settled = jnp.zeros(problem.blocks.count, bool), converged & claims.certified
-    return Result(candidate, is_singular, claims, converged, is_settled, proposal.steps)
+        is_sharp &= kkt.is_sharp(problem, candidate)
+    is_singular, is_settled = jnp.zeros(problem.blocks.count, bool), is_sharp & is_closed
+    return Result(
+        candidate, is_singular, has_converged, is_sharp, least, is_settled, proposal.steps
+    )
 
 
 def _bound(problem: Problem, candidate: kkt.Candidate, window: Window, tol: Array) -> Array:
@@ -108,7 +125,7 @@ def _bound(problem: Problem, candidate: kkt.Candidate, window: Window, tol: Arra
     if not (is_large and problem.is_quadric_in_box) or problem.blocks.has_factor.any():
         return certificate.bound(problem, candidate, window)
     v, least = candidate.v, certificate.bound_by_discs(problem, candidate, window)
-    is_closed = verdict.is_gap_closed(problem, v, least, jnp.abs(problem.objective.value(v)), tol)
+    is_closed = verdict.is_gap_closed(problem, v, least, tol)
     by_factorization = where_needed(lambda _, *args: certificate.bound(*args), chunk=1)
     return by_factorization(~is_closed, least, problem, candidate, window)
 
@@ -118,17 +135,21 @@ def _bound(problem: Problem, candidate: kkt.Candidate, window: Window, tol: Arra
 def _search(
     size: pool.Size, known: Result, problem: Problem, tol: Array, max_steps: Array
 ) -> Result:
-    guess = known.candidate._replace(v=jnp.where(known.is_stationary, known.candidate.v, jnp.nan))
+    guess = known.candidate._replace(v=jnp.where(known.is_sharp, known.candidate.v, jnp.nan))
     max_steps = jnp.where(known.is_settled, 0, max_steps - known.steps)
+    if problem.blocks.has_factor.any():
+        guess = starts.or_within_thin_norms(problem, guess, tol, max_steps)
     state = branch_and_bound.search(problem, guess, size, tol, max_steps)
     best, steps = state.best, known.steps + state.steps
-    claims = verdict.decide(problem, best.point, best.is_stationary, state.least, tol)
+    least, is_stationary = state.least, best.is_stationary
+    has_converged = is_stationary | verdict.is_gap_closed(problem, best.point, least, tol)
+    has_converged &= verdict.will_pass(problem, best.point, tol)
     # A singular point has no multiplier.
     is_singular = jnp.pad(best.is_singular, (0, len(problem.rows.limits)))
     candidate = kkt.Candidate(best.point, jnp.where(is_singular, 0, best.witness.multipliers))
     found = Result(
-        candidate, best.is_singular, claims, best.is_stationary, jnp.ones((), bool), steps
+        candidate, best.is_singular, has_converged, is_stationary, least, jnp.ones((), bool), steps
     )
     # With few steps to spare, the search may not get as far as the fast path did.
-    is_worse = (known.verdict.status == 0) & (claims.status != 0)
+    is_worse = known.has_converged & ~has_converged
     return select(is_worse, known._replace(is_settled=found.is_settled, steps=steps), found)

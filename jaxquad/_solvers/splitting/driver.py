@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxquad._batching.control import if_any, scan_while
 from jaxquad._batching.sharding import vary_alike
 from jaxquad._batching.tiling import differentiably_tiled
-from jaxquad._numerics import default_tolerance, select, unit_of, with_value
+from jaxquad._numerics import select, tolerance, unit_of, with_value
 from jaxquad._problem.blocks import NO_BLOCKS
 from jaxquad._problem.outcome import Effort, Method, Outcome, joint_status
 from jaxquad._problem.problem import Problem
@@ -84,7 +84,10 @@ class Splitting(Method):
     def _solve(self, problem: Problem, tol: Array | None, max_steps: int | None) -> Outcome:
         whitening = Whitening.of(problem)
         outcome = self._iterate(whitening.problem, tol, max_steps or MAX_STEPS)
-        return restore(whitening, outcome, tol)
+        return restore(whitening, outcome)
+
+    def _is_turned(self, problem: Problem) -> bool:
+        return problem.objective.metric is not None
 
     def _iterate(self, problem: Problem, tol: Array | None, limit: int) -> Outcome:
         @differentiably_tiled
@@ -106,19 +109,23 @@ class Splitting(Method):
         return _outcome(problem, state)
 
 
-def restore(whitening: Whitening, outcome: Outcome, tol: Array | None) -> Outcome:
-    """The outcome in the given coordinates, where alone a quadric can be proved empty."""
-    restored, blocks = whitening.restore_outcome(outcome, tol), whitening.original.blocks
+def restore(whitening: Whitening, outcome: Outcome) -> Outcome:
+    """The outcome in the given coordinates."""
+    restored = outcome._replace(point=whitening.restore_point(outcome.point))
     if whitening.original.objective.metric is None:
         return restored
-    seems_empty = outcome.status == Status.EMPTY.value
+    # A metric's whitening rounds the set, so only the given quadric can be proved empty.
+    seems_empty = outcome.lower_bound == jnp.inf
 
     def is_empty() -> Array:
-        statuses = lax.stop_gradient(blocks).map(lambda form: exact.prepare(form).status)
-        return seems_empty & jnp.any(statuses == Status.EMPTY.value)
+        blocks = lax.stop_gradient(whitening.original.blocks)
+        return seems_empty & jnp.any(blocks.map(lambda form: exact.prepare(form).is_empty))
 
-    proof = status_if(if_any(seems_empty, is_empty, seems_empty), Status.EMPTY)
-    return restored._replace(status=first_failure(proof, restored.status))
+    is_proved = if_any(seems_empty, is_empty, seems_empty)
+    return restored._replace(
+        lower_bound=jnp.where(is_proved, outcome.lower_bound, 0),
+        failure=jnp.where(seems_empty, Status.STALLED.value, outcome.failure),
+    )
 
 
 def record(
@@ -139,8 +146,8 @@ def record(
 def _begin(method: Splitting, problem: Problem, tol: Array | None) -> tuple[_Context, _State]:
     dtype, direction, blocks = problem.x.dtype, method._direction, problem.blocks
     aims = direction and blocks.prepare(functools.partial(quasi.prepare, direction=direction))
-    tol = jnp.asarray(default_tolerance(dtype) if tol is None else tol, dtype)
-    blocks = blocks.transform(lambda form: form.normalized()._replace(basis=None))
+    tol = tolerance(tol, dtype)
+    blocks = blocks.transform(lambda form: form.normalized())
     zero = jnp.zeros((), jnp.int32)
     rows = problem.rows.times(
         1 / unit_of(problem.rows.map(jnp.abs).apply(jnp.ones_like(problem.x)))
@@ -226,7 +233,7 @@ def _onto_convex(context: _Context, v: Array) -> tuple[Array, Array]:
     if not context.problem.has_rows:
         return context.problem.clip(v), jnp.zeros((), jnp.int32)
     outcome = route.solve(context.problem.at(v)._replace(blocks=NO_BLOCKS), None, None, Effort())
-    return outcome.point, outcome.status
+    return outcome.point, outcome.progress()
 
 
 def _onto_quadric(context: _Context, v: Array) -> tuple[Array, Array]:
@@ -235,7 +242,7 @@ def _onto_quadric(context: _Context, v: Array) -> tuple[Array, Array]:
         outcome = blocks.map(
             functools.partial(exact.solve, needs_proof=False), v, items=context.quadrics
         )
-        return outcome.point, joint_status(outcome.status)
+        return outcome.point, joint_status(outcome.progress())
     if context.quadrics is None:
         point, hits = blocks.map(quasi.follow, v, items=context.aims)
         return point, jnp.where(jnp.all(hits), 0, MISSED).astype(jnp.int32)

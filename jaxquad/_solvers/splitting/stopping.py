@@ -24,7 +24,7 @@ def measure(problem: Problem, z: Array, on_convex: Array, is_idle: Array, tol: A
     point = problem.clip(z)
     violations = problem.violations(problem.constraints(point).values)
     gap = norm(jnp.concatenate([z - point, violations[problem.blocks.count :]]))
-    is_feasible = verdict.are_met(violations, problem.terms(point).values, tol)
+    is_feasible = verdict.will_pass(problem, point, tol)
     is_near = gap <= epsilon(z.dtype) ** 0.7 * largest(z)
 
     is_wanted = ~is_feasible & ((is_near & is_idle) | (gap <= epsilon(z.dtype) * largest(z)))
@@ -43,5 +43,5 @@ def _past_rounding(problem: Problem, v: Array, tol: Array) -> tuple[Array, Array
     # A constraint whose terms all vanish is met only by an exact 0.
     zeroed = jnp.where(jnp.abs(v) <= tol * largest(v), 0, v)
     tries = jax.vmap(problem.clip)(jnp.stack([v, zeroed, jnp.where(is_short, newton, v)]))
-    passed = jax.vmap(verdict.is_feasible, (None, 0, None))(problem, tries, tol)
+    passed = jax.vmap(verdict.will_pass, (None, 0, None))(problem, tries, tol)
     return jnp.where(passed[0], tries[0], jnp.where(passed[1], tries[1], tries[2])), jnp.any(passed)

@@ -1,0 +1,167 @@
+// What each operation reads and writes. The kernels trust their operands, so the handler holds
+// every buffer against this first.
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "kernels.h"
+#include "xla/ffi/api/ffi.h"
+
+namespace jaxquad {
+
+namespace ffi = xla::ffi;
+
+class Signature {
+ public:
+  Signature(const Call& call, const std::vector<ffi::AnyBuffer>& buffers)
+      : call_(call),
+        buffers_(buffers),
+        arguments_(buffers.size() - call.results),
+        batch_(buffers[arguments_].dimensions()),
+        real_(buffers[arguments_].element_type()) {}
+
+  // What is wrong with the buffers for this operation; empty if nothing is.
+  std::string fault(int operation, int64_t layout_size) {
+    if (real_ != ffi::F32 && real_ != ffi::F64) return "the dtype must be float32 or float64";
+    if (batch_.size() < 1 || batch_.size() > kMostAxes + 1) return "wrong number of axes";
+    const int64_t n = call_.n;
+    if (n < 1) return "there must be at least one coordinate";
+    switch (operation) {
+      case kNearest:
+        table(), reals({n}), begin_results();
+        if (call_.results == 1) {
+          reals({n});
+          break;
+        }
+        // Without a change of basis, the point is not written twice.
+        take(real_, n, 0), reals({n, 1, 1}), take(ffi::S32, 1), flags({1, 1});
+        break;
+      case kSensitivity:
+        sensitivity();
+        break;
+      case kEigh:
+        reals({n * n}), begin_results(), reals({n, n * n});
+        break;
+      case kOrdinary:
+        reals({n, n * n, n, 1, 1, 1}), begin_results(), reals({n});
+        break;
+      case kDual:
+      case kFace:
+        if (!is_layout_sound(layout_size)) return "the problem's layout is inconsistent";
+        dense(operation);
+        break;
+      default:
+        return "unknown operation";
+    }
+    return fault_.empty() && next_ != buffers_.size() ? "too many operands" : fault_;
+  }
+
+ private:
+  const Call& call_;
+  const std::vector<ffi::AnyBuffer>& buffers_;
+  const size_t arguments_;
+  const ffi::AnyBuffer::Dimensions batch_;
+  const ffi::DataType real_;
+  size_t next_ = 0;
+  std::string fault_;
+
+  void fail(const char* reason) {
+    if (fault_.empty()) fault_ = "operand " + std::to_string(next_) + " " + reason;
+  }
+
+  // Checks the next buffer, whose rows may have either of two widths, and returns the one it has.
+  // An argument may be broadcast along an axis of the batch; a result only if it `is_total`.
+  int64_t take(ffi::DataType type, int64_t width, int64_t other = -1, bool is_total = false) {
+    if (next_ >= buffers_.size()) return fail("is missing"), 0;
+    const auto shape = buffers_[next_].dimensions();
+    if (buffers_[next_].element_type() != type) fail("has the wrong dtype");
+    if (shape.size() != batch_.size()) return fail("has the wrong number of axes"), 0;
+    if (shape.back() != width && shape.back() != other) fail("has the wrong size");
+    for (size_t axis = 0; axis + 1 < shape.size(); ++axis) {
+      const bool is_shared = shape[axis] == 1 && (next_ < arguments_ || is_total);
+      if (shape[axis] != batch_[axis] && !is_shared) fail("does not fit the batch");
+    }
+    ++next_;
+    return shape.back();
+  }
+
+  void reals(std::initializer_list<int64_t> widths) {
+    for (const int64_t width : widths) take(real_, width);
+  }
+  void flags(std::initializer_list<int64_t> widths) {
+    for (const int64_t width : widths) take(ffi::PRED, width);
+  }
+  void begin_results() {
+    if (next_ != arguments_) fail("is not the first result");
+  }
+
+  // Returns whether the table has eigenvectors.
+  bool table() {
+    const int64_t row = kScalars + kColumns * call_.n;
+    return take(real_, row, row + call_.n * call_.n) > row;
+  }
+
+  void sensitivity() {
+    const int64_t n = call_.n, sums = 2 * n + 1 + (table() ? n * n : n);
+    reals({n, 1, 1});
+    if (call_.is_final) flags({1, 1});
+    reals({n + !call_.is_final}), begin_results(), reals({n + !call_.is_final});
+    if (!call_.sums) return;
+    if (call_.sums != sums || call_.share < 1) return fail("has the wrong number of sums");
+    int64_t entries = 1;
+    for (size_t axis = 0; axis + 1 < batch_.size(); ++axis) entries *= batch_[axis];
+    take(real_, (entries + call_.share - 1) / call_.share * sums, -1, true);
+  }
+
+  const int64_t* group(int64_t index) const {
+    return call_.layout + kHeader + index * kGroupFields;
+  }
+  const int64_t* record(int64_t index) const {
+    return group(call_.layout[kGroupCount]) + index * kQuadricFields;
+  }
+
+  // Whether every quadric lies within the coordinates, and in a group that exists.
+  bool is_layout_sound(int64_t size) const {
+    if (size < kHeader) return false;
+    for (int64_t i = 0; i < size; ++i) {
+      if (call_.layout[i] < 0) return false;
+    }
+    const int64_t groups = call_.layout[kGroupCount], count = call_.layout[kQuadricCount];
+    if (size != kHeader + groups * kGroupFields + count * kQuadricFields) return false;
+    for (int64_t j = 0; j < count; ++j) {
+      if (record(j)[kGroup] >= groups) return false;
+      if (record(j)[kStart] + group(record(j)[kGroup])[kSize] > call_.n) return false;
+    }
+    return true;
+  }
+
+  void dense(int operation) {
+    const int64_t n = call_.n, rows = call_.layout[kRowCount], count = call_.layout[kQuadricCount];
+    reals({n}), take(real_, n, n * n), reals({n, n, rows * n, rows, rows});
+    std::vector<int64_t> members(call_.layout[kGroupCount]);
+    for (int64_t j = 0; j < count; ++j) {
+      int64_t& most = members[record(j)[kGroup]];
+      if (record(j)[kMember] >= most) most = record(j)[kMember] + 1;
+    }
+    for (size_t index = 0; index < members.size(); ++index) {
+      const int64_t *own = group(index), each = members[index], all = each * own[kSize];
+      const bool is_factored = own[kStorage] == kFactored;
+      const int64_t height = is_factored               ? own[kFactorRows]
+                             : own[kStorage] == kDense ? own[kSize]
+                                                       : 1;
+      if (!is_factored && own[kFactorRows]) fail("has rows but no factor");
+      reals({height * all, all, each, each, all, is_factored ? each * height : all});
+    }
+    const int64_t constraints = count + rows;
+    if (operation == kDual) {
+      reals({1}), take(ffi::S32, 1), begin_results();
+      reals({n, n, constraints}), flags({1}), take(ffi::S32, 1);
+    } else {
+      reals({n, constraints}), flags({n, constraints}), reals({n + constraints}), begin_results();
+      reals({n + constraints});
+    }
+  }
+};
+
+}  // namespace jaxquad
