@@ -5,7 +5,7 @@ PYTEST := $(BIN)/python -m pytest -n auto --dist loadfile
 WITHOUT_KERNEL := JAXQUAD_NATIVE=0 JAXQUAD_EXPECTED_BACKEND=jax
 KERNEL := $(wildcard jaxquad/_native/*.h jaxquad/_native/*.cc)
 
-.PHONY: demo test test-more test-slow test-without-kernel test-optimized sanitize lint docs notebooks bench
+.PHONY: demo test test-more test-slow test-without-kernel test-optimized test-as-shipped sanitize lint docs notebooks bench
 
 demo: $(VENV)/.core
 	$(BIN)/python examples/demo.py
@@ -13,11 +13,15 @@ demo: $(VENV)/.core
 test: $(VENV)/.dev
 	$(PYTEST) -m "not slow" $(ARGS)
 
-# The slow tests; some again without the compiled kernel; and a few as XLA optimizes for users.
-test-more: test-slow test-without-kernel test-optimized
+# The slow tests; some again without the compiled kernel; and some as XLA optimizes for users.
+test-more: test-slow test-as-shipped test-without-kernel test-optimized
 
 test-slow: $(VENV)/.dev
-	$(PYTEST) -m slow $(ARGS)
+	$(PYTEST) -m "slow and not as_shipped" $(ARGS)
+
+# What users run: the kernel, with all of XLA's optimizations.
+test-as-shipped: $(VENV)/.dev
+	JAXQUAD_TEST_OPTIMIZED=1 $(PYTEST) -m as_shipped $(ARGS)
 
 test-without-kernel: $(VENV)/.dev
 	$(WITHOUT_KERNEL) $(PYTEST) -m "both_paths and not optimized" $(ARGS)

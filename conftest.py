@@ -7,7 +7,7 @@ import pathlib
 
 from tests.xla_flags import UNOPTIMIZED
 
-# The tests marked `optimized` depend on how XLA rounds or fuses: they also run as users would.
+# Tests that are marked `optimized` or `as_shipped` also get XLA's optimizations, as users do.
 if not os.environ.get("JAXQUAD_TEST_OPTIMIZED"):
     os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *UNOPTIMIZED])
 # The cache is outside the clone, so that a fresh clone on the same machine finds it.

@@ -90,7 +90,7 @@ def plant_thin(
         forces.append(side * abs(push[:, None]) * rng.uniform(size=(count, n)))
     if within == "polytope":
         G = rng.normal(size=(count, 2, n)).astype(dtype)
-        h = _outward(times(G, point) + [0, 0.5], 1, dtype)
+        h = _outward(times(G, point) + np.array([0, 0.5]), 1, dtype)
         forces.append(G[:, 0] * (abs(push) * rng.uniform(size=count))[:, None])
     x = point + np.linalg.solve(metric.astype(float), sum(forces).astype(float)[..., None])[..., 0]
     x = x.astype(dtype)

@@ -37,6 +37,17 @@ def constructors():
     )
 
 
+def large_constants():
+    """Too large to be checked on the host, as any array on an accelerator is."""
+    ones = np.ones(70_000, np.float32)
+
+    def project(x):
+        x = jax.numpy.pad(x, ((0, 0), (0, len(ones) - 3)))
+        return jq.project(jq.project(x, jq.Quadric.sphere(0 * ones, 1)), jq.Box(-ones, ones))
+
+    assert_allclose(np.asarray(on_each_device(project))[:, :3], UNIT, atol=1e-6)
+
+
 def mixed_leaves():
     tree = {"sharded": sharded(X[:, 0]), "whole": X[0]}
     length = np.linalg.norm([*X[:, 0], *X[0]])

@@ -10,6 +10,8 @@ from benchmarks.planted import audit, plant
 from jaxquad._solvers import exact
 from tests.helpers import precise_distance, rotation, slow_but, solve_in_box
 
+pytestmark = pytest.mark.as_shipped
+
 
 def solve_in_metric(x, B, b, c, metric, side=lambda quadric: quadric):
     """Problems in three coordinates, as batches of one shape, so that tests share a program."""

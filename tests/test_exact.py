@@ -18,7 +18,7 @@ from tests.helpers import (
     slow_but,
 )
 
-pytestmark = pytest.mark.both_paths
+pytestmark = [pytest.mark.both_paths, pytest.mark.as_shipped]
 CASES = cases_by_dimension("nearest_point")
 
 

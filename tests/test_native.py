@@ -16,6 +16,7 @@ from jaxquad._algebra import batched, secular
 from jaxquad._api import ordinary
 from jaxquad._api.pose import pose
 from jaxquad._native import library
+from jaxquad._native.calls import Operation
 from jaxquad._problem.objective import Weighting
 from jaxquad._sets.form import Traits
 from jaxquad._solvers import convex, exact
@@ -383,6 +384,35 @@ stored, x = pickle.loads(pathlib.Path({str(tmp_path / "stored")!r}).read_bytes()
 print(*deserialize_and_load(*stored)(x).ravel().round(3))
 """
     assert run_python("-c", script).split() == ["0.0", "2.0", "2.0", "0.0"]
+
+
+@needs_kernel
+@pytest.mark.newer_jax
+@pytest.mark.parametrize(
+    "matrix, fault",
+    [
+        (np.ones((5, 4), "f"), "operand 0 has the wrong dtype"),
+        (np.ones((5, 3)), "operand 0 has the wrong size"),
+        (np.ones((4, 4)), "operand 0 does not fit the batch"),
+        (np.ones(4), "operand 0 has the wrong number of axes"),
+    ],
+)
+def test_the_handler_refuses_an_operand_that_does_not_fit(matrix, fault):
+    def decompose(matrix):
+        results = [jax.ShapeDtypeStruct((5, width), np.float64) for width in (2, 4)]
+        numbers = {"operation": Operation.EIGH, "isa": 0, "rational_steps": 0, "bisections": 0}
+        return jax.ffi.ffi_call(library.TARGET, results)(
+            matrix,
+            **{name: np.int32(number) for name, number in numbers.items()},
+            n=np.int64(2),
+            is_solid=np.False_,
+            is_final=np.False_,
+            layout=np.zeros(1, np.int64),
+        )
+
+    assert_allclose(decompose(np.ones((5, 4)))[0], [[0, 2]] * 5, atol=1e-15)
+    with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match=fault):
+        jax.block_until_ready(decompose(matrix))
 
 
 @pytest.mark.newer_jax

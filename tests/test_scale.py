@@ -18,7 +18,8 @@ def test_a_sharded_batch_stays_sharded(names):
 @pytest.mark.slow
 @pytest.mark.newer_jax
 def test_constructors_trees_and_gradients_on_an_explicit_mesh():
-    run_python("-m", "tests.mesh_checks", "constructors", "mixed_leaves", "partly_manual")
+    names = "constructors", "large_constants", "mixed_leaves", "partly_manual"
+    run_python("-m", "tests.mesh_checks", *names)
 
 
 @pytest.mark.slow

@@ -10,7 +10,6 @@ from jax.typing import DTypeLike
 
 from jaxquad._api.parts import has_multiplier_axis, parts_of
 from jaxquad._numerics import (
-    default_tolerance,
     epsilon,
     finite_or,
     norm,
@@ -84,6 +83,10 @@ class Posed(NamedTuple):
             moved = jnp.abs(objective.x) + jnp.abs(finite_or(lax.stop_gradient(outcome.point), 0))
             moved = jnp.where(self.origin == 0, 0, jnp.sqrt(objective.diagonal()) * moved)
             bound -= epsilon(bound.dtype) * norm(moved)
+        if self.origin is not None and self.has_bounds:  # The box alone loses nothing by that.
+            given = lax.stop_gradient(self.given)
+            to_box = norm(jnp.sqrt(objective.least_curvature()) * (given.clip(given.x) - given.x))
+            bound = jnp.maximum(bound, to_box * (1 - verdict.rounding(bound)))
         point = self.restore_within_bounds(outcome.point)
         return outcome._replace(point=point, lower_bound=bound).or_empty(self.is_empty)
 
@@ -134,14 +137,18 @@ def _from_one_origin(blocks: Blocks) -> tuple[Blocks, Array | None]:
     return blocks.transform(lambda form: form._replace(center=None)), origin
 
 
+def point_of(posed: Posed, outcome: Outcome, tol: Array | None, is_turned: bool) -> Array:
+    """The point of `solution_of`, or NaN unless that succeeds."""
+    restored, tol = posed.restore_outcome(outcome), tolerance(tol, outcome.point.dtype)
+    success = verdict.succeeds(posed.given, posed.status, restored, tol, is_turned)
+    return jnp.where(success, restored.point, jnp.nan)
+
+
 def solution_of(
     posed: Posed, outcome: Outcome, region: Region, tol: Array | None, is_turned: bool
 ) -> Solution:
     """The `Solution` in the user's terms, with the checker's claims. See `verdict.check`."""
-    restored, dtype = posed.restore_outcome(outcome), outcome.point.dtype
-    tol = tolerance(tol, dtype)
-    # A solver in turned coordinates has no last digits to give, however small `tol` is.
-    tol = jnp.maximum(tol, default_tolerance(dtype)) if is_turned else tol
+    restored, tol = posed.restore_outcome(outcome), tolerance(tol, outcome.point.dtype)
     claims = verdict.check(posed.given, posed.status, restored, tol, is_turned)
     success, multiplier = claims.status == 0, outcome.multiplier
     if posed.problem.blocks.is_negated.any():

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax import Array
 from jaxquad._algebra.secular import MAX_STEPS
 from jaxquad._api import ahead, arguments, compile_options, eager, exact_route, ordinary
 from jaxquad._api.parts import is_product
-from jaxquad._api.pose import Posed, pose, solution_of
+from jaxquad._api.pose import Posed, point_of, pose, solution_of
 from jaxquad._batching.mapping import batch_shapes
 from jaxquad._native.library import backend
 from jaxquad._problem.objective import Weighting
@@ -25,8 +25,6 @@ from jaxquad._sets.quadric import Sphere
 from jaxquad._sets.solid import surface_of
 from jaxquad._solution import Solution
 from jaxquad._solvers import route
-
-T = TypeVar("T")
 
 
 def solve(
@@ -59,7 +57,7 @@ def solve(
         >>> print(f"{solution.distance:.5f}", solution.certified)
         0.98489 True
     """
-    return _call(_whole, *accept(x, region, method, weights, metric, tol, max_steps))
+    return _call(*accept(x, region, method, weights, metric, tol, max_steps), is_point_only=False)
 
 
 def project(
@@ -81,7 +79,7 @@ def project(
         [[0.6 0.8]
          [nan nan]]
     """
-    return _call(_point_or_nan, *accept(x, region, method, weights, metric, tol, max_steps))
+    return _call(*accept(x, region, method, weights, metric, tol, max_steps), is_point_only=True)
 
 
 def accept(
@@ -120,14 +118,6 @@ def accept(
     )
 
 
-def _whole(solution: Solution) -> Solution:
-    return solution
-
-
-def _point_or_nan(solution: Solution) -> Array:
-    return jnp.where(solution.success, solution.point, jnp.nan)
-
-
 def _is_blockwise(surface: Region, weighting: Weighting) -> bool:
     """Whether the blocks of `surface` are independent of each other."""
     return weighting.metric is None or not is_product(surface)
@@ -155,15 +145,16 @@ def _has_quick_form(surface: Region, weighting: Weighting, ranks: Sequence[int])
 
 
 def _call(
-    report: Callable[[Solution], T],
     x: Array,
     region: Region,
     method: Method | None,
     weighting: Weighting,
     tol: Array | None,
     max_steps: int | None,
-) -> T:
-    options, args = (report, method, max_steps, tol), (x, region, weighting)
+    *,
+    is_point_only: bool,
+) -> Any:
+    options, args = (is_point_only, method, max_steps, tol), (x, region, weighting)
     ranks = arguments.core_ranks(region, weighting)
     run: Callable[..., Any] = _run
     has_quick_form, workspace = False, None
@@ -183,9 +174,9 @@ def _call(
     return eager.run(eager.Program(run, options, ranks, has_quick_form, workspace), *args)
 
 
-@compile_options.jit("report", "max_steps", "is_quick")
+@compile_options.jit("is_point_only", "max_steps", "is_quick")
 def _run(
-    report: Callable[[Solution], T],
+    is_point_only: bool,
     method: Method | None,
     max_steps: int | None,
     tol: Array | None,
@@ -195,19 +186,21 @@ def _run(
     is_quick: bool = False,
     prepared: ahead.Ahead | None = None,
 ) -> Any:
-    """What `report` makes of the solutions; if it `is_quick`, also which are unsettled."""
+    """The solutions, or only their points; if it `is_quick`, also which are unsettled."""
     dtype = arguments.result_dtype(x, region, weighting)
     is_exact = _is_exact(method, region, weighting)
     is_working = dtype == working_dtype(jax.tree.leaves((x, region, weighting)))
-    is_plain = report is _point_or_nan and is_working
+    is_plain = is_point_only and is_working
     known = prepared and prepared.unfolded()
 
     def finish(posed: Posed, outcome: Outcome, region: Region, tol: Array | None) -> Any:
-        if is_exact and report is _point_or_nan:
-            return exact_route.point_or_nan(posed, outcome).astype(dtype)
         is_turned = is_exact if method is None else method._is_turned(posed.problem)
+        if is_point_only and is_exact:
+            return exact_route.point_or_nan(posed, outcome).astype(dtype)
+        if is_point_only:
+            return point_of(posed, outcome, tol, is_turned).astype(dtype)
         solution = solution_of(posed, outcome, region, tol, is_turned)
-        return report(dataclasses.replace(solution, point=solution.point.astype(dtype)))
+        return dataclasses.replace(solution, point=solution.point.astype(dtype))
 
     def solve_one(weighting: Weighting, region: Region, x: Array, tol: Array | None) -> Any:
         posed, quadrics = known or (pose(region, weighting, len(x), x.dtype), None)
@@ -218,7 +211,7 @@ def _run(
             )
         else:
             posed = posed.at(x)
-            effort = Effort(max_steps, posed.is_solvable, is_quick, report is _whole)
+            effort = Effort(max_steps, posed.is_solvable, is_quick, not is_point_only)
             outcome = route.solve(posed.problem, method, tol, effort)
             result, is_open = finish(posed, outcome, region, tol), outcome.failure == UNSETTLED
         return (result, is_open) if is_quick else result

@@ -11,7 +11,16 @@ namespace jaxquad {
 namespace {
 
 // The operands after the problem's: see `or_else` in _solvers/local/dual.py.
-enum DualOperand { kTol, kMaxSteps, kPointOut, kWitnessOut, kMultipliersOut, kIsRayOut, kStepsOut };
+enum DualOperand {
+  kTol,
+  kMaxSteps,
+  kPointOut,
+  kWitnessOut,
+  kMultipliersOut,
+  kDualsOut,
+  kIsRayOut,
+  kStepsOut
+};
 
 class DualMethod {
  public:
@@ -46,6 +55,13 @@ class DualMethod {
     Problem::read(row_of<T>(operands[kMultipliersOut], entry), multipliers_, count, factor);
     *row_of<bool>(operands[kIsRayOut], entry) = result == kInfeasible;
     *row_of<int32_t>(operands[kStepsOut], entry) = steps_;
+    if (operands[kDualsOut].width == 0) return;
+    set_duals(result != kInfeasible);
+    for (int64_t j = 0; j < problem_.count; ++j) {
+      const Quadric& quadric = problem_.quadrics[j];
+      T* duals = row_of<T>(operands[kDualsOut], entry) + quadric.first_dual;
+      Problem::read(duals, quadric.image, quadric.factor_rows, 1 / quadric.gain);
+    }
   }
 
  private:
@@ -376,6 +392,38 @@ class DualMethod {
     for (int64_t j = 0; j < problem_.count; ++j)
       mu_[j] = multipliers_[j] * (kStiff * objective_terms_ / terms);
     return go_to_limit() == kInfeasible;
+  }
+
+  // Leaves each norm's dual, times its gain, in its `image`: see _solvers/local/tangents.py. That
+  // is its residual at the witness. If it is stiff, the witness first gets the digits that a double
+  // cannot hold, by one more of Newton's steps on the Lagrangian.
+  void set_duals(bool has_objective) {
+    const int64_t count = problem_.count;
+    bool is_stiff = false;
+    for (int64_t j = 0; j < count; ++j) {
+      problem_.quadrics[j].set_normal(space_, witness_, problem_.normal(j), spare_);
+      is_stiff |= problem_.is_stiff(problem_.quadrics[j], multipliers_[j]);
+    }
+    if (!is_stiff) return;
+    space_.copy(program_.v, witness_);
+    expand_objective(has_objective);
+    for (int64_t j = 0; j < count + problem_.row_count; ++j) {
+      const double* normal = j < count ? problem_.normal(j) : problem_.row(j - count);
+      space_.add(program_.gradient, program_.gradient, multipliers_[j], normal);
+    }
+    start_size_ = 0;
+    for (int64_t i = 0; i < problem_.n; ++i) {
+      const bool is_free = problem_.lower[i] < witness_[i] && witness_[i] < problem_.upper[i];
+      if (!is_free) start_[start_size_++] = program_.member_for(i, 1);
+    }
+    if (!program_.set.factorize(multipliers_, start_, start_size_)) return;
+    space_.clear(turn_);
+    program_.set.newton_step(program_.gradient, turn_, move_);
+    for (const Quadric* norm = problem_.quadrics; norm < problem_.quadrics + count; ++norm) {
+      for (int64_t r = 0; r < norm->factor_rows; ++r) {
+        norm->image[r] += norm->gain * space_.dot(norm->factor + r * space_.stride, move_);
+      }
+    }
   }
 
   // The next program starts from this one's answer, without the linearized quadrics.

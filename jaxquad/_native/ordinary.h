@@ -121,8 +121,7 @@ Mask<T> complete(Lanes<T>* row, const Lanes<T>* vectors, const Lanes<T>* blur, E
   row[kLength] = sqrt(abs(level));
   row[kPoles] = max(-least, V(0)), row[kPoles + 1] = max(most, V(0));
   row[kScale] = V(T{1});
-  row[kPivots] = row[kIsFlat] = row[kLeastMove] = V(0),
-  row[kPivots + 1] = V(static_cast<T>(n - 1));
+  row[kPivots] = row[kIsFlat] = row[kLeastMove] = V(0), row[kPivots + 1] = V(static_cast<T>(n - 1));
   for (int64_t j = 0; j < n; ++j) {
     const V value = at(kValues, j), half = at(kHalf, j), center = -divide(half, value);
     at(kCenter, j) = center, at(kOrigin, j) = V(0);

@@ -23,6 +23,7 @@ struct Value {
 struct Quadric {
   Storage storage;
   int64_t start, size, factor_rows;
+  int64_t first_dual;  // Where its rows begin among those of all factors, group by group.
   bool is_solid, has_center;
   // The rows of M from `start` on, or its diagonal. With a factor F, M is F'F.
   double *matrix, *factor, *target, *half, *center, gain, constant;
@@ -117,6 +118,11 @@ class Problem {
       quadric.start = record_of(j)[kStart];
       quadric.size = group[kSize];
       quadric.factor_rows = group[kFactorRows];
+      quadric.first_dual = record_of(j)[kMember] * quadric.factor_rows;
+      for (int64_t before = 0; before < record_of(j)[kGroup]; ++before) {
+        if (call.layout[kHeader + before * kGroupFields + kStorage] != kFactored) continue;
+        quadric.first_dual += call.operands[kGroups + before * kGroupOperands + kTargets].width;
+      }
       quadric.is_solid = group[kIsSolid];
       quadric.has_center = group[kHasCenter];
       quadric.matrix = arena.take((quadric.storage == kDiagonal ? 1 : quadric.size) * space.stride);

@@ -144,6 +144,7 @@ class Signature {
       int64_t& most = members[record(j)[kGroup]];
       if (record(j)[kMember] >= most) most = record(j)[kMember] + 1;
     }
+    int64_t duals = 0;
     for (size_t index = 0; index < members.size(); ++index) {
       const int64_t *own = group(index), each = members[index], all = each * own[kSize];
       const bool is_factored = own[kStorage] == kFactored;
@@ -151,12 +152,13 @@ class Signature {
                              : own[kStorage] == kDense ? own[kSize]
                                                        : 1;
       if (!is_factored && own[kFactorRows]) fail("has rows but no factor");
+      duals += each * own[kFactorRows];
       reals({height * all, all, each, each, all, is_factored ? each * height : all});
     }
     const int64_t constraints = count + rows;
     if (operation == kDual) {
       reals({1}), take(ffi::S32, 1), begin_results();
-      reals({n, n, constraints}), flags({1}), take(ffi::S32, 1);
+      reals({n, n, constraints, duals}), flags({1}), take(ffi::S32, 1);
     } else {
       reals({n, constraints}), flags({n, constraints}), reals({n + constraints}), begin_results();
       reals({n + constraints});

@@ -64,6 +64,9 @@ class Blocks:
     def has_factor(self) -> np.ndarray:
         return self._by_block([form.norm is not None for form in self.forms])
 
+    def has_thin_norm(self) -> Array:
+        return jnp.any(self.map(Form.is_thin)) if self.has_factor.any() else jnp.zeros((), bool)
+
     @property
     def are_diagonal(self) -> bool:
         return all(form.is_diagonal for form in self.forms)

@@ -28,7 +28,7 @@ class Effort(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """A solver's evidence, in the coordinates of its `Problem`. `verdict.check` makes the claims."""
+    """A solver's evidence for `verdict.check`, in the coordinates of its `Problem`."""
 
     point: Array
     multiplier: Array  # One for each block.

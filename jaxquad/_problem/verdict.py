@@ -11,7 +11,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxquad._batching.control import if_any
-from jaxquad._numerics import divide, epsilon, largest, matmul, norm, power_of_two, unit_of
+from jaxquad._numerics import (
+    default_tolerance,
+    divide,
+    epsilon,
+    largest,
+    matmul,
+    norm,
+    power_of_two,
+    unit_of,
+)
 from jaxquad._problem.outcome import Outcome
 from jaxquad._problem.problem import Problem
 from jaxquad._sets.form import Form
@@ -48,7 +57,8 @@ def check(
     given, outcome = lax.stop_gradient((given, outcome))
     v, bound, is_valid = outcome.point, outcome.lower_bound, input_status == 0
     is_finite = jnp.all(jnp.isfinite(v))
-    success = is_valid & outcome.has_converged & is_feasible(given, v, tol, is_turned)
+    tol = _reachable(tol, is_turned)
+    success = succeeds(given, input_status, outcome, tol, is_turned)
     failure = first_failure(
         input_status,
         status_if(bound == jnp.inf, Status.EMPTY),
@@ -64,6 +74,20 @@ def check(
         success & is_closed & _is_placed(given, v, tol),
         jnp.where(success, jnp.minimum(bound, value), bound),
     )
+
+
+def succeeds(
+    given: Problem, input_status: Array, outcome: Outcome, tol: Array, is_turned: bool = False
+) -> Array:
+    """The first of the claims of `check`, for callers that report no other."""
+    given, v = lax.stop_gradient((given, outcome.point))
+    tol = _reachable(tol, is_turned)
+    return (input_status == 0) & outcome.has_converged & is_feasible(given, v, tol, is_turned)
+
+
+def _reachable(tol: Array, is_turned: bool) -> Array:
+    """A solver in turned coordinates has no last digits to give, however small `tol` is."""
+    return jnp.maximum(tol, default_tolerance(tol.dtype)) if is_turned else tol
 
 
 def rounding(like: Array) -> float:

@@ -30,6 +30,9 @@ from jaxquad._sets.eigenbasis import (
 from jaxquad._sets.frame import Frame
 from jaxquad._sets.norm import Norm
 
+# A norm is thin if its rows, which are its axes, differ in size by more than this factor.
+THIN = 8
+
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
@@ -81,6 +84,13 @@ class Form(NamedTuple):
     def is_convex(self) -> bool:
         """Whether the set is, by construction."""
         return self.is_constructed and self.traits.is_solid and not self.traits.is_negated
+
+    def is_thin(self) -> Array:
+        """Whether it is a norm whose square would lose digits that matter."""
+        if self.norm is None:
+            return jnp.zeros((), bool)
+        lengths = jnp.max(jnp.abs(self.norm.factor), axis=1)
+        return jnp.any((lengths > 0) & (THIN * lengths < jnp.max(lengths)))
 
     def radius(self) -> Array:
         """Of a constructed quadric: the length of its residual on the surface."""
@@ -145,7 +155,7 @@ class Form(NamedTuple):
         if self.basis is None or self.basis.vectors is None:
             return jnp.zeros_like(self.half)
         # Gershgorin's discs bound the least singular value of a rotation that may be skew.
-        values, rotation = self.basis
+        values, rotation = self.basis.values, self.basis.vectors
         squares = matmul(rotation.T, rotation)
         share = jnp.min(2 * jnp.diagonal(squares) - jnp.sum(jnp.abs(squares), axis=1))
         least = jnp.min(values) * jnp.maximum(share - len(values) * rounding_level(values), 0)

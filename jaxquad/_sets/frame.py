@@ -67,7 +67,7 @@ def of_norm(residual: Norm, fixes_ties: bool = True) -> Frame:
 
 class _Sweeps(NamedTuple):
     rows: Array  # Each row of the matrix, and then its combination of the given rows.
-    count: Array
+    sweeps: Array
 
 
 def _orthogonalized(matrix: Array) -> tuple[Array, Array]:
@@ -88,11 +88,11 @@ def _orthogonalized(matrix: Array) -> tuple[Array, Array]:
     def is_skew(state: _Sweeps) -> Array:
         directions = _directions(state.rows[:, :n])[0]
         cosines = jnp.triu(matmul(directions, directions.T), 1)
-        return (largest(cosines) > level) & (state.count < MOST_SWEEPS)
+        return (largest(cosines) > level) & (state.sweeps < MOST_SWEEPS)
 
     def sweep(state: _Sweeps) -> _Sweeps:
         rows = repeat(len(state.rows) - 1, lambda rows: _turn_pairs(rows, n), state.rows)
-        return _Sweeps(rows, state.count + 1)
+        return _Sweeps(rows, state.sweeps + 1)
 
     # A row of zeros makes an odd number of them even. After a sweep, each is back in its place.
     rows = jnp.pad(jnp.hstack([matrix, turns]), ((0, count % 2), (0, 0)))

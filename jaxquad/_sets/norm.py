@@ -85,7 +85,7 @@ class Norm(NamedTuple):
 
 
 class _Rows(NamedTuple):
-    """`A = left @ triangle @ right`, where each row of `triangle` has the digits of its own size."""
+    """`A = left @ triangle @ right`, with each row of `triangle` rounded by its own size."""
 
     left: Array  # Orthonormal columns.
     triangle: Array

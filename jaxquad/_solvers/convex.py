@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxquad._numerics import finite_or, unit_of
+from jaxquad._problem import verdict
 from jaxquad._problem.outcome import Effort, Outcome, as_status
 from jaxquad._problem.problem import Problem
 from jaxquad._sets.form import Form
@@ -31,10 +32,15 @@ def solve(given: Problem, route: Route, tol: Array, effort: Effort) -> Outcome:
     constant = lax.stop_gradient(problem)
     proposal = route.propose(constant, tol, effort.step_limit())
     # A method's own units may have rounded a tiny bound to 0.
-    point, witness = constant.clip(proposal.point), proposal.witness.admissible(constant)
+    point, witness = constant.clip(proposal.point), proposal.witness
     witness = witness if problem.blocks.count else witness._replace(v=point)
-    at = tangents.at(constant, witness, proposal.is_ray)
-    is_stationary = tangents.is_stationary(constant, witness, at, point, tol) & ~proposal.is_ray
+    at = tangents.at(constant, witness, proposal.duals, proposal.is_ray)
+    # The forces must balance at the witness, and the point must touch each constraint with one.
+    held = tangents.at(constant, witness._replace(v=point), proposal.duals)
+    error = kkt.error(
+        constant, witness, at._replace(constraints=held.constraints, terms=held.terms)
+    )
+    is_stationary = (error <= verdict.gap_tolerance(tol)) & ~proposal.is_ray
     bound = jnp.zeros_like(tol)
     if effort.needs_proof:
         bound = duality.bound_distance(constant, witness, at, proposal.is_ray, tol)
@@ -42,9 +48,13 @@ def solve(given: Problem, route: Route, tol: Array, effort: Effort) -> Outcome:
     # The multipliers of a failed solve may be huge, and must not reach a derivative.
     candidate = kkt.Candidate(finite_or(point, 0), jnp.where(is_stationary, witness.multipliers, 0))
     flats, candidate = _with_flats(constant, candidate)
-    v, multipliers = derivative.with_derivative(route.solve_on_face, problem, flats, candidate)
+    v, multipliers = derivative.with_derivative(
+        route.solve_on_face, problem, flats, candidate, at.gradient
+    )
     # Where the sets only touch, there is no multiplier.
-    mu = jnp.where(jnp.all(point == witness.v), multipliers[: len(factors)] * factors, 0)
+    mu = jnp.where(
+        jnp.all(proposal.point == proposal.witness.v), multipliers[: len(factors)] * factors, 0
+    )
     return Outcome(v, mu, proposal.steps, is_stationary, bound, as_status(Status.MAX_STEPS))
 
 

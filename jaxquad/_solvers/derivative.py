@@ -11,25 +11,30 @@ from jax.flatten_util import ravel_pytree
 from jaxquad._batching.sharding import vary_alike
 from jaxquad._numerics import finite_or
 from jaxquad._problem.problem import Problem
-from jaxquad._solvers.local import kkt, tangents
+from jaxquad._solvers.local import kkt
 from jaxquad._solvers.local.kkt import Candidate, Face, FaceSolver
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def with_derivative(
-    solve_on_face: FaceSolver, problem: Problem, restriction: Any, candidate: Candidate
+    solve_on_face: FaceSolver,
+    problem: Problem,
+    restriction: Any,
+    candidate: Candidate,
+    gradient: Array,
 ) -> Candidate:
-    """`candidate`, as a differentiable function of `problem`, or of `restriction.of(problem)`."""
+    """`candidate`, as a differentiable function of `problem`, or of `restriction.of(problem)`.
+
+    The signs of the Lagrangian's `gradient` there tell which bounds hold it.
+    """
     return candidate
 
 
 @with_derivative.defjvp
 def _differentiate(
-    solve_on_face: FaceSolver,
-    primals: tuple[Problem, Any, Candidate],
-    tangents: tuple[Problem, Any, Candidate],
+    solve_on_face: FaceSolver, primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Candidate, Candidate]:
-    (given, restriction, _), result = primals, with_derivative(solve_on_face, *primals)
+    (given, restriction, _, gradient), result = primals, with_derivative(solve_on_face, *primals)
     # Under `shard_map`, all that a linear solve closes over must vary alike.
     problem, restriction, candidate = vary_alike((given, restriction, result))
 
@@ -37,7 +42,7 @@ def _differentiate(
         return problem if restriction is None else restriction.of(problem)
 
     constant, point = lax.stop_gradient((restricted(problem), candidate))
-    constant, face = vary_alike((constant, _face_of(constant, point)), point)
+    constant, face = vary_alike((constant, _face_of(constant, point, gradient)), point)
 
     if restriction is not None and any(form.is_fitted for form in given.blocks.forms):
         # A flat of `from_norm` turns with its matrix, and so does the force of its equations.
@@ -64,8 +69,7 @@ def _differentiate(
     return result, Candidate(jnp.where(face.free, dv, dheld), dm)
 
 
-def _face_of(problem: Problem, candidate: Candidate) -> Face:
-    gradient = tangents.at(problem, candidate).gradient
+def _face_of(problem: Problem, candidate: Candidate, gradient: Array) -> Face:
     at_lower = jnp.where(problem.lower == problem.upper, gradient > 0, candidate.v <= problem.lower)
     return Face(
         ~kkt.is_held(problem, candidate.v, gradient),

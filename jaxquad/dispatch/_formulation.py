@@ -82,7 +82,7 @@ def _balances(system: System, demand: Array) -> Blocks:
 
 
 def _limits(scenario: Scenario, ramps: Array) -> tuple[Array, Array, Array, Array]:
-    """The least and the greatest outputs, shape `(hours, units)`; and the last two of `formulate`."""
+    """The least and the greatest outputs, shape `(hours, units)`; then as for `formulate`."""
     system, p_previous = scenario.system, scenario.p_previous
     lower, upper = (
         jnp.broadcast_to(usual if hourly is None else hourly, (scenario.hours, system.units))

@@ -109,7 +109,7 @@ def check(needs_proof: bool, answer: Answer, quadric: Prepared, x: Array, tol: A
 def _improve(
     quadric: Prepared, frame: _Frame, answer: Answer, needs_proof: bool
 ) -> tuple[_Found, Array, secular.Root]:
-    """A point on a quadric that is given by its coefficients, whether it is feasible, and its root."""
+    """A point on a quadric that is given by coefficients; whether it is feasible; its root."""
     root, shape, length = answer.root, quadric.own_shape(), frame.length
     to_mu = quadric.normalizer / quadric.own_normalizer()
     is_flat = shape.spectrum.is_flat & ~root.is_inside
@@ -138,15 +138,17 @@ def pull_in_frame(quadric: Prepared, x: Array, root: secular.Root) -> Array:
 def _improve_norm(
     quadric: Prepared, frame: _Frame, answer: Answer, needs_proof: bool
 ) -> tuple[_Found, Array, secular.Root]:
-    """The same for a norm. Its root has all its digits along the principal axes, and loses some only
-    on the way back to the given coordinates. Iterative refinement restores those."""
+    """The same for a norm. Its root has all its digits along the principal axes, and loses some
+    only on the way back to the given coordinates. Iterative refinement restores those."""
     root, form, objective, axes = answer.root, frame.form, frame.objective, quadric.form.frame
     assert form.norm is not None and axes is not None
-    reduced, _ = form.norm.reduced()
+    reduced, noise = form.norm.reduced()[0], verdict.rounding(frame.tol) * norm(form.norm.target)
     residual = (axes.roots * root.rotated - along_axes(quadric.form)[0]) / frame.length
 
     def refine(v: Array) -> Array:
         error = matmul(reduced.residual(v), axes.left) - residual
+        # Along an axis that is nearly endless, the target's rounding would move the point far.
+        error = jnp.where(jnp.abs(error) > noise, error, 0)
         moved = v - quadric.restore(matmul(axes.right, divide(error, axes.roots)))
         moved = jnp.where(jnp.abs(moved) <= VANISHING * jnp.abs(v), 0, moved)
         return jnp.where(
@@ -154,11 +156,12 @@ def _improve_norm(
         )
 
     v = repeat(MENDING_STEPS, refine, answer.point / frame.length)
-    if form.traits.is_solid:  # The frame may have rounded a point of the set to the outside.
-        holds = verdict.is_feasible(
-            frame.given, frame.given.x, jnp.full_like(frame.tol, epsilon(v.dtype))
-        )
-        v, root = jnp.where(holds, objective.x, v), root._replace(is_inside=holds)
+    # The frame may have rounded a point of the set out of it.
+    holds = verdict.is_feasible(frame.given, frame.given.x, jnp.full_like(v[0], epsilon(v.dtype)))
+    v, root = (
+        jnp.where(holds, objective.x, v),
+        root._replace(is_inside=holds & form.traits.is_solid),
+    )
     mu = jnp.where(root.is_inside, 0, root.multiplier * quadric.normalizer)
     bound = Bound(jnp.zeros_like(mu), jnp.zeros_like(mu))
     if needs_proof:

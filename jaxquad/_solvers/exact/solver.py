@@ -102,7 +102,7 @@ def differentiable(
     if form.norm is not None:
         form = in_frame(form)
     if form.traits.is_in_frame and not form.traits.is_ellipsoid:
-        # The penalty stops a hair short of a flat. That hair carries the force, which turns with it.
+        # The penalty stops a hair short of a flat. That hair gives the direction of the force.
         start = spectrum.rotate(lax.stop_gradient(x if origin is None else x - origin))
         short = start / (1 + root.multiplier * spectrum.values)
         root = root._replace(rotated=jnp.where(spectrum.is_flat, short, root.rotated))

@@ -14,7 +14,7 @@ from jaxquad._batching.control import loop
 from jaxquad._numerics import divide, epsilon, finite_or, largest, select
 from jaxquad._problem import verdict
 from jaxquad._problem.problem import Problem
-from jaxquad._solvers.local import kkt, newton
+from jaxquad._solvers.local import kkt, newton, tangents
 from jaxquad._solvers.local.cholesky import Hessian
 
 # It takes about five steps; one that needs five times as many is cycling.
@@ -35,7 +35,8 @@ class State(NamedTuple):
 
 def solve(problem: Problem, tol: Array, max_steps: Array) -> kkt.Proposal:
     found, _, converged, steps = iterate(problem, tol, max_steps)
-    return kkt.Proposal(found.v, found, jnp.zeros_like(converged), steps)
+    duals = tangents.residuals_of_norms(problem, found.v)
+    return kkt.Proposal(found.v, found, duals, jnp.zeros_like(converged), steps)
 
 
 def iterate(problem: Problem, tol: Array, max_steps: Array) -> State:

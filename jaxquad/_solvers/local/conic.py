@@ -1,9 +1,9 @@
 """Toward the minimum of a scaled convex problem: a primal-dual conic interior-point method.
 
 A solid norm is the cone constraint `|Fv - t| <= r`, which is linear in v however thin the set. The
-steps are Mehrotra's predictor and corrector with Nesterov-Todd scaling, on the homogeneous embedding
-that Clarabel uses (Goulart and Chen). On an empty set, the multipliers then grow along a ray that
-proves it. Every iterate is divided by the embedding's tau, so tau is 1 at the start of each step.
+steps are Mehrotra's predictor and corrector with Nesterov-Todd scaling, on the homogeneous
+embedding that Clarabel uses (Goulart and Chen). On an empty set, the multipliers then grow along a
+ray that proves it. Every iterate is divided by the embedding's tau, which so starts each step at 1.
 """
 
 import operator
@@ -17,7 +17,7 @@ from jax import Array
 from jaxquad._batching.control import loop
 from jaxquad._numerics import divide, epsilon, finite_or, largest, matmul, select
 from jaxquad._problem.blocks import over_group
-from jaxquad._problem.problem import Constraints, Jacobian, Problem
+from jaxquad._problem.problem import Problem
 from jaxquad._sets.form import Form
 from jaxquad._solvers.local import cones, kkt, newton
 from jaxquad._solvers.local.central_path import barred
@@ -40,8 +40,11 @@ class Vector(NamedTuple):
     linear: Array
     cones: tuple[Array, ...]
 
+    def times(self, factor: Array | int) -> "Vector":
+        return jax.tree.map(lambda a: factor * a, self)
+
     def dot(self, other: "Vector") -> Array:
-        return sum(map(jnp.sum, jax.tree.leaves(jax.tree.map(operator.mul, self, other))))
+        return jax.tree.reduce(operator.add, jax.tree.map(lambda a, b: jnp.sum(a * b), self, other))
 
 
 class Point(NamedTuple):
@@ -62,7 +65,7 @@ class _State(NamedTuple):
 
 def minimize(problem: Problem, start: Array, clarity: Array, max_steps: Array) -> Estimate:
     """A point near the minimum, where the active constraints stand out by a factor of `clarity`."""
-    n, count, limit = len(start), problem.blocks.count, jnp.minimum(max_steps, MAX_STEPS)
+    n, limit = len(start), jnp.minimum(max_steps, MAX_STEPS)
     no, zero = jnp.zeros((), bool), jnp.zeros((), jnp.int32)
     first = _State(_init(problem, start), jnp.zeros_like(barred(problem)), no, zero)
     state = loop(lambda s: ~s.is_done & (s.steps < limit), _step, first, problem, clarity)
@@ -155,27 +158,50 @@ class _Linearization(NamedTuple):
 
 def _step(problem: Problem, clarity: Array, state: _State) -> _State:
     (v, slacks, duals, kappa), n = state.point, len(problem.x)
+    # On an empty set, the last step only makes the forces of the ray cancel to their last digit.
+    # Those that play no part in it have grown like the square root of the others.
+    is_empty = _seems_empty(kappa)
+    is_idle = is_empty & (jnp.abs(duals.linear) < largest(duals.linear) * kappa**-0.25)
+    duals = duals._replace(linear=jnp.where(is_idle & _has_barrier(problem), 0, duals.linear))
+    point = state.point._replace(duals=duals)
     pushes = -_forces(problem, [z[:, 1:] for z in duals.cones])
-    gradient = problem.objective.gradient(v) + problem.blocks.layout.fold(pushes)
+    gradient = jnp.where(is_empty, 0, problem.objective.gradient(v)) + problem.blocks.layout.fold(
+        pushes
+    )
     gradient += (
         duals.linear[n : 2 * n] - duals.linear[:n] + problem.rows.transpose(duals.linear[2 * n :])
     )
     gradient = jnp.where(problem.lower < problem.upper, gradient, 0)
     excess = jax.tree.map(operator.sub, slacks, _room(problem, v))
-    is_tight, is_clear = _active_set(problem, state.point, pushes, gradient, excess, clarity)
+    is_tight, is_clear = _active_set(problem, point, pushes, gradient, excess, clarity)
 
     scalings = tuple(map(cones.Scaling.of, slacks.cones, duals.cones))
-    system = _factorize(problem, state.point, scalings)
-    change, length = _predict_and_correct(
-        _Linearization(problem, state.point, gradient, excess, scalings, system)
+    system = _factorize(problem, point, scalings)
+    if isinstance(system, newton.Guarded):  # An entry that has ended must not slow its batch.
+        is_wanted = ~state.is_done & (is_empty | ~is_clear)
+        system = system._replace(needs_care=system.needs_care & is_wanted)
+    at = _Linearization(problem, point, gradient, excess, scalings, system)
+    squares = tuple(cones.product(scaling.middle, scaling.middle) for scaling in scalings)
+    products = Vector(slacks.linear * duals.linear, squares)
+    # The first right-hand side gives the predictor. The second says how the point would have to
+    # change for each unit that tau does; or, for a ray, how to balance it.
+    weight = jnp.where(is_empty, 0, jnp.ones_like(kappa))
+    solve = jax.vmap(
+        lambda aim: _solve(at._replace(excess=excess.times(weight)), 1, products.times(aim))
     )
-    moved = jax.tree.map(lambda a, da: a + length * da, state.point, change)
+    both = solve(jnp.stack([-weight, -2 * weight]))
+    predictor, by_tau = (jax.tree.map(operator.itemgetter(k), both) for k in range(2))
+    change, length = _predict_and_correct(at, products, predictor, by_tau)
+    moved = jax.tree.map(lambda a, da: a + length * da, point, change)
     is_inside = [jnp.all(cones.depth(u) > 0) for u in (*moved.slacks.cones, *moved.duals.cones)]
     is_sound = jnp.all(
         jnp.array([*is_inside, jnp.isfinite(moved.slacks.dot(moved.duals) + jnp.sum(moved.v))])
     )
-    is_done = is_clear | _seems_empty(kappa) | ~is_sound | ~(length > LEAST_LENGTH)
-    return _State(select(is_done, state.point, moved), is_tight, is_done, state.steps + 1)
+    is_done = is_clear | is_empty | ~is_sound | ~(length > LEAST_LENGTH)
+    point = select(is_done, point, moved)
+    ray = duals._replace(linear=duals.linear + finite_or(by_tau.duals.linear, 0))
+    point = point._replace(duals=select(is_empty, ray, point.duals))
+    return _State(point, is_tight, is_done, state.steps + 1)
 
 
 def _active_set(
@@ -222,14 +248,14 @@ def _factorize(
     problem: Problem, point: Point, scalings: tuple[cones.Scaling, ...]
 ) -> newton.System:
     """A cone adds `F'F / gain**2` to the Hessian, and a constraint along `F' axis`."""
-    (v, slacks, duals, _), n, count = point, len(point.v), problem.blocks.count
+    (v, slacks, duals, _), n = point, len(point.v)
     stiffness = divide(duals.linear, slacks.linear)
     bends = _by_block(problem, [scaling.gain[:, 0] ** -2 for scaling in scalings])
     normals = _forces(problem, [scaling.axis[:, 1:] for scaling in scalings])
     multipliers = jnp.append(bends, 0 * stiffness[2 * n :])
     shift = stiffness[:n] + stiffness[n : 2 * n]
     hessian = Hessian(problem.lower < problem.upper, multipliers, normals, shift)
-    compliance = jnp.append(1 / (2 * bends), divide(1, stiffness[2 * n :]))
+    compliance = jnp.append(1 / (2 * bends), 1 / stiffness[2 * n :])
     if not problem.is_inequality.all():
         force = largest(duals.linear[2 * n :]) + largest(problem.objective.gradient_size(v))
         rigid = newton.least_compliance(problem, hessian, problem.terms(v), force)
@@ -237,25 +263,22 @@ def _factorize(
     return newton.convexified(problem, hessian, compliance, jnp.zeros((), jnp.int32))[0]
 
 
-def _predict_and_correct(at: _Linearization) -> tuple[Point, Array]:
+def _predict_and_correct(
+    at: _Linearization, products: Vector, predictor: Point, by_tau: Point
+) -> tuple[Point, Array]:
     """A change of the point, and how much of it fits within the cones."""
     _, slacks, duals, kappa = at.point
     has_barrier = _has_barrier(at.problem)
     gap = slacks.dot(duals)
     mean = (gap + kappa) / (jnp.sum(has_barrier) + at.problem.blocks.count + 1).astype(gap.dtype)
-    squares = tuple(cones.product(scaling.middle, scaling.middle) for scaling in at.scalings)
-    products = Vector(slacks.linear * duals.linear, squares)
 
     def gap_change(change: Point) -> Array:
         of_products = change.slacks.dot(duals) + slacks.dot(change.duals)
         return jnp.sum(at.gradient * change.v) - at.excess.dot(change.duals) + of_products
 
-    # How the point would have to change for each unit that tau does.
-    by_tau = _solve(at, jnp.ones_like(gap), jax.tree.map(lambda a: -2 * a, products))
-
-    def direction(share: Array, aim: Vector, kappa_aim: Array) -> tuple[Point, Array, Array]:
-        """Removes this `share` of the residuals, and changes the products by `aim`."""
-        change = _solve(at, share, aim)
+    def with_tau(change: Point, share: Array | int, kappa_aim: Array) -> tuple[Point, Point, Array]:
+        """Completes a step that removes this `share` of the residuals. Returns it before and after
+        the division by tau, and the change of tau."""
         dtau = (share * (gap + kappa) + kappa_aim + gap_change(change)) / (
             kappa - gap - gap_change(by_tau)
         )
@@ -264,7 +287,7 @@ def _predict_and_correct(at: _Linearization) -> tuple[Point, Array]:
         whole = jax.tree.map(lambda da, a: da + dtau * a, change, at.point)
         return whole, change, dtau
 
-    whole, _, dtau = direction(jnp.ones_like(gap), jax.tree.map(operator.neg, products), -kappa)
+    whole, _, dtau = with_tau(predictor, 1, -kappa)
     centering = (1 - 1 / jnp.maximum(_shrinkage(at, whole, dtau), 1)) ** 3
     goal = centering * mean
     cross = [
@@ -275,18 +298,21 @@ def _predict_and_correct(at: _Linearization) -> tuple[Point, Array]:
         jnp.where(
             has_barrier, goal - products.linear - whole.slacks.linear * whole.duals.linear, 0
         ),
-        tuple((-square - second).at[:, 0].add(goal) for square, second in zip(squares, cross)),
+        tuple(
+            (-square - second).at[:, 0].add(goal) for square, second in zip(products.cones, cross)
+        ),
     )
-    whole, change, dtau = direction(1 - centering, aim, goal - kappa - whole.kappa * dtau)
+    share, kappa_aim = 1 - centering, goal - kappa - whole.kappa * dtau
+    whole, change, dtau = with_tau(_solve(at, share, aim), share, kappa_aim)
     length = 1 / jnp.maximum(_shrinkage(at, whole, dtau) / TO_BOUNDARY, 1)
     return jax.tree.map(lambda a: a / (1 + length * dtau), change), length
 
 
-def _solve(at: _Linearization, share: Array, aim: Vector) -> Point:
+def _solve(at: _Linearization, share: Array | int, aim: Vector) -> Point:
     """Newton's step with tau held still."""
     problem, (v, slacks, duals, kappa), gradient, excess, scalings, system = at
     n, count = len(v), problem.blocks.count
-    excess = jax.tree.map(lambda a: share * a, excess)
+    excess = excess.times(share)
     relief = divide(aim.linear, jnp.where(_has_barrier(problem), duals.linear, 0))
     misses, stiffness = excess.linear + relief, divide(duals.linear, slacks.linear)
     pushes = (stiffness * misses)[: 2 * n]
@@ -299,6 +325,7 @@ def _solve(at: _Linearization, share: Array, aim: Vector) -> Point:
     others = [u if form.norm is None else 0 * u for form, u in zip(forms, tails)]
     top += problem.blocks.layout.fold(_forces(problem, others))
     if problem.blocks.has_factor.any():
+        assert isinstance(system, newton.Guarded)
         dv, dm = system.solve(
             top, bottom, [jnp.sqrt(form.gain)[:, None] * u for form, u in zip(forms, tails)]
         )

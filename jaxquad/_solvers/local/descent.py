@@ -115,7 +115,8 @@ def finish(
 ) -> Minimum:
     """The minimum of a scaled problem that `estimate` is near."""
     is_ray = estimate.has_diverged & problem.is_convex
-    polished = polish(problem, estimate.on_face, tol, max_steps - estimate.steps, is_ray)
+    start = select(is_ray, estimate.candidate.admissible(problem), estimate.on_face)
+    polished = polish(problem, start, tol, max_steps - estimate.steps, is_ray)
     (v, multipliers), eps = polished.best, epsilon(tol.dtype)
     is_feasible = polished.error < jnp.inf
     # On an empty set the multipliers grow along a ray that proves it. Small ones play no part.
@@ -145,7 +146,7 @@ def finish(
     )
     is_stiff = jnp.max(singular.stiffness(problem, near)) > singular.STIFF
     if problem.is_convex:  # Its multipliers are its proof, and a far start makes them large too.
-        is_stiff &= ~kkt.is_sharp(problem, near)
+        is_stiff &= ~kkt.is_sharp(problem, near) & ~problem.blocks.has_thin_norm()
     is_wanted = (is_stiff | ~regular.is_stationary) & (regular.steps < max_steps)
 
     def at_singular_point() -> Minimum:
@@ -153,10 +154,6 @@ def finish(
         if problem.is_convex:
             witness = select(regular.is_stationary, regular.witness, witness)
         is_found = is_wanted & jnp.any(is_singular) & verdict.will_pass(problem, point, tol)
-        if problem.is_convex and problem.blocks.has_factor.any():
-            # Every point of a thin norm seems to be on its surface.
-            planes = tangents.at(problem, witness)
-            is_found &= tangents.is_stationary(problem, witness, planes, point, tol)
         loss = problem.objective.rise(v, point)
         is_better = is_found & (~regular.is_stationary | (loss <= regular.doubt))
         found = regular._replace(point=point, witness=witness, is_singular=is_singular)
@@ -198,16 +195,16 @@ def solve(given: Problem, tol: Array, max_steps: Array) -> kkt.Proposal:
         _by_active_set(given, tol, max_steps) if given.is_quadric_in_box else Minimum.none(given)
     )
     found = loop(goes_on, descend, _State(first, jnp.zeros((), jnp.int32)), given).minimum
-    return kkt.Proposal(found.point, found.witness, ~found.is_feasible, found.steps)
+    duals = tangents.duals_of(given, found.witness, ~found.is_feasible)
+    return kkt.Proposal(found.point, found.witness, duals, ~found.is_feasible, found.steps)
 
 
 def _by_active_set(problem: Problem, tol: Array, max_steps: Array) -> Minimum:
     """It takes a third of a descent's steps, and seldom fails."""
+    # It squares a norm, and so cannot tell where a thin one holds the point.
+    max_steps = jnp.where(problem.blocks.has_thin_norm(), 0, max_steps)
     candidate, _, converged, steps = active_set.iterate(problem, tol, max_steps)
     none, is_found = Minimum.none(problem), converged & kkt.is_sharp(problem, candidate)
-    if problem.blocks.has_factor.any():
-        is_found &= verdict.will_pass(problem, candidate.v, tol)
-        is_found &= tangents.are_balanced(problem, candidate, tangents.at(problem, candidate), tol)
     witness = select(is_found, candidate, none.witness)
     found = none._replace(point=witness.v, witness=witness, steps=steps)
     return found._replace(is_feasible=is_found, is_stationary=is_found)

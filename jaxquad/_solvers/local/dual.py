@@ -13,7 +13,7 @@ from jaxquad._batching.tiling import Tiles
 from jaxquad._native.calls import Native, Operation
 from jaxquad._problem.problem import Problem
 from jaxquad._problem.rows import DenseRows, Ramps
-from jaxquad._solvers.local import cholesky, pivoted
+from jaxquad._solvers.local import cholesky, pivoted, tangents
 from jaxquad._solvers.local.kkt import Candidate, Face, FaceSolver, Proposal
 
 Method = Callable[[Problem, Array, Array], Proposal]
@@ -35,7 +35,8 @@ def or_else(method: Method) -> Method:
 
         def like(_: Any, tol: Array, max_steps: Array, problem: Problem) -> Proposal:
             witness, no = Candidate.at(problem, problem.x), lax.full_like(tol, 0, bool)
-            return Proposal(problem.x, witness, no, max_steps)
+            duals = tangents.residuals_of_norms(problem, problem.x)
+            return Proposal(problem.x, witness, duals, no, max_steps)
 
         operands, schedule = _schedule(problem, Operation.DUAL, 2, applies(problem))
         return staged(in_jax, schedule, like)(operands, tol, max_steps, problem)

@@ -37,6 +37,7 @@ class Proposal(NamedTuple):
 
     point: Array
     witness: Candidate  # For a bound. It is at `point`, unless that has no multipliers.
+    duals: Array  # Of the norms at the witness: see `tangents`.
     is_ray: Array  # Whether the witness is to prove the set empty instead.
     steps: Array
 

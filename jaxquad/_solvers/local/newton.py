@@ -93,13 +93,13 @@ class _Pivoted(NamedTuple):
         return self.factors.solve(self.free, self.jacobian, top, bottom)
 
 
-class _Guarded(NamedTuple):
+class Guarded(NamedTuple):
     """The condensed system, and the pivoted one for where that would lose too many digits."""
 
     problem: Problem
     hessian: Hessian
     compliance: Array
-    quick: _Condensed
+    quick: _Condensed | _Bordered
     needs_care: Array
 
     def solve(self, top: Array, bottom: Array, pulls: Sequence[Array] = ()) -> kkt.Candidate:
@@ -114,7 +114,9 @@ class _Guarded(NamedTuple):
             factors = pivoted.factorize(self.problem, self.hessian, self.compliance)
             multipliers = self.hessian.multipliers
             targets = pivoted.as_targets(self.problem, multipliers, pulls) if pulls else None
-            careful = factors.solve(self.hessian.free, self.quick.jacobian, top, bottom, targets)
+            careful = factors.solve(
+                self.hessian.free, _jacobian(self.problem, self.hessian), top, bottom, targets
+            )
             return select(self.needs_care, careful, quick)
 
         return if_any(self.needs_care, carefully, quick)
@@ -125,7 +127,7 @@ def _pulled(item: tuple[Form, Array]) -> Array:
     return jnp.zeros_like(form.half) if form.norm is None else matmul(pull, form.norm.factor)
 
 
-System = _Bordered | _Separable | _Condensed | _Pivoted | _Guarded
+System = _Bordered | _Separable | _Condensed | _Pivoted | Guarded
 
 
 def _jacobian(problem: Problem, hessian: Hessian) -> Jacobian:
@@ -183,9 +185,14 @@ def indefinite(problem: Problem, hessian: Hessian, compliance: Array) -> System:
     """The system for any W that is regular along the constraints."""
     if isinstance(problem.rows, Ramps):
         return convexified(problem, hessian, compliance, jnp.zeros((), jnp.int32))[0]
-    is_definite = problem.is_convex and not problem.blocks.has_factor.any()
-    if problem.is_quadric_in_box and (is_definite or cholesky.is_separable(problem)):
+    if problem.is_quadric_in_box and cholesky.is_separable(problem):
         return definite(problem, hessian, compliance)[0]
+    if problem.is_quadric_in_box and problem.is_convex and not problem.blocks.forms[0].is_fitted:
+        quick = definite(problem, hessian, compliance)[0]
+        if not problem.blocks.has_factor.any():
+            return quick
+        assert isinstance(quick, _Bordered)
+        return Guarded(problem, hessian, compliance, quick, problem.blocks.has_thin_norm())
     return _Pivoted.of(problem, hessian, compliance)
 
 
@@ -219,7 +226,7 @@ def convexified(
         factor = cholesky.factorize(problem, hessian, penalties)
         quick = _Condensed(factor, hessian.free, _jacobian(problem, hessian), penalties)
         needs_care = _needs_care(problem, hessian, penalties) | ~factor.is_positive()
-        return _Guarded(problem, hessian, compliance, quick, needs_care), level
+        return Guarded(problem, hessian, compliance, quick, needs_care), level
     jacobian, ones = _jacobian(problem, hessian), jnp.ones_like(problem.x)
     shortfall = jnp.maximum(kkt.gershgorin_shift(problem, hessian.multipliers, ones), 0)
     stiffness = kkt.curvature_size(problem, hessian.multipliers) + shortfall + hessian.shift
@@ -255,6 +262,6 @@ def convexified(
             problem, shifted(hessian, level), compliance, penalties, factor
         ), level
     quick = _Condensed(factor, hessian.free, jacobian, penalties)
-    return quick if is_banded else _Guarded(
+    return quick if is_banded else Guarded(
         problem, shifted(hessian, level), compliance, quick, needs_care
     ), level

@@ -17,8 +17,8 @@ from jaxquad._solvers.local.cholesky import Hessian
 
 # Two or three steps are usual; the rest are for changes of the active set.
 MAX_STEPS = 12
-# Each step on a ray gains half the dtype's digits.
-RAY_STEPS = 3
+# A ray's steps have only to find the active bounds.
+RAY_STEPS = 5
 # The verdict evaluates the constraints again, and may round them differently: so aim within `tol`.
 AIM = 7 / 8
 
@@ -34,7 +34,8 @@ class State(NamedTuple):
 def polish(
     problem: Problem, start: kkt.Candidate, tol: Array, max_steps: Array, is_ray: Array
 ) -> State:
-    """If the start `is_ray`, the steps instead make the forces of its constraints cancel."""
+    """If the start `is_ray`, its multipliers stay, and the steps go to where its constraints,
+    so weighed, are least."""
     limit, zero = jnp.minimum(max_steps, MAX_STEPS), jnp.zeros((), jnp.int32)
     state = State(start, start.admissible(problem), jnp.full_like(tol, jnp.inf), zero > 0, zero)
     return loop(lambda s: ~s.is_done & (s.steps < limit), _step, state, problem, tol, is_ray)
@@ -43,7 +44,8 @@ def polish(
 def _step(problem: Problem, tol: Array, is_ray: Array, state: State) -> State:
     state = state._replace(iterate=state.iterate._replace(v=without_specks(state.iterate.v)))
     candidate = state.iterate.admissible(problem)
-    at, planes = kkt.residuals(problem, candidate), tangents.at(problem, candidate)
+    at = kkt.residuals(problem, candidate)
+    planes = tangents.at(problem, candidate, tangents.duals_of(problem, candidate))
     stationarity = kkt.error_of(problem, candidate, at)
     is_balanced = tangents.are_balanced(problem, candidate, planes, tol)
     is_feasible = verdict.will_pass(problem, candidate.v, AIM * tol)
@@ -66,19 +68,13 @@ def _step(problem: Problem, tol: Array, is_ray: Array, state: State) -> State:
     def step() -> kkt.Candidate:
         # Across a thin norm, the tangents' normal is the better guess at the answer's.
         pull = jnp.where(is_ray, problem.objective.gradient(candidate.v), 0)
-        free = (candidate.v == state.iterate.v) & ~kkt.is_held(
-            problem, candidate.v, planes.gradient
-        )
+        force = jnp.where(is_ray, at.gradient, planes.gradient) - pull
+        free = (candidate.v == state.iterate.v) & ~kkt.is_held(problem, candidate.v, force)
         gradient = jnp.where(is_settled & ~is_ray, 0, at.gradient - pull)
-        values = jnp.where(is_ray, 0, planes.constraints.values)
-        constraints = planes.constraints._replace(values=values)
-        return _newton_step(
-            problem,
-            state,
-            candidate,
-            planes._replace(gradient=gradient, constraints=constraints),
-            free,
-        )
+        active = kkt.is_active(problem, candidate.multipliers)
+        active |= planes.constraints.values > epsilon(tol.dtype) * planes.terms.values
+        here = planes._replace(gradient=gradient)
+        return _newton_step(problem, state, candidate, here, free, active & ~is_ray)
 
     return State(if_any(~is_done, step, candidate), best, error, is_done, state.steps + 1)
 
@@ -90,11 +86,15 @@ def without_specks(v: Array) -> Array:
 
 
 def _newton_step(
-    problem: Problem, state: State, candidate: kkt.Candidate, at: kkt.Residuals, free: Array
+    problem: Problem,
+    state: State,
+    candidate: kkt.Candidate,
+    at: kkt.Residuals,
+    free: Array,
+    active: Array,
 ) -> kkt.Candidate:
     (v, multipliers), eps = candidate, epsilon(candidate.v.dtype)
     values, sizes = at.constraints.values, at.terms.values
-    active = kkt.is_active(problem, multipliers) | (values > eps * sizes)
     hessian, compliance = face_terms(problem, candidate, at, free, active, eps**0.75)
     # A residual that is only rounding would push the point off the constraints again.
     values = jnp.where(jnp.abs(values) <= eps * sizes / 2, 0, values)

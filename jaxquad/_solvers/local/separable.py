@@ -124,7 +124,8 @@ def solve(problem: Problem, tol: Array, max_steps: Array) -> Proposal:
         target, mu, steps = _refine(knapsack, goal, tol, limit)
         point = v = jnp.where(is_empty, lowest, knapsack.clip(target))
     multiplier = jnp.where(is_empty, jnp.sign(to_multiplier), mu * to_multiplier)
-    return Proposal(point * length, Candidate(v * length, multiplier[None]), is_empty, steps)
+    witness = Candidate(v * length, multiplier[None])
+    return Proposal(point * length, witness, v[:0], is_empty, steps)
 
 
 def _scaled(problem: Problem) -> tuple[_Knapsack, Array, Array]:

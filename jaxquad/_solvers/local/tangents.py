@@ -7,6 +7,7 @@ module finds the u, near the residual, that balances the other forces best. Time
 is the dual variable of the norm as a cone.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,8 +15,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxquad._batching.control import loop
-from jaxquad._batching.sharding import vary_alike
-from jaxquad._numerics import divide, epsilon, matmul, norm, select, unit_of
+from jaxquad._numerics import divide, epsilon, finite_or, largest, matmul, select, unit_of
 from jaxquad._problem.problem import Constraints, Problem
 from jaxquad._problem.verdict import gap_tolerance
 from jaxquad._sets.form import Form
@@ -25,153 +25,145 @@ from jaxquad._solvers.local import kkt
 MOST_STEPS = 50
 
 
-def at(problem: Problem, candidate: kkt.Candidate, is_ray: Array | bool = False) -> kkt.Residuals:
+def at(
+    problem: Problem, candidate: kkt.Candidate, duals: Array, is_ray: Array | bool = False
+) -> kkt.Residuals:
     """`kkt.residuals`, with a half-space in place of each norm that holds the point in.
 
-    If the candidate `is_ray`, the objective is 0.
+    `duals` has the u of all norms, end to end. If the candidate `is_ray`, the objective is 0.
     """
-    (v, multipliers), blocks = candidate, problem.blocks
-    if not blocks.has_factor.any():
-        return _residuals(problem, candidate, is_ray)
-
-    def expand(item: tuple[Form, Array], v: Array, mu: Array) -> tuple[Array, ...]:
-        form, correction = item
-        curved = (*form.evaluate(v), *form.terms(v))
-        if form.norm is None:
-            return curved
-        residual, terms = form.norm.residual(form.offset(v)), form.norm.terms(form.offset(v))
-        u = residual + correction
-        reach, normal = form.radius() * norm(u), matmul(u, form.norm.factor)
-        size = jnp.sum(jnp.abs(u) * terms) + reach
-        size += 0 if form.center is None else jnp.sum(jnp.abs(normal * v))
-        plane = form.gain * 2 * (jnp.sum(u * residual) - reach), form.gain * normal
-        sizes = abs(form.gain) * size, abs(form.gain) * matmul(jnp.abs(u), form.norm.sizes)
-        return select(mu[0] * form.gain > 0, (*plane, *sizes), curved)
-
-    items = list(zip(blocks.forms, _corrections(problem, candidate, is_ray)))
-    mu = problem.block_multipliers(multipliers)
-    values, normals, sizes, normal_sizes = blocks.map(expand, v, mu, items=items)
-
-    def replaced(old: Constraints, values: Array, normals: Array) -> Constraints:
-        values = jnp.concatenate([values / 2, old.values[blocks.count :]])
-        return Constraints(values, old.jacobian._replace(normals=normals))
-
-    constraints = replaced(problem.constraints(v), values, normals)
-    terms = replaced(problem.terms(v), sizes, normal_sizes)
-    return _residuals(problem, candidate, is_ray, constraints, terms)
-
-
-def is_stationary(
-    problem: Problem, witness: kkt.Candidate, at: kkt.Residuals, point: Array, tol: Array
-) -> Array:
-    """Whether the forces balance at `witness`, and each constraint that bears one holds `point`.
-
-    Those residuals are `at`. Unlike `kkt.residuals`, they excuse no more for a thin norm.
-    """
-    if point is not witness.v:
-        values, sizes = problem.constraints(point).values, problem.terms(point).values
-        is_flat = kkt.without_norms(problem, witness.multipliers) != witness.multipliers
-        moved = at.constraints.values + at.constraints.jacobian.apply(point - witness.v)
-        at = at._replace(
-            constraints=at.constraints._replace(values=jnp.where(is_flat, moved, values)),
-            terms=at.terms._replace(values=jnp.where(is_flat, at.terms.values, sizes)),
+    (v, multipliers), blocks, objective = candidate, problem.blocks, problem.objective
+    constraints, terms = problem.constraints(v), problem.terms(v)
+    if blocks.has_factor.any():
+        items = [*zip(blocks.forms, _split(problem, duals))]
+        planes = blocks.map(_plane, v, problem.block_multipliers(multipliers), items=items)
+        constraints, terms = (
+            Constraints(
+                jnp.append(values / 2, old.values[blocks.count :]),
+                old.jacobian._replace(normals=normals),
+            )
+            for old, (values, normals) in zip((constraints, terms), planes)
         )
-    return kkt.error(problem, witness, at) <= gap_tolerance(tol)
+    pull, size = objective.gradient(v), objective.gradient_size(v)
+    gradient = jnp.where(is_ray, 0, pull) + constraints.jacobian.transpose(multipliers)
+    size = jnp.where(is_ray, 0, size) + terms.jacobian.transpose(jnp.abs(multipliers))
+    return kkt.Residuals(gradient, size, constraints, terms)
 
 
 def are_balanced(
     problem: Problem, candidate: kkt.Candidate, at: kkt.Residuals, tol: Array
 ) -> Array | bool:
-    """`is_stationary`, for a candidate that has passed the usual test. Only norms need both."""
+    """A further test of stationarity, on residuals from `at`. The usual one allows for the rounding
+    of a norm's normal, which for a thin one may be more than all the forces."""
     if not problem.blocks.has_factor.any():
         return True
-    return is_stationary(problem, candidate, at, candidate.v, tol)
+    return kkt.error(problem, candidate, at) <= gap_tolerance(tol)
 
 
-def _residuals(
-    problem: Problem, candidate: kkt.Candidate, is_ray: Array | bool, *known: Constraints
-) -> kkt.Residuals:
-    v, multipliers = candidate
-    constraints, terms = known or (problem.constraints(v), problem.terms(v))
-    objective = problem.objective
-    pull, size = (
-        jnp.where(is_ray, 0, a) for a in (objective.gradient(v), objective.gradient_size(v))
-    )
-    return kkt.Residuals(
-        pull + constraints.jacobian.transpose(multipliers),
-        size + terms.jacobian.transpose(jnp.abs(multipliers)),
-        constraints,
-        terms,
-    )
+def _plane(item: tuple[Form, Array], v: Array, mu: Array) -> tuple[tuple[Array, Array], ...]:
+    """`Form.evaluate` and `Form.terms`, for a norm's half-space."""
+    form, u = item
+    curved = form.evaluate(v), form.terms(v)
+    if form.norm is None:
+        return curved
+    z, gain, reach = form.offset(v), form.gain, form.radius() * jnp.sqrt(jnp.sum(u * u))
+    normal, terms = matmul(u, form.norm.factor), form.norm.terms(z)
+    value = 2 * (jnp.sum(u * form.norm.residual(z)) - reach)
+    size = jnp.sum(jnp.abs(u) * terms) + reach
+    size += 0 if form.center is None else jnp.sum(jnp.abs(normal * v))
+    # Unless the norm is thin, u may be the residual as it was rounded.
+    normal_size = matmul(jnp.abs(u) + jnp.where(form.is_thin(), 0, terms), form.norm.sizes)
+    plane = (gain * value, gain * normal), (jnp.abs(gain) * size, jnp.abs(gain) * normal_size)
+    return plane if form.is_convex else select(mu[0] * gain > 0, plane, curved)
+
+
+def residuals_of_norms(problem: Problem, v: Array) -> Array:
+    """End to end. They are the duals, but for the rounding of `v`."""
+    return ravel_pytree(problem.blocks.prepare(_residual, v))[0] if problem.blocks.count else v[:0]
+
+
+def _split(problem: Problem, duals: Array) -> tuple[Array, ...]:
+    """An array for each group of blocks. It has no entries for a quadric that is no norm."""
+    return ravel_pytree(problem.blocks.prepare(_residual, problem.x))[1](duals)
 
 
 class _Iteration(NamedTuple):
-    solution: Array
-    residual: Array
+    duals: Array  # Those of all blocks, end to end.
     direction: Array
-    removable: Array  # About the square of the force that a better solution would balance.
+    removable: Array  # About the square of the force that better duals would balance.
     steps: Array
 
 
-def _corrections(
-    problem: Problem, candidate: kkt.Candidate, is_ray: Array | bool
-) -> tuple[Array, ...]:
-    """For each group of blocks, each one's u less its residual, e; it has no entries for a quadric that is no norm.
+def duals_of(problem: Problem, candidate: kkt.Candidate, is_ray: Array | bool = False) -> Array:
+    """The u of all norms, end to end.
 
-    With the rows `M = sqrt(mu) F` in the objective's units, and the unbalanced force g on the free
-    coordinates, `w = sqrt(mu) e` minimizes `|g + M'w|**2 + |w|**2`. For a ray, the last term goes.
+    By conjugate gradients, they minimize `|others + sum(mu F'u)|**2 + sum(mu |u - residual|**2)`,
+    where `others` are the other forces. The first length is in the objective's units, and on the
+    free coordinates. That makes the dual bound greatest. For a ray, only the first term counts.
     """
-    (v, multipliers), blocks, objective = candidate, problem.blocks, problem.objective
-    mu, eps = problem.block_multipliers(multipliers), epsilon(v.dtype)
-    is_free = (problem.lower < v) & (v < problem.upper)
-    softness = divide(1, jnp.sqrt(objective.least_curvature()))
+    (v, given), eps = candidate, epsilon(candidate.v.dtype)
+    residuals = residuals_of_norms(problem, v)
+    if not problem.blocks.has_factor.any():
+        return residuals
+    rest = kkt.without_norms(problem, given)
+    multipliers, pull = given - rest, jnp.where(is_ray, 0, problem.objective.gradient(v))
+    others = pull + problem.constraints(v).jacobian.transpose(rest)
 
-    def root_of(form: Form, mu: Array) -> Array:
-        return jnp.sqrt(jnp.maximum(mu[0] * form.gain, 0))
+    def step(problem: Problem, multipliers: Array, others: Array, state: _Iteration) -> _Iteration:
+        blocks, (duals, direction, before, steps) = problem.blocks, state
+        is_free = (problem.lower < v) & (v < problem.upper)
+        softness = jnp.where(is_free, divide(1, jnp.sqrt(problem.objective.least_curvature())), 0)
+        # In this unit, no square of a force overflows.
+        shrink = 1 / unit_of(largest(softness * others))
+        softness, mu = softness * shrink, problem.block_multipliers(multipliers)
 
-    def apply(move: Array, power: int = 1) -> tuple[Array, ...]:
-        def rows(form: Form, mu: Array, move: Array) -> Array:
-            if form.norm is None:
-                return move[:0]
-            return matmul(form.norm.factor**power, move) * root_of(form, mu) ** power
+        def for_rows(function: Callable[[Array, Array, Array], Array], vector: Array) -> Array:
+            def of_block(form: Form, mu: Array, vector: Array) -> Array:
+                return (
+                    mu[:0]
+                    if form.norm is None
+                    else function(form.norm.factor, mu[0] * form.gain, vector)
+                )
 
-        return blocks.prepare(rows, mu, jnp.where(is_free, softness**power * move, 0))
+            return ravel_pytree(blocks.prepare(of_block, mu, vector))[0]
 
-    def transpose(solution: Array) -> Array:
-        def force(item: tuple[Form, Array], mu: Array) -> Array:
-            form, u = item
-            return 0 * mu if form.norm is None else matmul(u * root_of(form, mu), form.norm.factor)
+        def force_of(duals: Array) -> Array:
+            return problem.weighed(
+                multipliers, blocks.map(_force, items=[*zip(blocks.forms, _split(problem, duals))])
+            )
 
-        forces = blocks.map(force, mu, items=list(zip(blocks.forms, unravel(solution))))
-        return softness * blocks.layout.fold(forces)
+        weights = for_rows(lambda factor, mu, _: jnp.full_like(factor[:, 0], mu), v)
+        diagonal = for_rows(
+            lambda factor, mu, a: jnp.sum((mu * factor * a[None]) ** 2, axis=1), softness
+        )
+        damping = jnp.where(is_ray, eps * diagonal, weights * shrink * shrink)
+        force = softness * (others + force_of(duals))
+        slope = for_rows(lambda factor, mu, a: mu * matmul(factor, a), softness * force)
+        slope += damping * (duals - residuals)
+        descent = -divide(slope, diagonal + damping)
+        removable = -jnp.sum(slope * descent)
+        direction = descent + divide(removable, before) * direction
+        bend = jnp.sum((softness * force_of(direction)) ** 2) + jnp.sum(damping * direction**2)
+        length = finite_or(divide(-jnp.sum(slope * direction), bend), 0)
+        return _Iteration(duals + length * finite_or(direction, 0), direction, removable, steps + 1)
 
-    before = _residuals(problem, candidate, is_ray)
-    # In this unit, no square of a force overflows.
-    pull = norm(softness * objective.gradient_size(v))
-    forces = norm(softness * before.constraints.jacobian.map(jnp.abs).transpose(abs(multipliers)))
-    unit = unit_of(jnp.where(is_ray, forces, pull))
-    enough = eps**0.5 / 16 * pull + 16 * eps * objective.length(v)
-    enough = jnp.where(is_ray, eps * forces, enough) / unit
-    rhs, unravel = ravel_pytree(apply(-softness * before.gradient / unit))
-    diagonal = ravel_pytree(apply(jnp.ones_like(v), 2))[0]
-    damping = jnp.where(is_ray, eps * diagonal, 1)
-    inverse = divide(1, diagonal + damping)
+    limit = jnp.where(
+        problem.blocks.has_thin_norm(), min(2 * min(len(residuals), len(v)) + 2, MOST_STEPS), 0
+    )
+    first = _Iteration(residuals, 0 * residuals, jnp.ones_like(v[0]), jnp.zeros((), jnp.int32))
 
-    def step(state: _Iteration) -> _Iteration:
-        solution, residual, direction, removable, steps = state
-        image = damping * direction + ravel_pytree(apply(transpose(direction)))[0]
-        length = divide(removable, jnp.sum(direction * image))
-        residual -= length * image
-        left = jnp.sum(residual * inverse * residual)
-        onward = inverse * residual + divide(left, removable) * direction
-        return _Iteration(solution + length * direction, residual, onward, left, steps + 1)
+    def goes_on(state: _Iteration) -> Array:
+        return (state.removable > eps**2) & (state.steps < limit)
 
-    first = _Iteration(0 * rhs, rhs, inverse * rhs, jnp.sum(rhs * inverse * rhs), jnp.int32(0))
-    limit = min(2 * min(len(rhs), len(v)) + 2, MOST_STEPS)
-    solution = loop(
-        lambda state: (state.removable > enough**2) & (state.steps < limit), step, vary_alike(first)
-    ).solution
-    roots = blocks.prepare(root_of, mu)
-    return tuple(
-        divide(u * unit, root[:, None]) for u, root in zip(unravel(jnp.nan_to_num(solution)), roots)
+    return loop(goes_on, step, first, problem, multipliers, others).duals
+
+
+def _residual(form: Form, v: Array) -> Array:
+    return v[:0] if form.norm is None else form.norm.residual(form.offset(v))
+
+
+def _force(item: tuple[Form, Array]) -> Array:
+    form, u = item
+    return (
+        jnp.zeros_like(form.half) if form.norm is None else form.gain * matmul(u, form.norm.factor)
     )

@@ -56,11 +56,12 @@ def bound(
         low, high = jnp.maximum(low, -reach), jnp.minimum(high, reach)
     least = certificate.lagrangian(problem, candidate, _with_exact_rows(problem, v, at))
     least += certificate.fall_along(at, curvature * (1 - verdict.rounding(v)), low, high, is_ray)
-    return jnp.where(is_convex & (least < jnp.inf), least, -jnp.inf)
+    is_valid = is_convex & jnp.all(~problem.is_inequality | (multipliers >= 0))
+    return jnp.where(is_valid & (least < jnp.inf), least, -jnp.inf)
 
 
 def _reach(form: Form, v: Array) -> Array:
-    """A move that leaves a rotated ellipsoid for certain. Its tangent plane no longer shows that."""
+    """A move that surely leaves a rotated ellipsoid. Its tangent plane no longer shows that."""
     if form.norm is None or form.traits.is_negated:
         return jnp.full_like(v, jnp.inf)
     longest = jnp.sqrt(form.constant / -form.least_curvature())

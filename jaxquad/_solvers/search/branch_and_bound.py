@@ -160,8 +160,8 @@ def _certify(task: _Task, now: _Stage, is_thorough: Array, state: State) -> Stat
     least = jnp.maximum(state.least, jnp.minimum(within, beyond))
     if task.problem.blocks.has_factor.any():  # Those bounds square a norm, and fail for a thin one.
         witness = state.best.witness
-        by_planes = duality.bound(task.problem, witness, tangents.at(task.problem, witness))
-        least = jnp.maximum(least, by_planes)
+        planes = tangents.at(task.problem, witness, tangents.duals_of(task.problem, witness))
+        least = jnp.maximum(least, duality.bound(task.problem, witness, planes))
     return state._replace(least=least)
 
 

@@ -60,9 +60,11 @@ def solve(given: Problem, tol: Array, effort: Effort) -> Outcome:
 
     # The multipliers of a failed solve may be huge, and must not reach a derivative.
     v, multipliers = finite_or(v, 0), jnp.where(result.has_converged, multipliers, 0)
+    constant, candidate = lax.stop_gradient(problem), kkt.Candidate(v, multipliers)
+    gradient = tangents.at(constant, candidate, tangents.duals_of(constant, candidate)).gradient
     restricted = restriction.Restriction(v, result.is_singular) if problem.may_be_singular else None
     candidate = kkt.Candidate(v, jnp.pad(multipliers, (0, restriction.added_rows(problem))))
-    v, multipliers = with_derivative(_SOLVE_ON_FACE, problem, restricted, candidate)
+    v, multipliers = with_derivative(_SOLVE_ON_FACE, problem, restricted, candidate, gradient)
     point = v * scaling.lengths
     return Outcome(
         point=with_value(point, given.clip(point)),
@@ -90,7 +92,8 @@ def _settle(problem: Problem, tol: Array, effort: Effort) -> Result:
 def _stay(problem: Problem, tol: Array, max_steps: Array) -> kkt.Proposal:
     """Rows and several quadrics have no fast path but the kernel's."""
     start = kkt.Candidate.at(problem, problem.clip(problem.lowest()))
-    return kkt.Proposal(start.v, start, jnp.zeros((), bool), jnp.zeros((), jnp.int32))
+    duals = tangents.residuals_of_norms(problem, start.v)
+    return kkt.Proposal(start.v, start, duals, jnp.zeros((), bool), jnp.zeros((), jnp.int32))
 
 
 @jax.jit
@@ -98,7 +101,7 @@ def _judge(problem: Problem, proposal: kkt.Proposal, tol: Array) -> Result:
     """What the fast path has settled."""
     witness = proposal.witness._replace(v=without_specks(proposal.witness.v))
     candidate = jax.tree.map(lambda a: finite_or(a, 0), witness.admissible(problem))
-    v, planes = candidate.v, tangents.at(problem, candidate)
+    v, planes = candidate.v, tangents.at(problem, candidate, finite_or(proposal.duals, 0))
     is_stationary = kkt.error(problem, candidate, kkt.residuals(problem, candidate)) <= 4 * tol
     is_stationary &= tangents.are_balanced(problem, candidate, planes, tol) & ~proposal.is_ray
     is_feasible = verdict.will_pass(problem, v, tol)

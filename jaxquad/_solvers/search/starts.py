@@ -23,8 +23,6 @@ from jaxquad._solvers.search.pool import Pool
 LEAST_RADIUS = 2.0**-8
 # A coordinate this many times the distance counts as far from the origin.
 FAR = 16
-# A norm is thin if its axes differ by more than this factor.
-THIN = 32
 # The fractional parts of its multiples spread evenly.
 GOLDEN = (5**0.5 - 1) / 2
 
@@ -62,7 +60,7 @@ def or_within_thin_norms(
     A descent seldom finds its way along a thin surface. But from outside, the nearest point of the
     solid is on it, and the conic method finds that however thin it is.
     """
-    is_needed = jnp.isnan(guess.v[0]) & jnp.any(problem.blocks.map(_is_thin))
+    is_needed = jnp.isnan(guess.v[0]) & problem.blocks.has_thin_norm()
 
     def relax() -> Candidate:
         relaxed = problem._replace(blocks=problem.blocks.transform(_convex_hull))
@@ -76,13 +74,6 @@ def or_within_thin_norms(
         return select(is_needed & estimate.has_converged & is_held, found, guess)
 
     return if_any(is_needed, relax, guess)
-
-
-def _is_thin(form: Form) -> Array:
-    if form.norm is None or form.traits.is_negated:
-        return jnp.zeros((), bool)
-    lengths = jnp.max(jnp.abs(form.norm.factor), axis=1)
-    return jnp.any((lengths > 0) & (THIN * lengths < jnp.max(lengths)))
 
 
 def _convex_hull(form: Form) -> Form:
