@@ -10,12 +10,13 @@ import jaxquad as jq
 
 pytestmark = pytest.mark.slow
 TURN = [[0.6, -0.8], [0.8, 0.6]]
+CENTERS = [[1, 0], [-0.5, 0.8], [-0.5, -0.8]]
 REGIONS = {
     "ellipsoid": lambda: jq.Quadric.ellipsoid([0, 0], [2, 1], TURN),
     "dense": lambda: jq.Quadric([[1, 0.2], [0.2, -1]], 0, -1),
     "convex": lambda: jq.Inside(jq.Quadric.from_norm(TURN, 1, 1)) & jq.Polytope(TURN, [1, np.inf]),
-    # Where the two discs overlap, the fast path proves nothing.
-    "search": lambda: jq.All(jq.Outside(jq.Quadric.sphere([[0, 0], [1, 0]], 1))) & jq.Box(-2, None),
+    # Where the discs overlap, the fast path proves nothing.
+    "search": lambda: jq.All(jq.Outside(jq.Quadric.sphere(CENTERS, 1.5))) & jq.Box(-5, None),
 }
 X = np.random.default_rng(0).normal(size=(37, 2)).astype(np.float32) / 2
 

@@ -39,7 +39,8 @@ def test_an_ellipsoid_alone_solves_at_every_ratio(dtype, rng):
     assert not has_failed.any() and solution.certified.mean() > 0.98
     slack = 10 * np.finfo(dtype).eps * planted.blur
     assert np.all(length(jq.project(planted.x, planted.quadric()) - solution.point) <= slack)
-    assert np.all(abs(jq.signed_distance(planted.x, planted.quadric()) - planted.distance) <= slack)
+    distance = np.asarray(jq.signed_distance(planted.x, planted.quadric()))
+    assert np.all(abs(distance - planted.distance) <= slack)
 
 
 def test_beyond_the_range_of_the_dtype_it_fails_and_says_so(rng):

@@ -154,6 +154,7 @@ class _Linearization(NamedTuple):
     excess: Vector  # Of the slacks over the room that the point leaves.
     scalings: tuple[cones.Scaling, ...]
     system: newton.System
+    give: Array  # How far each cone's radius gives way to its force, in `system`.
 
 
 def _step(problem: Problem, clarity: Array, state: _State) -> _State:
@@ -176,11 +177,11 @@ def _step(problem: Problem, clarity: Array, state: _State) -> _State:
     is_tight, is_clear = _active_set(problem, point, pushes, gradient, excess, clarity)
 
     scalings = tuple(map(cones.Scaling.of, slacks.cones, duals.cones))
-    system = _factorize(problem, point, scalings)
+    system, give = _factorize(problem, point, scalings)
     if isinstance(system, newton.Guarded):  # An entry that has ended must not slow its batch.
         is_wanted = ~state.is_done & (is_empty | ~is_clear)
         system = system._replace(needs_care=system.needs_care & is_wanted)
-    at = _Linearization(problem, point, gradient, excess, scalings, system)
+    at = _Linearization(problem, point, gradient, excess, scalings, system, give)
     squares = tuple(cones.product(scaling.middle, scaling.middle) for scaling in scalings)
     products = Vector(slacks.linear * duals.linear, squares)
     # The first right-hand side gives the predictor. The second says how the point would have to
@@ -246,7 +247,7 @@ def _active_set(
 
 def _factorize(
     problem: Problem, point: Point, scalings: tuple[cones.Scaling, ...]
-) -> newton.System:
+) -> tuple[newton.System, Array]:
     """A cone adds `F'F / gain**2` to the Hessian, and a constraint along `F' axis`."""
     (v, slacks, duals, _), n = point, len(point.v)
     stiffness = divide(duals.linear, slacks.linear)
@@ -256,11 +257,12 @@ def _factorize(
     shift = stiffness[:n] + stiffness[n : 2 * n]
     hessian = Hessian(problem.lower < problem.upper, multipliers, normals, shift)
     compliance = jnp.append(1 / (2 * bends), 1 / stiffness[2 * n :])
-    if not problem.is_inequality.all():
-        force = largest(duals.linear[2 * n :]) + largest(problem.objective.gradient_size(v))
-        rigid = newton.least_compliance(problem, hessian, problem.terms(v), force)
-        compliance = jnp.where(problem.is_inequality, compliance, rigid)
-    return newton.convexified(problem, hessian, compliance, jnp.zeros((), jnp.int32))[0]
+    # Every constraint gives way a little, or the stiffest would round the objective away.
+    forces = largest(duals.linear[2 * n :]) + largest(problem.objective.gradient_size(v))
+    give = newton.least_compliance(problem, hessian, problem.terms(v), forces)
+    compliance = jnp.where(problem.is_inequality, compliance + finite_or(give, 0), give)
+    system, _ = newton.convexified(problem, hessian, compliance, jnp.zeros((), jnp.int32))
+    return system, finite_or(give[: problem.blocks.count], 0)
 
 
 def _predict_and_correct(
@@ -310,7 +312,7 @@ def _predict_and_correct(
 
 def _solve(at: _Linearization, share: Array | int, aim: Vector) -> Point:
     """Newton's step with tau held still."""
-    problem, (v, slacks, duals, kappa), gradient, excess, scalings, system = at
+    problem, (v, slacks, duals, kappa), gradient, excess, scalings, system, give = at
     n, count = len(v), problem.blocks.count
     excess = excess.times(share)
     relief = divide(aim.linear, jnp.where(_has_barrier(problem), duals.linear, 0))
@@ -335,8 +337,12 @@ def _solve(at: _Linearization, share: Array | int, aim: Vector) -> Point:
     dduals = jnp.append(pushes + stiffness[: 2 * n] * jnp.append(-dv, dv), dm[count:])
     dslacks = relief - divide(dduals, stiffness)
     images = problem.blocks.prepare(_image, dv) if count else ()
-    dcones = tuple(cones.joined(0 * e[:, :1], a) - e for a, e in zip(images, excess.cones))
     alongs = problem.blocks.layout.split_blocks(dm[:count]) if count else ()
+    yields = problem.blocks.layout.split_blocks(give * dm[:count]) if count else ()
+    dcones = tuple(
+        cones.joined(head[:, None] / w.axis[:, :1], tail) - e
+        for w, head, tail, e in zip(scalings, yields, images, excess.cones)
+    )
     dcone_duals = tuple(
         q + cones.mirrored(m[:, None] * w.axis + ds / w.gain**2)
         for w, q, m, ds in zip(scalings, pulls, alongs, dcones)

@@ -15,6 +15,8 @@ from jaxquad._solvers.local.polish import polish
 
 # How small a slack or its multiplier must be, relatively, to tell which of the two vanishes.
 CLEAR_ENOUGH = 1e-7
+# The polish of a convex problem mends a wrong guess more surely, so it can start sooner.
+CLEAR_ENOUGH_IF_CONVEX = 1e-4
 # A further descent goes on from where the last broke down, in units that suit that point.
 DESCENTS = 3
 # How much wider each trust region is than the last; and up to where one counts as narrow.
@@ -186,7 +188,8 @@ def solve(given: Problem, tol: Array, max_steps: Array) -> kkt.Proposal:
     def descend(given: Problem, state: _State) -> _State:
         v, steps = state.minimum.witness.v, state.minimum.steps
         problem, scaling = in_own_units(given, v)
-        wanted = clarity(state.descents == 0, tol)
+        wanted = jnp.where(state.descents == 0, CLEAR_ENOUGH_IF_CONVEX, default_tolerance(v.dtype))
+        wanted = wanted.astype(v.dtype)
         estimate = conic.minimize(problem, v / scaling.lengths, wanted, max_steps - steps)
         found = finish(problem, estimate, tol, max_steps - steps).unscaled(scaling)
         return _State(found._replace(steps=steps + found.steps), state.descents + 1)
