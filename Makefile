@@ -4,13 +4,15 @@ BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n auto --dist loadfile
 WITHOUT_KERNEL := JAXQUAD_NATIVE=0 JAXQUAD_EXPECTED_BACKEND=jax
 KERNEL := $(wildcard jaxquad/_native/*.h jaxquad/_native/*.cc)
+# Where there is an NVIDIA GPU, the tests and the notebooks get a JAX that finds it.
+CUDA := $(if $(shell nvidia-smi --list-gpus 2> /dev/null | grep '^GPU'),$(VENV)/.cuda)
 
-.PHONY: demo test test-more test-slow test-without-kernel test-optimized test-as-shipped sanitize lint docs notebooks bench
+.PHONY: demo test test-more test-slow test-without-kernel test-optimized test-as-shipped gpu-counts sanitize lint docs notebooks bench
 
 demo: $(VENV)/.core
 	$(BIN)/python examples/demo.py
 
-test: $(VENV)/.dev
+test: $(VENV)/.dev $(CUDA)
 	$(PYTEST) -m "not slow" $(ARGS)
 
 # The slow tests; some again without the compiled kernel; and some as XLA optimizes for users.
@@ -28,6 +30,10 @@ test-without-kernel: $(VENV)/.dev
 
 test-optimized: $(VENV)/.dev
 	$(WITHOUT_KERNEL) JAXQUAD_TEST_OPTIMIZED=1 $(PYTEST) --dist load -m optimized $(ARGS)
+
+# Compiles each kind of layer for an H100, which need not be there, and bounds what it would ask.
+gpu-counts: $(VENV)/.gpu-counts
+	$(VENV)/gpu-counts/bin/python -m benchmarks.gpu_counts $(ARGS)
 
 # The kernel's tests under the address and undefined-behaviour sanitizers, on a copy of the tree.
 sanitize: $(VENV)/.dev
@@ -50,7 +56,7 @@ docs: $(VENV)/.docs
 	$(BIN)/python -m mkdocs build --strict $(ARGS)
 
 # Runs the notebooks at a small size. `ARGS=--save` runs them in full and keeps the outputs.
-notebooks: $(VENV)/.notebooks
+notebooks: $(VENV)/.notebooks $(CUDA)
 	$(BIN)/python notebooks/execute.py $(ARGS)
 
 bench: $(VENV)/.bench
@@ -62,6 +68,12 @@ $(VENV)/.core: pyproject.toml hatch_build.py $(KERNEL)
 	touch $@
 
 # By name, pip reads the extra from what is installed, and builds nothing again.
-$(VENV)/.dev $(VENV)/.docs $(VENV)/.notebooks $(VENV)/.bench: $(VENV)/.%: $(VENV)/.core
+$(VENV)/.dev $(VENV)/.docs $(VENV)/.notebooks $(VENV)/.bench $(VENV)/.cuda: $(VENV)/.%: $(VENV)/.core
 	$(BIN)/python -m pip install --quiet "jaxquad[$*]"
+	touch $@
+
+# An environment apart: with the plugin and no driver, JAX would warn in every other program.
+$(VENV)/.gpu-counts: $(VENV)/.core
+	$(PYTHON) -m venv $(VENV)/gpu-counts
+	$(VENV)/gpu-counts/bin/python -m pip install --quiet --editable ".[gpu-counts]"
 	touch $@

@@ -17,7 +17,10 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.5")
 # Tracing is most of the rest. It runs faster without tracebacks, and with fewer collections.
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 gc.set_threshold(200_000, 20, 100)
-# The tests run in several processes already.
+# The tests run in several processes already. On a GPU, none may take most of its memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+# A GPU would round the tests' own products. test_lowering.py checks the library's without this.
+os.environ.setdefault("JAX_DEFAULT_MATMUL_PRECISION", "highest")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax

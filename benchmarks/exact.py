@@ -16,7 +16,7 @@ import quadproj.quadrics
 import jaxquad as jq
 from benchmarks import report
 from benchmarks.instances import cloud
-from benchmarks.peers import numba_newton
+from benchmarks.peers import jax_newton, numba_newton
 from benchmarks.timing import measure, race
 from jaxquad._native import library
 
@@ -42,6 +42,9 @@ def run(options):
         *_tenfold(count),
     ]
     report.table("exact_special", special)
+    report.table(
+        "exact_sets", list(_batches_of_sets(*((20, 50) if options.quick else (500, 2000))))
+    )
 
 
 def _gap(x, ours, theirs):
@@ -209,6 +212,47 @@ def _own_quadrics(count):
         ours, floor = race(dict(enumerate(calls)), 3).values()
         note = f"largest residual {np.nanmax(abs(quadrics(ours.result))):.0e}"
         yield _versus(f"one {kind} per point", "batched eigh", count, ours, floor, note=note)
+
+
+def _batches_of_sets(points, sets):
+    """Each point to each rotated ellipsoid, beside as many points to one, in float32."""
+    rng, count = np.random.default_rng(0), points * sets
+    many, few = (jnp.asarray(rng.normal(size=(k, 3)), np.float32) for k in (count, points))
+
+    def with_gradient(verb):
+        def both(x, ellipsoids):
+            result, pull_back = jax.vjp(verb, x, ellipsoids)
+            return result, pull_back(result)
+
+        return jax.jit(both)
+
+    for ratio, verb in itertools.product((2, 500), (jq.project, jq.signed_distance)):
+        axes, turns = ratio ** -rng.uniform(size=(sets, 1, 3)), rng.normal(size=(sets, 1, 3, 3))
+        parts = rng.normal(size=(sets, 1, 3)), axes, np.linalg.qr(turns).Q
+        batch = jq.Quadric.ellipsoid(*map(np.float32, parts))
+        # A median one stands for all: how many steps a point takes depends on the shape.
+        middle = np.argsort(axes.max(-1) / axes.min(-1), axis=0)[sets // 2, 0]
+        one = jax.tree.map(lambda a, k=middle: a[k, 0], batch)
+        across = jax.tree.map(lambda a: a[:, 0], batch)
+        calls = {
+            "to one": functools.partial(jax.jit(verb), many, one),
+            "to each": functools.partial(jax.jit(verb), few, batch),
+            "sets last": functools.partial(jax.jit(verb), few[:, None], across),
+            "with gradient": functools.partial(with_gradient(verb), few, batch),
+            "bare loop": functools.partial(jax_newton.project, few, *jax.tree.leaves(batch)),
+        }
+        times = race(calls, 3)
+        ours, theirs = (
+            times["to each"].result,
+            jnp.linalg.norm(times["bare loop"].result - few, axis=-1),
+        )
+        ours = jnp.linalg.norm(ours - few, axis=-1) if verb is jq.project else abs(ours)
+        yield {
+            "verb": verb.__name__,
+            "ratio": ratio,
+            **{f"{name}, ns": t.seconds / count * 1e9 for name, t in times.items()},
+            "bare loop off by 1e-4, %": float(100 * jnp.mean(~(abs(ours - theirs) <= 1e-4))),
+        }
 
 
 def _sphere_layer(count):

@@ -27,3 +27,36 @@ def throughput(n, count, dtype):
             "to host, ms": download * 1e3,
             "residual": float(abs(quadric(y)).max()),
         }
+
+
+def layers(count, n=10):
+    """For three kinds of layer in float32, the value and the gradient on each kind of device."""
+    rng, side = np.random.default_rng(0), 1 / n**0.5
+    turn, x = np.linalg.qr(rng.normal(size=(n, n))).Q, 2 * side * rng.normal(size=(count, n))
+
+    @jax.jit
+    def layer(x, region):
+        y, pull_back = jax.vjp(lambda x: jq.project(x, region), x)
+        return y, pull_back(x)[0]
+
+    with jax.enable_x64(False):
+        ellipsoid, box = (
+            jq.Quadric.ellipsoid(0, np.linspace(0.5, 1.5, n), turn),
+            jq.Box(-side, side),
+        )
+        regions = {
+            "exact projection": ellipsoid,
+            "convex layer": jq.Inside(ellipsoid) & box,
+            "surface in a box": jq.Quadric.sphere(np.zeros(n), 0.7) & box,
+        }
+        for name, region in regions.items():
+            for device in dict.fromkeys([jax.devices("cpu")[0], jax.devices()[0]]):
+                args = jax.device_put((np.float32(x), region), device)
+                seconds, first, (y, _) = measure(lambda args=args: layer(*args), rounds=2)
+                yield {
+                    "layer": name,
+                    "device": device.device_kind,
+                    "points per second": count / seconds,
+                    "first call, s": first,
+                    "solved, %": 100 * float(np.isfinite(y).all(axis=1).mean()),
+                }

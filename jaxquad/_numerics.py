@@ -3,6 +3,8 @@
 Those that a solver calls many times are jitted, so that each is traced once for a shape.
 """
 
+import functools
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -102,6 +104,13 @@ def with_value(carrier: Array, value: Array) -> Array:
 
 
 with_value.defjvp(lambda primals, tangents: (with_value(*primals), tangents[0]))
+
+
+def with_derivative_of(function: Callable[..., T], evaluate: Callable[..., T]) -> Callable[..., T]:
+    """`function`, except that `evaluate` gives the same more cheaply if no derivative is taken."""
+    call = jax.custom_jvp(evaluate)
+    call.defjvp(functools.partial(jax.jvp, function))
+    return call
 
 
 def select(condition: Array, on_true: T, on_false: T) -> T:

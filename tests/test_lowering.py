@@ -84,7 +84,8 @@ def test_gradients_lower_under_shard_map_and_stay_in_float32(name, strict):
     x = jax.ShapeDtypeStruct((4, 6), np.float32, sharding=NamedSharding(mesh, P("batch")))
     function = jax.jit(jax.value_and_grad(loss, (0, 1)))
     quadric = jq.Quadric(np.eye(6, dtype=np.float32), 0, -1)
-    exported = jax.export.export(function, platforms=["cuda", "tpu"])(x, quadric)
+    with jax.default_matmul_precision("default"):
+        exported = jax.export.export(function, platforms=["cuda", "tpu"])(x, quadric)
     assert {a.dtype for a in exported.out_avals} == {np.dtype("float32")}
     text = exported.mlir_module()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]

@@ -3,8 +3,10 @@
 import functools
 import os
 import pickle
+import re
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental.serialize_executable import serialize
@@ -14,13 +16,14 @@ import jaxquad as jq
 from benchmarks.planted_convex import plant_convex
 from jaxquad._algebra import batched, secular
 from jaxquad._api import ordinary
+from jaxquad._api.exact_route import View
 from jaxquad._api.pose import pose
 from jaxquad._native import library
 from jaxquad._native.calls import Operation
 from jaxquad._problem.objective import Weighting
 from jaxquad._sets.form import Traits
 from jaxquad._solvers import convex, exact
-from jaxquad._solvers.exact.solver import penalty_if_flat
+from jaxquad._solvers.exact.views import penalty_if_flat
 from jaxquad._solvers.local.kkt import Face
 from tests.helpers import length, precise_distance, rotation, run_python, slow_but
 
@@ -28,6 +31,13 @@ WIDEST = library.widest_isa()
 needs_kernel = pytest.mark.skipif(WIDEST is None, reason="jaxquad runs without its kernel")
 # Around the lanes of a vector, and above the entries that one thread takes.
 SIZES = (1, 2, 7, 8, 9, 15, 16, 17, 33)
+
+
+@pytest.fixture(autouse=True)
+def _on_a_cpu():
+    """The kernel runs there, whatever device the other tests use."""
+    with jax.default_device(jax.devices("cpu")[0]):
+        yield
 
 
 def on_path(isa, function, *args):
@@ -99,7 +109,8 @@ def spectra(quadric):
 @jax.vmap
 @functools.partial(jax.vmap, in_axes=(0, None))
 def roots_and_slopes(x, spectrum):
-    nearest = functools.partial(batched.nearest, tol=x.dtype.type(0), max_steps=secular.MAX_STEPS)
+    request = exact.Request(fields=frozenset(secular.Root._fields))
+    nearest = functools.partial(batched.nearest, tol=x.dtype.type(0), request=request)
     root, solid = nearest(x, spectrum), spectrum._replace(traits=Traits(is_solid=True))
     at = root.rotated, penalty_if_flat(spectrum, root.multiplier), root.slack
     rhs = np.append(np.ones(len(x)), 0).astype(x.dtype)
@@ -117,6 +128,11 @@ def test_every_instruction_set_agrees_with_jax(n, dtype, rng):
     for isa in range(WIDEST + 1):
         found, own_slopes, own_solid = on_path(isa, roots_and_slopes, x, spectrum)
         assert_array_equal(found.converged, expected.converged)
+        slack = 50 * n * np.finfo(dtype).eps * (1 + length(x))
+        assert np.all((abs(found.distance - expected.distance) <= slack)[good])
+        assert np.all(
+            (length(x - found.point - found.distance[..., None] * found.normal) <= slack)[good]
+        )
         assert_agree(x, good, (found.point, own_slopes), (expected.point, slopes))
         assert_agree(x, good, (own_solid.point, own_slopes), (solid.point, slopes))
 
@@ -146,7 +162,9 @@ def test_a_result_depends_on_neither_neighbours_nor_batch_size(dtype, rng):
     x, quadric = hard_points(rng, 3, 2, dtype)
     x, spectrum = np.resize(x[1], (9001, 3)), jax.tree.map(lambda a: a[1], spectra(quadric))
     order = rng.permutation(len(x))
-    project = batched.projecting(None, lambda run, _: run(), lambda x: x, secular.MAX_STEPS)
+
+    def project(x, spectrum, tol):
+        return batched.nearest(x, spectrum, tol, exact.Request()).point
 
     def project_parts(x, spectrum):
         parts = (x, x[order], *(x[:size] for size in SIZES))
@@ -225,7 +243,7 @@ def test_the_kernel_keeps_only_quadrics_that_need_no_check(n, dtype, rng):
     @jax.vmap
     def kept_and_prepared(x, *coefficients):
         quadric = jq.Quadric(*coefficients)
-        leave = ordinary.with_shortcut(lambda _, x, __: x * np.nan, secular.MAX_STEPS)
+        leave = ordinary.with_shortcut(lambda _, x, __: x * np.nan, View.POINT, secular.MAX_STEPS)
         prepared = exact.prepare(quadric._form(), is_quick=True)
         return leave(quadric, x, None), prepared.status | quadric._status()
 
@@ -254,7 +272,7 @@ def test_the_kernel_keeps_paraboloids_and_cylinders(side, dtype, rng):
     def kept_and_prepared(x, B, b):
         quadric = jq.Quadric(B, b, -1)
         region = side(quadric) if side else quadric
-        leave = ordinary.with_shortcut(lambda _, x, __: x * np.nan, secular.MAX_STEPS)
+        leave = ordinary.with_shortcut(lambda _, x, __: x * np.nan, View.POINT, secular.MAX_STEPS)
         return leave(region, x, None), exact.prepare(quadric._form(), is_quick=True).status
 
     y, status = on_path(WIDEST, kept_and_prepared, x, B, b)
@@ -323,7 +341,7 @@ def test_no_bits_crash_the_dual_method_or_reach_a_neighbour(n, dtype, rng):
 
 @pytest.mark.newer_jax
 def test_an_exported_program_has_no_kernel():
-    function = jax.jit(lambda x: jq.project(x, jq.Quadric.sphere([0, 0], 1)))
+    function = jax.jit(lambda x: jq.project(x, jq.Quadric.ellipsoid([0, 0], 1)))
     assert (library.TARGET in function.lower(np.ones((9, 2))).as_text()) == (WIDEST is not None)
     assert library.TARGET not in jax.export.export(function)(np.ones((9, 2))).mlir_module()
 
@@ -371,7 +389,7 @@ with warnings.catch_warnings(record=True) as caught:
 @needs_kernel
 @pytest.mark.newer_jax
 def test_a_stored_executable_loads_after_the_import_alone(tmp_path):
-    x, circle = np.float32([[0, 3], [4, 0]]), jq.Quadric.sphere(np.float32([0, 0]), 2)
+    x, circle = np.float32([[0, 3], [4, 0]]), jq.Quadric.ellipsoid(np.float32([0, 0]), 2)
     compiled = jax.jit(lambda x: jq.project(x, circle)).lower(x).compile()
     assert library.TARGET in compiled.as_text()
     (tmp_path / "stored").write_bytes(pickle.dumps((serialize(compiled), x)))
@@ -406,7 +424,7 @@ def test_the_handler_refuses_an_operand_that_does_not_fit(matrix, fault):
             **{name: np.int32(number) for name, number in numbers.items()},
             n=np.int64(2),
             is_solid=np.False_,
-            is_final=np.False_,
+            fails_with_nan=np.False_,
             layout=np.zeros(1, np.int64),
         )
 
@@ -444,6 +462,39 @@ def test_the_pullback_in_one_pass_agrees_with_jax(n, rng):
         found = on_path(isa, pulled_back, x, regions)
         jax.tree.map(functools.partial(assert_allclose, rtol=1e-9, atol=1e-11), found, expected)
     assert all(np.isfinite(a).all() for a in jax.tree.leaves(found[0][1]))
+
+
+@pytest.mark.slow
+@needs_kernel
+@pytest.mark.parametrize("verb", [jq.project, jq.signed_distance])
+@pytest.mark.parametrize(
+    "points, sets", [((2900,), (5, 1)), ((37, 1), (6,)), ((4, 1, 9), (3, 1)), ((3, 1), (20,))]
+)
+def test_a_batch_of_sets_sums_each_gradient_over_its_own_points(verb, points, sets, rng):
+    """The centres differ, and the semi-axes are shared. The last batch has too few points a set."""
+    x, centers = rng.normal(size=(*points, 3)), rng.normal(size=(*sets, 3))
+    turns = np.linalg.qr(rng.normal(size=(*sets, 3, 3))).Q
+    x.flat[0] = np.nan
+
+    def pull_back(x, region):
+        result, pull = jax.vjp(verb, x, region)
+        return result, pull(jnp.nan_to_num(result) + 1)
+
+    region = jq.Quadric.ellipsoid(centers, [2, 1, 0.1], turns)
+    found, expected = (on_path(isa, pull_back, x, region) for isa in (WIDEST, None))
+    jax.tree.map(functools.partial(assert_allclose, rtol=1e-8, atol=1e-10), found, expected)
+    assert all(np.isfinite(a).all() for a in jax.tree.leaves(found[1]))
+
+
+@needs_kernel
+@pytest.mark.newer_jax
+def test_the_kernel_writes_only_the_results_that_are_read():
+    x, ellipse = np.ones((7, 2)), jq.Quadric.ellipsoid([0, 0], [2, 1])
+    for verb, written in (jq.project, "7x2xf64"), (jq.signed_distance, "7x1xf64"):
+        text = jax.jit(verb).lower(x, ellipse).as_text()
+        (call,) = (line for line in text.splitlines() if library.TARGET in line)
+        results = re.findall(r"tensor<(\w+)>", call.rsplit("->", 1)[1])
+        assert [shape for shape in results if "x0x" not in shape] == [written]
 
 
 @needs_kernel

@@ -1,8 +1,7 @@
 """The exact projection and its linear solve for a batch: compiled where possible, else in tiles."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,82 +9,89 @@ from jax import Array, lax
 
 from jaxquad._algebra import linearized, secular
 from jaxquad._algebra.secular import Root, Spectrum
-from jaxquad._batching.staging import staged
+from jaxquad._batching.control import if_any
+from jaxquad._batching.gathering import where_needed
+from jaxquad._batching.staging import Schedule, on_leaves, staged
 from jaxquad._batching.tiling import Tiles
-from jaxquad._native.calls import Native, Operation, Shortcut
+from jaxquad._batching.unrolling import Unrolling
+from jaxquad._native.calls import Native, Operation
 
-T = TypeVar("T")
+# On an accelerator, this many of the points that need more than the usual steps go together.
+UNUSUAL_CHUNK = 2**13
 
 
-def nearest(x: Array, quadric: Spectrum, tol: Array, *, max_steps: int) -> Root:
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """What a caller wants of a root. It is known when the program is traced."""
+
+    max_steps: int = secular.MAX_STEPS
+    fails_with_nan: bool = False  # If not, the point of a failure is the last iterate.
+    # Compiled code skips the other fields of the root, and they are 0.
+    fields: frozenset[str] = frozenset(Root._fields) - {"distance", "normal"}
+
+    def trimmed(self, root: Root) -> Root:
+        """`root` as compiled code gives it, with no room for the other fields."""
+        root = root.with_nan_if_failed() if self.fails_with_nan else root
+        pairs = zip(Root._fields, root)
+        return Root(*(a if name in self.fields else a.ravel()[:0] for name, a in pairs))
+
+    def with_every_field(self) -> "Request":
+        """For a caller that works on with the root. Only the distance must still be asked for."""
+        more = Root._fields if "distance" in self.fields else Request.fields
+        return dataclasses.replace(self, fields=frozenset(more))
+
+
+def nearest(x: Array, quadric: Spectrum, tol: Array, request: Request) -> Root:
     """`secular.nearest`."""
-    # Without a change of basis, the point is not written twice.
-    width = 0 if quadric.vectors is None and quadric.origin is None else len(x)
 
-    def in_jax(_: Array, x: Array, quadric: Spectrum, tol: Array) -> Root:
-        root = secular.nearest(x, quadric, tol, max_steps=max_steps)
-        return root._replace(point=root.point[:width])
+    def in_jax(_: Any, x: Array, quadric: Spectrum, tol: Array) -> Root:
+        return request.trimmed(secular.nearest(x, quadric, tol, max_steps=request.max_steps))
 
-    def like(_: Array, x: Array, *__: Any) -> Root:
-        return like_root(x)._replace(point=lax.slice_in_dim(x, 0, width))
+    def on_accelerator(_: Array, x: Array, quadric: Spectrum, tol: Array) -> Root:
+        """There each step of a loop costs a trip to the host, and a pass over the memory."""
+        usual = secular.nearest_if_usual(x, quadric, tol, max_steps=request.max_steps)
+        is_left = ~usual.converged & ~quadric.is_empty & jnp.all(jnp.isfinite(x))
+        root, finish = request.trimmed(usual), where_needed(in_jax, 1, UNUSUAL_CHUNK)
+        return if_any(is_left, lambda: finish(is_left, root, x, quadric, tol), root)
 
-    table = _pack(quadric, secular.small_step(tol))
-    root = staged(in_jax, _kernel(quadric, max_steps), like)(table, x, quadric, tol)
-    return root if width else root._replace(point=root.rotated)
+    args, zeros = (_pack(quadric, secular.small_step(tol)), x, quadric, tol), like_root(x)
+    without_kernel = Unrolling(len(x), Tiles(), on_leaves(on_accelerator, *args))
+    schedule = kernel(Operation.NEAREST, without_kernel, 2, x, quadric.traits.is_solid, request)
+    root = staged(in_jax, schedule, lambda _, x, *__: request.trimmed(like_root(x)))(*args)
+    return zeros._replace(**{name: getattr(root, name) for name in request.fields})
+
+
+def kernel(
+    operation: Operation,
+    fallback: Schedule,
+    operands: int,
+    x: Array,
+    is_solid: bool,
+    request: Request,
+) -> Native:
+    """The schedule of a compiled operation whose result is a `trimmed` root."""
+    limits = secular.step_limits(request.max_steps, x.dtype)
+    return Native(fallback, operation, operands, len(x), is_solid, *limits, request.fails_with_nan)
 
 
 def like_root(x: Array) -> Root:
     number, flag = lax.full_like(x, 0, shape=()), lax.full_like(x, 0, bool, ())
-    return Root(x, x, number, number, lax.full_like(number, 0, jnp.int32), flag, flag)
-
-
-def _kernel(quadric: Spectrum, max_steps: int) -> Native:
-    limits, n = secular.step_limits(max_steps, quadric.values.dtype), quadric.values.shape[-1]
-    return Native(Tiles(), Operation.NEAREST, 2, n, quadric.traits.is_solid, *limits)
-
-
-def projecting(
-    function: Callable[..., T], mend: Callable[..., T], like: Callable[[Array], T], max_steps: int
-) -> Callable[..., T]:
-    """A function of `(x, quadric, tol, *args)` that is `function(x, *args)` in tiles.
-
-    That must be the projection onto `quadric`, and NaN if that is empty or `x` not finite; or a
-    `Root` with that point, which has `converged` unless it is NaN. `like(x)` shows which. The
-    compiled kernel gives it in a single pass, except for what `mend` changes: that
-    gets a function for the pass, and then `x` and `args`.
-    """
-
-    def call(x: Array, quadric: Spectrum, tol: Array, *args: Any) -> T:
-        kernel = dataclasses.replace(_kernel(quadric, max_steps), is_final=True)
-        structure = jax.tree.structure((x, quadric, tol, args))
-
-        def in_jax(x: Array, _: Spectrum, __: Array, args: Any) -> T:
-            return function(x, *args)
-
-        def in_one_pass(*leaves: Array) -> list[Array]:
-            x, quadric, tol, args = jax.tree.unflatten(structure, leaves)
-            # `Shortcut` comes here only where the kernel runs, so this needs just the shapes.
-            run = staged(lambda _, x: like(x), kernel)
-            table = _pack(quadric, secular.small_step(tol))
-            return jax.tree.leaves(mend(lambda: run(table, x), x, *args))
-
-        project = staged(in_jax, Shortcut(kernel, in_one_pass), lambda x, *_: like(x))
-        return project(x, quadric, tol, args)
-
-    return call
+    steps, vector = lax.full_like(number, 0, jnp.int32), lax.full_like(x, 0)
+    return Root(vector, vector, number, vector, number, number, steps, flag, flag)
 
 
 def solve_linearized(
     table: Array, quadric: Spectrum, rotated: Array, mu: Array, slack: Array, rhs: Array
 ) -> Array:
     """`linearized.solve`. `table` is from `pack_for_derivative`."""
+    n = len(rotated)
 
     def in_jax(
         _: Array, rotated: Array, mu: Array, slack: Array, rhs: Array, quadric: Spectrum
     ) -> Array:
         return linearized.solve(quadric, rotated, mu, slack, rhs)
 
-    schedule = Native(Tiles(), Operation.SENSITIVITY, 5, len(quadric.values))
+    schedule = Native(Unrolling(n, Tiles()), Operation.SENSITIVITY, 5, n)
     solve = staged(in_jax, schedule, like=lambda *args: args[4])
     return solve(table, rotated, mu, slack, rhs, quadric)
 
@@ -94,21 +100,12 @@ def pack_for_derivative(quadric: Spectrum) -> Array:
     return _pack(quadric, jnp.full_like(quadric.constant, linearized.tie_level(quadric.values)))
 
 
+@jax.jit  # The point and its derivative then share a trace.
 def _pack(quadric: Spectrum, small: Array) -> Array:
     """The row that the compiled kernel reads; _native/kernels.h has the same order."""
     q = quadric
     origin = jnp.zeros_like(q.values) if q.origin is None else q.origin
-    scalars: tuple[Array, ...] = (
-        q.constant,
-        q.length,
-        q.poles,
-        q.pivots,
-        q.is_flat,
-        q.is_empty,
-        small,
-    )
-    scalars += (q.scale, q.least_move)
-    columns = (q.values, q.half, q.inverse_gaps, q.stiffness, q.center, q.noise, origin, q.vectors)
-    return jnp.concatenate(
-        [a.ravel().astype(small.dtype) for a in (*scalars, *columns) if a is not None]
-    )
+    scalars = q.constant, q.length, q.poles, q.pivots, q.is_flat, q.is_empty, small, q.scale
+    columns = q.values, q.half, q.inverse_gaps, q.inverse_axes, q.center, *q.noise, origin
+    fields = *scalars, q.least_move, *columns, q.vectors
+    return jnp.concatenate([a.ravel().astype(small.dtype) for a in fields if a is not None])

@@ -9,6 +9,8 @@ along which Psi falls. No denominator cancels, however near `mu` comes to `1 / p
 docs/method.md derives the start and the step.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,8 +20,7 @@ from jax.typing import DTypeLike
 from jaxquad._algebra.bisection import bisect_bits
 from jaxquad._algebra.reductions import reduce, transform
 from jaxquad._batching.control import any_in_batch, if_any, loop
-from jaxquad._batching.gathering import rarely
-from jaxquad._numerics import divide, epsilon, first_where, largest, power_of_two
+from jaxquad._numerics import divide, epsilon, first_where, largest, power_of_two, select, unit_of
 from jaxquad._sets.classify import canonical
 from jaxquad._sets.eigenbasis import Eigenbasis, rounding_level
 from jaxquad._sets.form import Form, Traits
@@ -27,6 +28,8 @@ from jaxquad._sets.form import Form, Traits
 # Rational steps before bisection takes over; the slowest of a million random points needs 7.
 RATIONAL_STEPS = 14
 MAX_STEPS = RATIONAL_STEPS + 64
+# All but about one point in a thousand are done after this many steps, by the size of the dtype.
+USUAL_STEPS = {4: 4, 8: 5}
 # How far one step may stretch or shrink, as a factor.
 STEP_LIMIT = 6
 # Within this many errors of `eigh` from an axis, a point counts as on it.
@@ -43,20 +46,47 @@ class Spectrum(NamedTuple):
     constant: Array
     length: Array  # The size of the coefficients, as a length.
     scale: Array  # The u at which the most curved coordinate has gone half its way, or else 1.
-    poles: Array  # For Psi(x) >= 0 and for Psi(x) < 0, like the next two.
-    inverse_gaps: Array
-    pivots: Array  # The first coordinate with the least gap.
-    stiffness: Array  # 1 / sqrt(|values level|)
     center: Array
     level: Array  # Psi at `center`.
     is_flat: Array
     is_empty: Array
-    noise: Array  # Times y**2 and |y|, these two rows add up to a Psi that counts as 0.
     blur: Array  # See `Canonical`, for this and the next.
     doubt: Array
     # A solid also keeps a point that would move by less than this share of its size.
     least_move: Array
     traits: Traits
+
+    @property
+    def poles(self) -> Array:
+        """For Psi(x) >= 0 and for Psi(x) < 0, like the next two."""
+        return jnp.maximum(-jnp.min(self._signed_values(), axis=1), 0)
+
+    @property
+    def inverse_gaps(self) -> Array:
+        return divide(1, self._signed_values() + self.poles[:, None])
+
+    @property
+    def pivots(self) -> Array:
+        """The first coordinate with the least gap."""
+        signed = self._signed_values()
+        return first_where(signed == jnp.min(signed, axis=1, keepdims=True))
+
+    def _signed_values(self) -> Array:
+        return jnp.stack([self.values, -self.values])
+
+    @property
+    def inverse_axes(self) -> Array:
+        """For an ellipsoid, the normal times these is the point's share of each semi-axis."""
+        return divide(1, jnp.sqrt(jnp.abs(self.values)) * jnp.sqrt(jnp.abs(self.level)))
+
+    @property
+    def noise(self) -> tuple[Array, Array]:
+        """Times y**2 and |y|, these add up to a Psi that counts as 0."""
+        eps, values, half = epsilon(self.values.dtype), jnp.abs(self.values), jnp.abs(self.half)
+        # A solid keeps every point that may be within it. A surface, one that no step improves.
+        if self.traits.is_solid:
+            return 4 * eps * values + self.blur / 2, 8 * eps * half
+        return jnp.zeros_like(half), eps / 4 * half
 
     def rotate(self, x: Array) -> Array:
         """A point in the eigenbasis."""
@@ -72,7 +102,9 @@ class Spectrum(NamedTuple):
 
     def tie_widths(self) -> Array:
         """For each side, the relative offset from an axis that may be the rotation's rounding."""
-        is_oblique = Eigenbasis(self.values, self.vectors).is_oblique()[self.pivots]
+        is_oblique = Eigenbasis(self.values, self.vectors).is_oblique()
+        is_pivot = jnp.arange(len(self.values), dtype=jnp.int32)[None] == self.pivots[:, None]
+        is_oblique = jnp.any(is_pivot & is_oblique[None], axis=1)
         return is_oblique.astype(self.values.dtype) * (TIE_WIDTH * rounding_level(self.values))
 
 
@@ -81,14 +113,7 @@ def spectrum(form: Form, is_exact: Array, recenter: bool = True) -> Spectrum:
     basis = form.eigenbasis()
     shape = canonical(form, basis, recenter, serves_zero=True)
     constant = shape.constant
-    signed = jnp.stack([shape.values, -shape.values])
-    poles = jnp.maximum(-jnp.min(signed, axis=1), 0)
     blur = jnp.where(is_exact & (shape.values == 0), 0, shape.blur)
-    eps, sizes = epsilon(constant.dtype), jnp.abs(jnp.stack([shape.values, shape.half]))
-    # A solid keeps every point that may be within it. A surface, one that no step improves.
-    noise = jnp.stack([4 * eps * sizes[0] + blur / 2, 8 * eps * sizes[1]])
-    if not form.traits.is_solid:
-        noise = jnp.stack([jnp.zeros_like(blur), eps / 4 * sizes[1]])
     length = jnp.maximum(largest(shape.half), jnp.sqrt(jnp.abs(constant)))
     scale, least_move = jnp.ones_like(constant), jnp.zeros_like(constant)
     if form.is_constructed:
@@ -96,7 +121,7 @@ def spectrum(form: Form, is_exact: Array, recenter: bool = True) -> Spectrum:
         greatest = jnp.maximum(largest(shape.values), 1)
         scale, length = 1 / greatest, length * jnp.minimum(greatest, _headroom(constant))
     if form.frame is not None:
-        least_move = jnp.where(jnp.any(basis.is_oblique()), rounding_level(sizes), least_move)
+        least_move = jnp.where(jnp.any(basis.is_oblique()), rounding_level(blur), least_move)
     return Spectrum(
         basis.vectors,
         shape.origin if recenter and not form.is_constructed else None,
@@ -105,15 +130,10 @@ def spectrum(form: Form, is_exact: Array, recenter: bool = True) -> Spectrum:
         constant,
         length=length,
         scale=scale,
-        poles=poles,
-        inverse_gaps=divide(1, signed + poles[:, None]),
-        pivots=first_where(signed == jnp.min(signed, axis=1, keepdims=True)),
-        stiffness=divide(1, jnp.sqrt(sizes[0]) * jnp.sqrt(jnp.abs(shape.level))),
         center=shape.center,
         level=shape.level,
         is_flat=shape.is_flat,
         is_empty=shape.is_empty,
-        noise=noise,
         blur=blur,
         doubt=jnp.where(shape.is_flat | form.is_constructed, shape.doubt, 0),
         least_move=least_move,
@@ -133,13 +153,38 @@ def by_side(side: Array, pair: Array) -> Array:
 
 
 class Root(NamedTuple):
-    point: Array
+    """The nearest point, and all that the verbs and their derivatives read off it."""
+
+    point: Array  # In the coordinates of x. It is x itself, bit for bit, if that `is_inside`.
     rotated: Array  # `point` in the eigenbasis.
+    distance: Array  # With the sign of Psi(x); NaN unless it has `converged`.
+    normal: Array  # The gradient of `distance`: of length 1, or 0 where there is none.
     multiplier: Array
     slack: Array  # 1 - |multiplier| pole, with all its digits.
     steps: Array
-    converged: Array
+    converged: Array  # It has not if x or the point is not finite, or the quadric is empty.
     is_inside: Array  # Whether the quadric is solid, and holds x.
+
+    def finished(self, x: Array, has_failed: Array) -> "Root":
+        """This root with what the fields promise for a solid and for a failure."""
+        point = jnp.where(self.is_inside, x, self.point)
+        # The sum is NaN unless every number is finite.
+        (probe,) = reduce([0 * x + 0 * point])
+        converged = self.converged & ~has_failed & (probe == 0)
+        zero = jnp.zeros_like(probe)
+        multiplier, distance = select(
+            self.is_inside, (zero, zero), (self.multiplier, self.distance)
+        )
+        return self._replace(
+            point=point,
+            distance=jnp.where(converged, distance, jnp.nan),
+            normal=jnp.where(converged, self.normal, 0),
+            multiplier=multiplier,
+            converged=converged,
+        )
+
+    def with_nan_if_failed(self) -> "Root":
+        return self._replace(point=jnp.where(self.converged, self.point, jnp.nan))
 
 
 class _Path(NamedTuple):
@@ -169,6 +214,11 @@ class _Path(NamedTuple):
         damping = self.damping(u)
         return self.x() * damping + self.pull * (u * damping)
 
+    def heading(self, u: Array) -> Array:
+        """`(x - y(u)) (1 + scale / u)`. It keeps its digits as u nears 0."""
+        share = self.damping(u) * (self.quadric.scale + u)
+        return self.x() * (self.gaps() * share) - self.pull * share
+
     def psi(
         self, y: Array, sums: tuple[Array, ...] = (), peaks: tuple[Array, ...] = ()
     ) -> list[Array]:
@@ -179,43 +229,86 @@ class _Path(NamedTuple):
         return [self.sign * (total + self.quadric.constant * self.zoom * self.zoom), *others]
 
 
+class _Iteration(NamedTuple):
+    u: Array  # Negated once it is final: with one array to carry, a step is one fused loop.
+    steps: Array
+    rounds: int  # Of the whole batch.
+
+
+# From a path and whether it needs a root: the path that was taken, u, the steps, and convergence.
+_RootFinder = Callable[[_Path, Array], tuple[_Path, Array, Array, Array]]
+
+
 def nearest(x: Array, quadric: Spectrum, tol: Array, *, max_steps: int) -> Root:
     """The nearest point to `x`, in the original coordinates."""
-    x = quadric.rotate(x)
+    return _nearest(x, quadric, functools.partial(_find_root, tol, max_steps))
+
+
+def nearest_if_usual(x: Array, quadric: Spectrum, tol: Array, *, max_steps: int) -> Root:
+    """`nearest` without a loop or a branch. It does not converge for a point that needs one."""
+    return _nearest(x, quadric, functools.partial(_take_usual_steps, tol, max_steps))
+
+
+def _nearest(given: Array, quadric: Spectrum, find_root: _RootFinder) -> Root:
+    x, (quadratic_noise, linear_noise) = quadric.rotate(given), quadric.noise
     (extent,) = reduce(peaks=[jnp.abs(x)])
     unit = power_of_two(jnp.maximum(extent, quadric.length) * (1 / _headroom(x)))
     zoom, one = 1 / unit, jnp.ones_like(unit)
     # Two results make XLA store them. Psi alone it would work out afresh for each use, rounded
     # differently, and a point on the surface would then be on both sides of it.
-    noise = jnp.abs(x * zoom) * (quadric.noise[0] * jnp.abs(x * zoom) + quadric.noise[1] * zoom)
+    noise = jnp.abs(x * zoom) * (quadratic_noise * jnp.abs(x * zoom) + linear_noise * zoom)
     psi, noise = _Path(quadric, x, x, zoom, one, one).psi(x * zoom, (noise,))
     # Far from a very thin ellipsoid both overflow, and then Psi must win.
     noise = jnp.minimum(noise, float(jnp.finfo(x.dtype).max) / 8)
     sign, pole = jnp.where(psi < 0, -one, one), by_side(psi, quadric.poles)
     pull = (pole * zoom) * x + jnp.where(psi < 0, zoom * quadric.half, -zoom * quadric.half)
-    path, start = _start(_Path(quadric, x, pull, zoom, sign, pole))
 
     is_inside = (psi <= noise) & quadric.traits.is_solid
     wanted = (jnp.abs(psi) > noise) & ~(quadric.is_flat | quadric.is_empty | is_inside)
-    u, steps, converged = _find_root(path, start, wanted, tol, max_steps)
+    path, u, steps, converged = find_root(_Path(quadric, x, pull, zoom, sign, pole), wanted)
     y = jnp.where(quadric.is_flat & (quadric.values != 0), quadric.center, path.point(u) * unit)
     if quadric.traits.is_solid and quadric.vectors is not None:
         # Turning a point of a thin solid into its frame may have rounded it to the outside.
         (move,) = reduce(peaks=[jnp.abs(y - x)])
         is_inside |= ~quadric.is_empty & converged & (move < quadric.least_move * extent)
-    slack = 1 / (1 + u * pole)
-    return Root(quadric.unrotate(y), y, sign * u * slack, slack, steps, converged, is_inside)
+    heading = jnp.where(quadric.is_flat, x - y, path.heading(u))
+    share = jnp.where(quadric.is_flat, 1, u / (quadric.scale + u) * unit)
+    # On either side of a flat, Psi has the sign of its curvature.
+    side = jnp.where(quadric.is_flat, jnp.where(quadric.poles[0] > 0, -one, one), sign)
+    size = unit_of(reduce(peaks=[jnp.abs(heading)])[0])
+    length = jnp.sqrt(reduce([(heading * (1 / size)) ** 2])[0])
+    normal = quadric._replace(origin=None).unrotate(heading * (1 / size) * divide(side, length))
+    distance, slack = side * length * (size * share), 1 / (1 + u * pole)
+    point, multiplier = quadric.unrotate(y), sign * u * slack
+    root = Root(point, y, distance, normal, multiplier, slack, steps, converged, is_inside)
+    return root.finished(given, quadric.is_empty)
 
 
-def _start(path: _Path) -> tuple[_Path, Array]:
-    """A lower bound on the root, tight for far points and for points near an axis."""
+class _Start(NamedTuple):
+    """What gives a lower bound on the root, tight for far points and for points near an axis."""
+
+    excess: Array  # What is left of Psi once the coordinates off the pole have run their course.
+    slope: Array  # The sum of the squares of `pull` at the pole.
+    offset: Array  # From the axis.
+    far: Array  # The bound for an ellipsoid seen from outside.
+    is_near_axis: Array
+
+    def iteration(self, pole: Array, wanted: Array) -> _Iteration:
+        # The coordinates at the pole must cancel the excess: a quadratic equation in u.
+        ratio = divide(self.excess, self.slope)
+        is_ellipsoid = (pole == 0) & (self.slope == 0) & (self.far > 0)
+        u = jnp.where(is_ellipsoid, self.far, ratio / (1 + jnp.sqrt(1 + ratio * pole)))
+        u = jnp.where(wanted, jnp.where(u < jnp.inf, u, 1) + float(jnp.finfo(u.dtype).tiny), 0)
+        return _Iteration(u, jnp.zeros_like(u, jnp.int32), 0)
+
+
+def _start(path: _Path) -> _Start:
     quadric, pole = path.quadric, path.pole
     inverse_gaps = by_side(path.sign, quadric.inverse_gaps)
     at_pole = inverse_gaps == 0
     off_axis = jnp.where(at_pole, jnp.abs(path.pull), 0)
     # On an ellipsoid, each coordinate must come within its semi-axis.
-    reach = jnp.abs(quadric.values * path.unscaled + quadric.half) * quadric.stiffness
-    # `rest` is what is left of Psi once the coordinates off the pole have run their course.
+    reach = jnp.abs(quadric.values * path.unscaled + quadric.half) * quadric.inverse_axes
     rest, slope, offset, far = path.psi(
         jnp.where(at_pole, path.x(), path.pull * inverse_gaps),
         sums=(off_axis**2,),
@@ -224,24 +317,17 @@ def _start(path: _Path) -> tuple[_Path, Array]:
     excess = jnp.where(rest > 0, rest, 0)
     width = TIE_WIDTH * rounding_level(quadric.values)
     is_near = (excess * pole > 0) & (offset**2 <= excess * pole * width**2)
-    pull, slope = rarely(_off_the_axis)(is_near, (path.pull, slope), path, excess, offset)
-
-    # The coordinates at the pole must cancel the excess: a quadratic equation in u.
-    ratio = divide(excess, slope)
-    is_ellipsoid = (pole == 0) & (slope == 0) & (far > 0)
-    start = jnp.where(is_ellipsoid, far, ratio / (1 + jnp.sqrt(1 + ratio * pole)))
-    return path._replace(pull=pull), start
+    return _Start(excess, slope, offset, far, is_near)
 
 
-def _off_the_axis(
-    before: tuple[Array, Array], path: _Path, excess: Array, offset: Array
-) -> tuple[Array, Array]:
+def _off_the_axis(path: _Path, start: _Start) -> tuple[Array, Array]:
     """`pull` and `slope`, after a move by far less than a rounding error of the distance.
 
     On an axis the root is at infinity. This brings it back, so the iteration needs no other case.
     """
+    (excess, slope, offset, _, is_near), pull = start, path.pull
     quadric, info, move = path.quadric, jnp.finfo(excess.dtype), jnp.sqrt(excess * path.pole)
-    (pull, slope), least = before, move * (float(info.eps) / 16)
+    least = move * (float(info.eps) / 16)
     is_tie = offset <= least * (4 * float(info.tiny))
     if quadric.vectors is not None:
         size = jnp.max(jnp.abs(path.pole * path.x()) + jnp.abs(path.zoom * quadric.half))
@@ -250,7 +336,8 @@ def _off_the_axis(
     is_pivot = jnp.arange(len(pull), dtype=jnp.int32) == by_side(path.sign, quadric.pivots)
     moved = boost * pull + jnp.where(is_pivot & is_tie, least, 0)
     pull = jnp.where(by_side(path.sign, quadric.inverse_gaps) == 0, moved, pull)
-    return pull, jnp.maximum(jnp.where(is_tie, 0, slope), least**2)
+    slope = jnp.maximum(jnp.where(is_tie, 0, slope), least**2)
+    return select(is_near, (pull, slope), (path.pull, start.slope))
 
 
 def _rational_step(path: _Path, u: Array) -> Array:
@@ -280,38 +367,47 @@ def step_limits(max_steps: int, dtype: DTypeLike) -> tuple[int, int]:
     return rational, bits if max_steps - rational >= bits else 0
 
 
-class _Iteration(NamedTuple):
-    u: Array  # Negated once it is final: with one array to carry, a step is one fused loop.
-    steps: Array
-    rounds: int  # Of the whole batch.
+def _advance(path: _Path, small: Array, state: _Iteration) -> _Iteration:
+    (u, steps, rounds), tiny = state, float(jnp.finfo(small.dtype).tiny)
+    # The barrier keeps XLA from sharing the scaled vectors between steps, through the memory.
+    zoom, sign, pole, u = lax.optimization_barrier((path.zoom, path.sign, path.pole, u))
+    step = _rational_step(path._replace(zoom=zoom, sign=sign, pole=pole), jnp.abs(u))
+    going = jnp.where(u + step > u / STEP_LIMIT, u + step, u / STEP_LIMIT) + tiny
+    is_small = jnp.abs(step) <= small * (u + path.quadric.scale / 2)
+    moved = jnp.where(is_small, -jnp.maximum(u + step, 0), going)
+    return _Iteration(jnp.where(u > 0, moved, u), jnp.where(u > 0, steps + 1, steps), rounds + 1)
+
+
+def _largest_root(like: Array) -> float:
+    """Beyond this, the surface is so small beside its distance that Psi underflows."""
+    return 2.0 ** (jnp.finfo(like.dtype).maxexp * 13 // 16)
+
+
+def _take_usual_steps(
+    tol: Array, max_steps: int, path: _Path, wanted: Array
+) -> tuple[_Path, Array, Array, Array]:
+    start = _start(path)
+    state = start.iteration(path.pole, wanted)
+    for _ in range(min(USUAL_STEPS[tol.dtype.itemsize], max_steps)):
+        state = _advance(path, small_step(tol), state)
+    converged = (state.u <= 0) & (-state.u < _largest_root(tol)) & ~start.is_near_axis
+    return path, jnp.abs(state.u), state.steps, converged
 
 
 def _find_root(
-    path: _Path, start: Array, wanted: Array, tol: Array, max_steps: int
-) -> tuple[Array, Array, Array]:
-    info = jnp.finfo(start.dtype)
-    tiny = float(info.tiny)
-    small, (limit, bisections) = small_step(tol), step_limits(max_steps, start.dtype)
+    tol: Array, max_steps: int, path: _Path, wanted: Array
+) -> tuple[_Path, Array, Array, Array]:
+    info, start = jnp.finfo(tol.dtype), _start(path)
+    small, (limit, bisections) = small_step(tol), step_limits(max_steps, tol.dtype)
+    moved = functools.partial(_off_the_axis, path, start)
+    pull, slope = if_any(start.is_near_axis, moved, (path.pull, start.slope))
+    path = path._replace(pull=pull)
 
-    def advance(state: _Iteration) -> _Iteration:
-        u, steps, rounds = state
-        # The barrier keeps XLA from hoisting the scaled vectors out of the loop, and into memory.
-        zoom, sign, pole, u = lax.optimization_barrier((path.zoom, path.sign, path.pole, u))
-        step = _rational_step(path._replace(zoom=zoom, sign=sign, pole=pole), jnp.abs(u))
-        going = jnp.where(u + step > u / STEP_LIMIT, u + step, u / STEP_LIMIT) + tiny
-        is_small = jnp.abs(step) <= small * (u + path.quadric.scale / 2)
-        moved = jnp.where(is_small, -jnp.maximum(u + step, 0), going)
-        return _Iteration(
-            jnp.where(u > 0, moved, u), jnp.where(u > 0, steps + 1, steps), rounds + 1
-        )
-
-    u = jnp.where(wanted, jnp.where(start < jnp.inf, start, 1) + tiny, 0)
     u, steps, _ = loop(
         lambda state: any_in_batch(state.u > 0) & (state.rounds < limit),
-        advance,
-        _Iteration(u, jnp.zeros_like(u, jnp.int32), 0),
+        functools.partial(_advance, path, small),
+        start._replace(slope=slope).iteration(path.pole, wanted),
     )
-
     is_left = u > 0
 
     def bisect() -> Array:
@@ -320,10 +416,8 @@ def _find_root(
         return jnp.where(is_left, low, -u)
 
     if not bisections:
-        return jnp.abs(u), steps, ~is_left
-    u = if_any(is_left, bisect, -u)
-    # Beyond this the surface is so small beside its distance that Psi underflows; unless the path
-    # has ended at a pole, as it does where a tie just begins.
-    most = 2.0 ** (info.maxexp * 13 // 16)
+        return path, jnp.abs(u), steps, ~is_left
+    u, most = if_any(is_left, bisect, -u), _largest_root(u)
+    # A path that has ended at a pole, as it does where a tie just begins, may go beyond that.
     converged = (u < most) | (path.pole > 1 / most / float(info.eps) ** 2)
-    return jnp.minimum(u, most), jnp.where(is_left, steps + bisections, steps), converged
+    return path, jnp.minimum(u, most), jnp.where(is_left, steps + bisections, steps), converged

@@ -11,19 +11,37 @@ states it in its frame, where the large terms of a thin axis stay apart from the
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxquad._algebra import batched
-from jaxquad._algebra.pullback import At, Change, Pullback
+from jaxquad._algebra.pullback import Change, Pullback
 from jaxquad._algebra.reductions import transform
 from jaxquad._algebra.secular import Root, Spectrum
 from jaxquad._batching.linear import linear
+from jaxquad._native.calls import Operation
 from jaxquad._numerics import with_value
 from jaxquad._sets.form import Form
+
+
+class At(NamedTuple):
+    """Where the derivative is taken. The kernel reads the fields before `gain`, in this order."""
+
+    table: Array
+    rotated: Array
+    stiffness: Array  # The same number as `multiplier`, without a derivative.
+    slack: Array
+    is_inside: Array
+    success: Array
+    gain: Array
+    point: Array
+    multiplier: Array
+    origin: Array | None
+    form: Form
+    quadric: Spectrum
 
 
 @jax.custom_jvp
@@ -46,7 +64,14 @@ def _differentiate(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
     first = table, root.rotated, root.multiplier, root.slack, *flags, form.gain
     dorigin = jnp.zeros(len(y), y.dtype) if origin is None else dorigin
     change = Change(dx, dorigin, dform.half, dform.constant, dform.matrix)
-    pull_back = functools.partial(Pullback, len(y), form.is_diagonal, form.traits.is_in_frame)
+    pull_back = functools.partial(
+        Pullback,
+        Operation.PULLBACK,
+        len(first) - 1,
+        len(y),
+        form.is_diagonal,
+        form.traits.is_in_frame,
+    )
     push_forward = linear(_push_forward, lambda at, _: (at.point, at.multiplier), pull_back)
     return (y, mu), push_forward(At(*first, y, mu, origin, form, quadric), change)
 
@@ -63,7 +88,7 @@ def _push_forward(at: At, d: Change) -> tuple[Array, Array]:
         )
     elif at.origin is not None:  # Adding the origin has rounded the point.
         y = with_value(y - at.origin, quadric.unrotate(at.rotated))
-    y, mu = jnp.where(at.success, y, 0), jnp.where(at.success, at.multiplier, 0)
+    y, mu = jnp.where(at.success, y, 0), jnp.where(at.success & ~at.is_inside, at.multiplier, 0)
     dnormal = Form(d.matrix, d.half, d.constant, form.gain).normal(y)
     dvalue = jnp.sum(y * (dnormal + d.half)) + d.constant
 

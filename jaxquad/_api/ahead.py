@@ -4,7 +4,6 @@ That program then holds neither the preparation nor the check, which are most of
 """
 
 import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,23 +12,18 @@ from jax.typing import DTypeLike
 
 from jaxquad._api import compile_options
 from jaxquad._api.arguments import hide_if_large
-from jaxquad._api.exact_route import Quadrics, is_unsettled
-from jaxquad._api.pose import Posed, pose
+from jaxquad._api.exact_route import Shared
+from jaxquad._api.pose import pose
 from jaxquad._problem.objective import Weighting
 from jaxquad._sets import inputs
 from jaxquad._sets.base import Region
-from jaxquad._solvers import exact
 
 # Little is done with a prepared set, so XLA may fold larger constants than of others.
 FOLDED_NUMBERS = 2**15
 
 
-class Ahead(NamedTuple):
-    posed: Posed
-    quadrics: Quadrics
-
-    def unfolded(self) -> "Ahead":
-        return jax.tree.map(functools.partial(hide_if_large, limit=FOLDED_NUMBERS), self)
+def unfolded(shared: Shared) -> Shared:
+    return jax.tree.map(functools.partial(hide_if_large, limit=FOLDED_NUMBERS), shared)
 
 
 def is_possible(surface: Region, weighting: Weighting) -> bool:
@@ -38,7 +32,7 @@ def is_possible(surface: Region, weighting: Weighting) -> bool:
     return is_fixed and jax.sharding.get_abstract_mesh().empty
 
 
-def prepare(x: Array, surface: Region, weighting: Weighting) -> Ahead | None:
+def prepare(x: Array, surface: Region, weighting: Weighting) -> Shared | None:
     """`None` if the points will need a check after all."""
     dtype = inputs.working_dtype(jax.tree.leaves((x, surface, weighting)))
     with jax.core.eval_context(), inputs.allowing_infinity():
@@ -49,8 +43,8 @@ def prepare(x: Array, surface: Region, weighting: Weighting) -> Ahead | None:
 @compile_options.jit("n", "dtype")
 def _prepare(
     surface: Region, weighting: Weighting, n: int, dtype: DTypeLike
-) -> tuple[Ahead, Array]:
+) -> tuple[Shared, Array]:
     weighting = jax.tree.map(lambda a: jnp.asarray(a, dtype), weighting)
     posed = pose(surface._astype(jnp.dtype(dtype)), weighting, n, dtype)
-    quadrics = exact.prepare_blocks(posed.problem, is_quick=True)
-    return Ahead(posed, quadrics), is_unsettled(quadrics)
+    shared = Shared.of(posed, is_quick=True)
+    return shared, shared.is_unsettled()

@@ -22,7 +22,7 @@ T = TypeVar("T")
 # A batch is padded to one of four sizes per doubling. Below the first limit few sizes share one,
 # and above the second, in numbers, the copies would cost more than a compilation now and then.
 LEAST_PADDED, MOST_PADDED = 16, 2**18
-# Entries go to the search in groups of at most this many, and of at most this many numbers.
+# On a CPU, entries go to the search in groups of at most this many entries and numbers.
 MOST_SEARCHED, SEARCHED_NUMBERS = 64, 2**16
 
 
@@ -108,7 +108,8 @@ def _in_stages(program: Program, args: tuple[Any, ...]) -> Any:
         is_open = np.asarray(flags)
     if not np.count_nonzero(is_open):
         return results
-    if program.workspace is None or not is_open.shape:
+    # An accelerator's program gathers the entries itself, as many at once as its memory allows.
+    if program.workspace is None or not is_open.shape or jax.default_backend() != "cpu":
         return solve(*args)
     entries = np.flatnonzero(is_open).astype(np.int32)
     leaves, structure = jax.tree.flatten(args)

@@ -12,16 +12,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxquad._algebra import secular
+from jaxquad._algebra import batched, secular
+from jaxquad._api.exact_route import View
 from jaxquad._batching.gathering import where_needed
-from jaxquad._batching.staging import Batch, Target, at_once, staged
-from jaxquad._batching.tiling import differentiably_tiled
+from jaxquad._batching.staging import Batch, Target, at_once, on_leaves, staged
 from jaxquad._native.calls import MOST_DECOMPOSED, Native, Operation, Shortcut
+from jaxquad._numerics import epsilon, largest, with_derivative_of
 from jaxquad._sets.base import Region
 from jaxquad._sets.quadric import Quadric
 from jaxquad._sets.solid import Solid, surface_of
 
-Projection = Callable[[Region, Array, Array | None], Array]
+Verb = Callable[[Region, Array, Array | None], Array]
 
 # What the kernel leaves goes in chunks whose matrices have about this many numbers.
 CHUNK_NUMBERS = 2**15
@@ -33,33 +34,41 @@ def suits(region: Region) -> bool:
     return type(quadric) is Quadric and quadric.dim <= MOST_DECOMPOSED
 
 
-def with_shortcut(project: Projection, max_steps: int) -> Projection:
-    """`project`, a function of `(region, x, tol)` that closes over no array."""
+def with_shortcut(verb: Verb, view: View, max_steps: int) -> Verb:
+    """`verb`, a function of `(region, x, tol)` that closes over no array."""
+    is_point = view is View.POINT
+    request = batched.Request(max_steps, True, frozenset(["point" if is_point else "distance"]))
 
     def evaluate(region: Region, x: Array, tol: Array | None) -> Array:
-        limits, is_solid = secular.step_limits(max_steps, x.dtype), isinstance(region, Solid)
-        kernel = Native(at_once, Operation.ORDINARY, 6, len(x), is_solid, *limits, is_final=True)
-        structure = jax.tree.structure((region, x, tol))
+        is_solid = isinstance(region, Solid)
+        kernel = batched.kernel(Operation.ORDINARY, at_once, 6, x, is_solid, request)
+        mostly_compiled = functools.partial(_mostly_compiled, verb, request, kernel)
+        schedule = _IfOwn(Shortcut(kernel, on_leaves(mostly_compiled, region, x, tol)))
+        return staged(verb, schedule, lambda _, x, __: x if is_point else x[0])(region, x, tol)
 
-        def mostly_compiled(*leaves: Array) -> list[Array]:
-            return [_mostly_compiled(project, kernel, *jax.tree.unflatten(structure, leaves))]
-
-        schedule = _IfOwn(Shortcut(kernel, mostly_compiled))
-        return staged(project, schedule, like=lambda _, x, __: x)(region, x, tol)
-
-    return differentiably_tiled(project, evaluate)
+    return with_derivative_of(verb, evaluate)
 
 
 def _mostly_compiled(
-    project: Projection, kernel: Native, region: Region, x: Array, tol: Array | None
+    verb: Verb,
+    request: batched.Request,
+    kernel: Native,
+    region: Region,
+    x: Array,
+    tol: Array | None,
 ) -> Array:
     as_number = functools.partial(jnp.asarray, dtype=x.dtype)
     sign = as_number(region._sign if isinstance(region, Solid) else 1)
     small = secular.small_step(as_number(0 if tol is None else tol))
-    point = staged(lambda x, *_: x, kernel)(x, *jax.tree.leaves(region), sign, small)
-    is_left = jnp.isnan(point[0]) & jnp.all(jnp.isfinite(x))
-    finish = where_needed(lambda _, *args: project(*args), CHUNK_NUMBERS // len(x) ** 2)
-    return finish(is_left, point, region, x, tol)
+    find = staged(lambda x, *_: request.trimmed(batched.like_root(x)), kernel)
+    root = find(x, *jax.tree.leaves(region), sign, small)
+    if "point" in request.fields:
+        result, is_left = root.point, jnp.isnan(root.point[0])
+    else:  # Very near the surface, Psi may have digits for the distance that the eigenbasis lacks.
+        result = root.distance
+        is_left = ~(jnp.abs(result) > epsilon(x.dtype) ** 0.5 * largest(x))
+    finish = where_needed(lambda _, *args: verb(*args), CHUNK_NUMBERS // len(x) ** 2)
+    return finish(is_left & jnp.all(jnp.isfinite(x)), result, region, x, tol)
 
 
 @dataclasses.dataclass(frozen=True)

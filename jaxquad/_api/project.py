@@ -11,15 +11,16 @@ from jax import Array
 
 from jaxquad._algebra.secular import MAX_STEPS
 from jaxquad._api import ahead, arguments, compile_options, eager, exact_route, ordinary
+from jaxquad._api.exact_route import View
 from jaxquad._api.parts import is_product
-from jaxquad._api.pose import Posed, point_of, pose, solution_of
+from jaxquad._api.pose import point_of, pose, solution_of
 from jaxquad._batching.mapping import batch_shapes
 from jaxquad._native.library import backend
 from jaxquad._problem.objective import Weighting
-from jaxquad._problem.outcome import UNSETTLED, Effort, Method, Outcome
+from jaxquad._problem.outcome import UNSETTLED, Effort, Method
 from jaxquad._sets.base import Region
 from jaxquad._sets.convex import Box
-from jaxquad._sets.inputs import ArrayLike, allowing_infinity, working_dtype
+from jaxquad._sets.inputs import ArrayLike, allowing_infinity
 from jaxquad._sets.intersection import Convex, Intersection, Surface
 from jaxquad._sets.quadric import Sphere
 from jaxquad._sets.solid import surface_of
@@ -57,7 +58,7 @@ def solve(
         >>> print(f"{solution.distance:.5f}", solution.certified)
         0.98489 True
     """
-    return _call(*accept(x, region, method, weights, metric, tol, max_steps), is_point_only=False)
+    return call(View.SOLUTION, *accept(x, region, method, weights, metric, tol, max_steps))
 
 
 def project(
@@ -79,7 +80,7 @@ def project(
         [[0.6 0.8]
          [nan nan]]
     """
-    return _call(*accept(x, region, method, weights, metric, tol, max_steps), is_point_only=True)
+    return call(View.POINT, *accept(x, region, method, weights, metric, tol, max_steps))
 
 
 def accept(
@@ -144,17 +145,17 @@ def _has_quick_form(surface: Region, weighting: Weighting, ranks: Sequence[int])
     return not any(batch_shapes(leaves, ranks[1:])) and weighting.metric is None
 
 
-def _call(
+def call(
+    view: View,
     x: Array,
     region: Region,
     method: Method | None,
     weighting: Weighting,
     tol: Array | None,
     max_steps: int | None,
-    *,
-    is_point_only: bool,
 ) -> Any:
-    options, args = (is_point_only, method, max_steps, tol), (x, region, weighting)
+    """A verb, on arguments that have been checked."""
+    options, args = (view, method, max_steps, tol), (x, region, weighting)
     ranks = arguments.core_ranks(region, weighting)
     run: Callable[..., Any] = _run
     has_quick_form, workspace = False, None
@@ -174,9 +175,9 @@ def _call(
     return eager.run(eager.Program(run, options, ranks, has_quick_form, workspace), *args)
 
 
-@compile_options.jit("is_point_only", "max_steps", "is_quick")
+@compile_options.jit("view", "max_steps", "is_quick")
 def _run(
-    is_point_only: bool,
+    view: View,
     method: Method | None,
     max_steps: int | None,
     tol: Array | None,
@@ -184,43 +185,39 @@ def _run(
     region: Region,
     weighting: Weighting,
     is_quick: bool = False,
-    prepared: ahead.Ahead | None = None,
+    prepared: exact_route.Shared | None = None,
 ) -> Any:
-    """The solutions, or only their points; if it `is_quick`, also which are unsettled."""
-    dtype = arguments.result_dtype(x, region, weighting)
-    is_exact = _is_exact(method, region, weighting)
-    is_working = dtype == working_dtype(jax.tree.leaves((x, region, weighting)))
-    is_plain = is_point_only and is_working
-    known = prepared and prepared.unfolded()
-
-    def finish(posed: Posed, outcome: Outcome, region: Region, tol: Array | None) -> Any:
-        is_turned = is_exact if method is None else method._is_turned(posed.problem)
-        if is_point_only and is_exact:
-            return exact_route.point_or_nan(posed, outcome).astype(dtype)
-        if is_point_only:
-            return point_of(posed, outcome, tol, is_turned).astype(dtype)
-        solution = solution_of(posed, outcome, region, tol, is_turned)
-        return dataclasses.replace(solution, point=solution.point.astype(dtype))
+    """The results; if it `is_quick`, also which of them are unsettled."""
+    is_exact, known = _is_exact(method, region, weighting), prepared and ahead.unfolded(prepared)
 
     def solve_one(weighting: Weighting, region: Region, x: Array, tol: Array | None) -> Any:
-        posed, quadrics = known or (pose(region, weighting, len(x), x.dtype), None)
+        posed = known.posed if known else pose(region, weighting, len(x), x.dtype)
         if is_exact:
-            effort = Effort(max_steps, is_quick=is_quick)
-            result, is_open = exact_route.solve(
-                finish, x, posed, region, tol, effort, is_plain, quadrics
-            )
+            shared = known or exact_route.Shared.of(posed, is_quick)
+            result = exact_route.solve(view, max_steps, x, shared, region, tol)
+            return (result, shared.is_unsettled()) if is_quick else result
+        posed = posed.at(x)
+        effort = Effort(max_steps, posed.is_solvable, is_quick, view is View.SOLUTION)
+        outcome = route.solve(posed.problem, method, tol, effort)
+        is_turned = method is not None and method._is_turned(posed.problem)
+        if view is View.POINT:
+            result = point_of(posed, outcome, tol, is_turned)
         else:
-            posed = posed.at(x)
-            effort = Effort(max_steps, posed.is_solvable, is_quick, not is_point_only)
-            outcome = route.solve(posed.problem, method, tol, effort)
-            result, is_open = finish(posed, outcome, region, tol), outcome.failure == UNSETTLED
-        return (result, is_open) if is_quick else result
+            result = solution_of(posed, outcome, region, tol, is_turned)
+        return (result, outcome.failure == UNSETTLED) if is_quick else result
 
     def for_one(x: Array, region: Region, weighting: Weighting) -> Any:
         solve: Callable[..., Any] = functools.partial(solve_one, weighting)
-        is_bare = not (is_quick or known or jax.tree.leaves(weighting))
-        if is_exact and is_plain and is_bare and ordinary.suits(region):
-            solve = ordinary.with_shortcut(solve, max_steps or MAX_STEPS)
+        is_bare = not (is_quick or known or jax.tree.leaves(weighting) or view is View.SOLUTION)
+        if is_exact and is_bare and ordinary.suits(region):
+            solve = ordinary.with_shortcut(solve, view, max_steps or MAX_STEPS)
         return solve(region, x, None if tol is None else jnp.asarray(tol, x.dtype))
 
-    return arguments.for_each_problem(for_one, x, region, weighting)
+    def in_users_dtype(result: Any) -> Any:
+        dtype = arguments.result_dtype(x, region, weighting)
+        if view is View.SOLUTION:
+            return dataclasses.replace(result, point=result.point.astype(dtype))
+        return result.astype(dtype)
+
+    results = arguments.for_each_problem(for_one, x, region, weighting)
+    return (in_users_dtype(results[0]), results[1]) if is_quick else in_users_dtype(results)

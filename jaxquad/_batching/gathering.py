@@ -19,27 +19,25 @@ T = TypeVar("T")
 
 # An accelerator takes no longer for this many times the entries that suit a CPU.
 ACCELERATOR_FACTOR = 64
+# What the entries that an accelerator searches together may take of its memory.
+ACCELERATOR_BYTES = 2**30
 
 
-def where_needed(function: Callable[..., T], chunk: int) -> Callable[..., T]:
+def where_needed(
+    function: Callable[..., T], chunk: int, accelerator_chunk: int | None = None
+) -> Callable[..., T]:
     """A function of `(needed, state, *args)`: `function(state, *args)` if needed, else `state`.
 
-    Under `vmap`, each device gathers its entries that need it, `chunk` at a time. No derivative
+    Under `vmap`, each device gathers its entries that need it, a chunk at a time. No derivative
     passes through the result, and `function` must not close over arrays.
     """
-    return staged(functools.partial(_if_needed, function), _Gathering(chunk))
-
-
-def rarely(function: Callable[..., T]) -> Callable[..., T]:
-    """`where_needed` for light work, which a CPU skips unless some entry needs it.
-
-    A branch would cost an accelerator more than that work.
-    """
-
-    def schedule(batch: Batch, leaves: Sequence[Array], target: Target) -> Sequence[Array]:
-        return _if_any_needs(batch, leaves) if target.is_cpu else batch.at_once(leaves)
-
+    schedule = _Gathering(chunk, accelerator_chunk or ACCELERATOR_FACTOR * chunk)
     return staged(functools.partial(_if_needed, function), schedule)
+
+
+def fitting_an_accelerator(bytes_per_entry: int) -> int:
+    """How many entries of heavy work go together there. It takes as long for one as for all."""
+    return max(ACCELERATOR_BYTES // bytes_per_entry, 1)
 
 
 def _if_needed(function: Callable[..., T], needed: Array, state: T, *args: Any) -> T:
@@ -58,10 +56,11 @@ class _Progress(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Gathering:
-    chunk: int
+    cpu_chunk: int
+    accelerator_chunk: int
 
     def __call__(self, batch: Batch, leaves: Sequence[Array], target: Target) -> Sequence[Array]:
-        chunk = self.chunk * (1 if target.is_cpu else ACCELERATOR_FACTOR)
+        chunk = self.cpu_chunk if target.is_cpu else self.accelerator_chunk
         if batch.is_symbolic(leaves):
             return _in_chunks(chunk, batch, leaves)
         if batch.levels and math.prod(batch.sizes(leaves)) >= chunk:
@@ -82,8 +81,7 @@ def _flag_and_state(batch: Batch, leaves: Sequence[Array]) -> list[Array]:
     sizes = batch.sizes(leaves)
 
     def whole(index: int) -> Array:
-        shared = [depth for depth, level in enumerate(batch.levels) if not level.owners[index]]
-        leaf = jnp.expand_dims(leaves[index], shared)
+        leaf = batch.with_every_axis(leaves, index)
         return jnp.broadcast_to(leaf, (*sizes, *leaf.shape[len(sizes) :]))
 
     return [whole(index) for index in range(1 + len(batch.outputs))]

@@ -62,6 +62,11 @@ class Batch:
             for depth in range(len(self.levels))
         ]
 
+    def with_every_axis(self, leaves: Sequence[Array], index: int) -> Array:
+        """One of the leaves, with an axis of length 1 for each level that it lacks."""
+        shared = [depth for depth, level in enumerate(self.levels) if not level.owners[index]]
+        return jnp.expand_dims(leaves[index], shared)
+
     def is_symbolic(self, leaves: Sequence[Array]) -> bool:
         return any(map(jax.export.is_symbolic_dim, self.sizes(leaves)))
 
@@ -106,6 +111,12 @@ Schedule = Callable[[Batch, Sequence[Array], Target], Sequence[Array]]
 def at_once(batch: Batch, leaves: Sequence[Array], _: Target) -> Sequence[Array]:
     """The schedule of a plain `vmap`."""
     return batch.at_once(leaves)
+
+
+def on_leaves(function: Callable[..., Any], *args: Any) -> Callable[..., list[Array]]:
+    """`function` as a `Batch` holds it: from the leaves of such `args` to those of its result."""
+    structure = jax.tree.structure(args)
+    return lambda *leaves: jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
 
 
 def staged(
@@ -159,9 +170,12 @@ def _add_level(
     return bind(*leaves, **params), [0] * len(params["outputs"])
 
 
+def target_of(is_cpu: bool, context: Any) -> Target:
+    return Target(is_cpu, partitioned_devices(context), is_for_export(context))
+
+
 def _lower(is_cpu: bool, context: Any, *leaves: Any, **params: Any) -> Any:
-    target = Target(is_cpu, partitioned_devices(context), is_for_export(context))
-    expand = functools.partial(_expand, target)
+    expand = functools.partial(_expand, target_of(is_cpu, context))
     # The schedule is traced only now, when a scoped `jax.enable_x64` may have ended.
     with jax.enable_x64(params["has_x64"]):
         return mlir.lower_fun(expand, multiple_results=True)(context, *leaves, **params)

@@ -1,18 +1,17 @@
 """Running a `vmap` in tiles on a CPU: a tile stays in cache, and its loops stop on their own."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxquad._batching.gathering import all_in_chunks
 from jaxquad._batching.sharding import vary_alike
 from jaxquad._batching.staging import Batch, Target, staged
+from jaxquad._numerics import with_derivative_of
 
 T = TypeVar("T")
 
@@ -36,13 +35,9 @@ def tiled(function: Callable[..., T], workspace: int = 0) -> Callable[..., T]:
     return staged(function, Tiles(workspace))
 
 
-def differentiably_tiled(
-    function: Callable[..., T], evaluate: Callable[..., T] | None = None
-) -> Callable[..., T]:
-    """`tiled`, or `evaluate`, when only evaluated; and plain `function` when differentiated."""
-    call = jax.custom_jvp(evaluate or tiled(function))
-    call.defjvp(functools.partial(jax.jvp, function))
-    return call
+def differentiably_tiled(function: Callable[..., T]) -> Callable[..., T]:
+    """`tiled` when only evaluated, and plain `function` when differentiated."""
+    return with_derivative_of(function, tiled(function))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,6 +4,7 @@ import dataclasses
 import enum
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,8 @@ MOST_AXES = 16  # As in kernels.h.
 # A sum over a batch goes in shares of about this many numbers, whatever the threads, so it is
 # reproducible. A share is a multiple of every instruction set's number of lanes.
 SUMMED_NUMBERS, MOST_LANES = 2**13, 192
+# This many entries that share a quadric are worth lanes of their own. As in kernels.h.
+LEAST_RUN = 16
 
 
 class Operation(enum.IntEnum):
@@ -31,6 +34,11 @@ class Operation(enum.IntEnum):
     DUAL = 3
     FACE = 4
     ORDINARY = 5
+    PULLBACK = 6
+    ENVELOPE = 7
+
+
+_ON_SPECTRUM = (Operation.NEAREST, Operation.SENSITIVITY, Operation.PULLBACK, Operation.ENVELOPE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,15 +55,15 @@ class Native:
     is_solid: bool = False
     rational_steps: int = 0
     bisections: int = 0
-    is_final: bool = False  # Whether the point is `project`'s, with NaN for a failure.
+    fails_with_nan: bool = False
     layout: tuple[int, ...] = (0,)  # Of a problem with bounds and rows: see problem.h.
     spent_operand: int | None = None  # The first result may take its memory: new pages are slow.
 
     def __call__(self, batch: Batch, leaves: Sequence[Array], target: Target) -> Sequence[Array]:
         isa = self.instruction_set(batch, leaves, target)
-        return (
-            self.fallback(batch, leaves, target) if isa is None else self.call(isa, batch, leaves)
-        )
+        if isa is None:
+            return self.fallback(batch, leaves, target)
+        return self.call(isa, batch, leaves, [level.owners[0] for level in batch.levels])
 
     def instruction_set(self, batch: Batch, leaves: Sequence[Array], target: Target) -> int | None:
         """The one to run on; `None` if the kernel cannot run."""
@@ -63,24 +71,49 @@ class Native:
         return library.widest_isa() if is_local and self._suits(batch.sizes(leaves)) else None
 
     def call(
-        self, isa: int, batch: Batch, leaves: Sequence[Array], sums: int = 0, in_frame: bool = False
+        self,
+        isa: int,
+        batch: Batch,
+        leaves: Sequence[Array],
+        is_outer: Sequence[bool],
+        sums: int = 0,
+        in_frame: bool = False,
     ) -> list[Array]:
-        """The results of `batch`; and then, if any, that many `sums` over all its entries. They
-        are in the quadric's eigenbasis if they are wanted `in_frame`."""
-        sizes, layout = batch.sizes(leaves), self.layout
+        """The results of `batch`, and then the `sums`, if there are any.
+
+        Args:
+            isa: From `instruction_set`.
+            batch: What to compute.
+            leaves: Its arguments.
+            is_outer: For each level, whether its entries differ in their quadric. The kernel goes
+                through the other levels first, and calls those entries a run.
+            sums: How many numbers are summed over each run. They keep every axis of the batch.
+            in_frame: Whether the sums are wanted in the quadric's eigenbasis.
+        """
+        sizes, layout, depth = batch.sizes(leaves), self.layout, len(batch.levels)
+        run = math.prod(size for size, outer in zip(sizes, is_outer) if not outer)
+        order = list(range(depth))
+        if self.operation in _ON_SPECTRUM and (sums or run >= LEAST_RUN):
+            order.sort(key=lambda axis: not is_outer[axis])
+        ordered = [sizes[axis] for axis in order]
 
         def as_rows(index: int) -> Array:
-            axes = [size if level.owners[index] else 1 for size, level in zip(sizes, batch.levels)]
-            owned = sum(level.owners[index] for level in batch.levels)
-            return leaves[index].reshape(*axes, math.prod(leaves[index].shape[owned:]))
+            leaf = batch.with_every_axis(leaves, index)
+            rows = leaf.reshape(*leaf.shape[:depth], math.prod(leaf.shape[depth:]))
+            return rows.transpose(*order, depth)
+
+        def restored(result: Array, like: Any) -> Array:
+            result = result.transpose(*np.argsort(order), depth)
+            return result.reshape(*result.shape[:depth], *like.shape)
 
         shapes = [
-            jax.ShapeDtypeStruct((*sizes, math.prod(a.shape)), a.dtype) for a in batch.outputs
+            jax.ShapeDtypeStruct((*ordered, math.prod(a.shape)), a.dtype) for a in batch.outputs
         ]
         if sums:
-            layout = (SUMMED_NUMBERS // self.n // MOST_LANES + 1) * MOST_LANES, sums, in_frame
-            width = -(-math.prod(sizes) // layout[0]) * sums
-            shapes.append(jax.ShapeDtypeStruct((*[1] * len(sizes), width), shapes[0].dtype))
+            share = (SUMMED_NUMBERS // self.n // MOST_LANES + 1) * MOST_LANES
+            layout, runs = (share, sums, in_frame, run), [sizes[k] for k in order if is_outer[k]]
+            shape = *runs, *[1] * (depth - len(runs)), -(-run // share) * sums
+            shapes.append(jax.ShapeDtypeStruct(shape, shapes[0].dtype))
         operands, spent = list(map(as_rows, range(self.operands))), self.spent_operand
         aliases = {} if spent is None or operands[spent].shape != shapes[0].shape else {spent: 0}
         kernel = jax.ffi.ffi_call(
@@ -92,14 +125,16 @@ class Native:
             isa=np.int32(isa),
             n=np.int64(self.n),
             is_solid=np.bool_(self.is_solid),
-            is_final=np.bool_(self.is_final),
+            fails_with_nan=np.bool_(self.fails_with_nan),
             rational_steps=np.int32(self.rational_steps),
             bisections=np.int32(self.bisections),
             layout=np.array(layout, np.int64),
         )
-        shaped = [jnp.reshape(a, (*sizes, *like.shape)) for a, like in zip(results, batch.outputs)]
-        totals = [jnp.sum(a.reshape(-1, sums), axis=0) for a in results[len(shaped) :]]
-        return vary_alike(shaped + totals, leaves)
+        shaped = list(map(restored, results, batch.outputs))
+        if sums:
+            totals = jnp.sum(results[-1].reshape(*results[-1].shape[:depth], -1, sums), axis=depth)
+            shaped.append(restored(totals, jax.ShapeDtypeStruct((sums,), totals.dtype)))
+        return vary_alike(shaped, leaves)
 
     def _suits(self, sizes: Sequence[int]) -> bool:
         entries = math.prod(sizes)

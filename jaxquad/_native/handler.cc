@@ -44,14 +44,19 @@ constexpr const DenseKernels* kDenseKernels[] = {&dense::baseline};
 // Every buffer has the batch's axes, some of length 1, and then one more.
 Operand describe(const ffi::AnyBuffer& buffer, ffi::AnyBuffer::Dimensions batch) {
   const auto shape = buffer.dimensions();
-  Operand operand{buffer.untyped_data(), shape.back(), Operand::kOwn,
-                  int(batch.size() - 1), {},           {}};
+  Operand operand{buffer.untyped_data(), shape.back(), Operand::kOwn, 0, {}, {}};
+  for (size_t axis = 0; axis + 1 < batch.size(); ++axis) {
+    if (batch[axis] == 1) continue;
+    const bool is_own = shape[axis] != 1;
+    if (!is_own) operand.layout = Operand::kBroadcast;
+    if (operand.axes == 0 || operand.strides[operand.axes - 1] != is_own) {
+      operand.sizes[operand.axes] = 1, operand.strides[operand.axes++] = is_own;
+    }
+    operand.sizes[operand.axes - 1] *= batch[axis];
+  }
   int64_t rows = 1;
   for (int axis = operand.axes - 1; axis >= 0; --axis) {
-    operand.sizes[axis] = batch[axis];
-    operand.strides[axis] = shape[axis] == 1 ? 0 : rows;
-    rows *= shape[axis];
-    if (shape[axis] != batch[axis]) operand.layout = Operand::kBroadcast;
+    if (operand.strides[axis]) operand.strides[axis] = rows, rows *= operand.sizes[axis];
   }
   if (rows == 1) operand.layout = Operand::kShared;
   return operand;
@@ -95,8 +100,10 @@ struct Job {
                                                      : nullptr);
     Vector* scratch = is_large ? on_heap.get() : on_stack;
     if (!scratch) return ffi::Error(ffi::ErrorCode::kResourceExhausted, "jaxquad: out of memory");
-    for (int64_t begin; (begin = next.fetch_add(call.share)) < entries;) {
-      kernel(call, begin, std::min(begin + call.share, entries), scratch);
+    const int64_t per_run = (call.run + call.share - 1) / call.share;
+    for (int64_t share; (share = next++) < entries / call.run * per_run;) {
+      const int64_t start = share / per_run * call.run, offset = share % per_run * call.share;
+      kernel(call, start + offset, start + std::min(offset + call.share, call.run), scratch);
     }
     return ffi::Error::Success();
   }
@@ -110,7 +117,7 @@ ffi::Future refuse(const std::string& fault) {
 }
 
 ffi::Future handle(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::RemainingRets results,
-                   int32_t operation, int32_t isa, int64_t n, bool is_solid, bool is_final,
+                   int32_t operation, int32_t isa, int64_t n, bool is_solid, bool fails_with_nan,
                    int32_t rational_steps, int32_t bisections, ffi::Span<const int64_t> layout) {
   if (results.size() == 0) return refuse("there must be a result");
   std::vector<ffi::AnyBuffer> buffers;
@@ -119,11 +126,12 @@ ffi::Future handle(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::Remaining
   for (size_t i = 0; i < results.size(); ++i) buffers.push_back(**results.get<ffi::AnyBuffer>(i));
   const auto job = std::make_shared<Job>();
   job->layout.assign(layout.begin(), layout.end());
-  Call& call =
-      job->call = {nullptr,    job->layout.data(),     n, 0, is_solid, is_final, rational_steps,
-                   bisections, int64_t(results.size())};
-  if (operation == kSensitivity && layout.size() == 3) {
-    call.share = layout[0], call.sums = layout[1], call.sums_in_frame = layout[2];
+  Call& call = job->call = {
+      nullptr,    job->layout.data(),     n, 0, is_solid, fails_with_nan, rational_steps,
+      bisections, int64_t(results.size())};
+  if ((operation == kPullback || operation == kEnvelope) && layout.size() == 4) {
+    call.share = layout[0], call.sums = layout[1];
+    call.sums_in_frame = layout[2], call.run = layout[3];
   }
   const std::string fault = Signature(call, buffers).fault(operation, layout.size());
   if (!fault.empty()) return refuse(fault);
@@ -134,6 +142,7 @@ ffi::Future handle(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::Remaining
   for (const ffi::AnyBuffer& buffer : buffers) job->operands.push_back(describe(buffer, batch));
   call.operands = job->operands.data();
   for (size_t axis = 0; axis + 1 < batch.size(); ++axis) job->entries *= batch[axis];
+  if (!call.sums) call.run = std::max<int64_t>(job->entries, 1);
   isa = std::clamp(isa, 0, jaxquad_widest_isa());
   const bool is_float = first.element_type() == ffi::F32;
   if (operation == kDual || operation == kFace) {
@@ -166,7 +175,7 @@ JAXQUAD_EXPORT XLA_FFI_Error* jaxquad_handler(XLA_FFI_CallFrame* frame) {
                                    .Attr<int32_t>("isa")
                                    .Attr<int64_t>("n")
                                    .Attr<bool>("is_solid")
-                                   .Attr<bool>("is_final")
+                                   .Attr<bool>("fails_with_nan")
                                    .Attr<int32_t>("rational_steps")
                                    .Attr<int32_t>("bisections")
                                    .Attr<xla::ffi::Span<const int64_t>>("layout")

@@ -23,24 +23,36 @@ void run_nearest(const Call& call, int64_t begin, int64_t end, void* memory) {
 }
 
 template <class T>
-void run_sensitivity(const Call& call, int64_t begin, int64_t end, void* memory) {
+__attribute__((noinline)) void run_linearized(const Call& call, int64_t begin, int64_t end,
+                                              void* memory, Operation operation) {
   auto* lanes = static_cast<Lanes<T>*>(memory);
   const Sums<T> sums{lanes->registers, call.sums};
   sums.clear();
   run<T>(call, begin, end, lanes + call.sums / kRegisters + 1,
          [&](Group<T> group, const auto& quadric, Lanes<T>* scratch) {
-           sensitivity(call, group, quadric, scratch, sums);
+           if (operation == kEnvelope) return envelope(call, group, quadric, scratch, sums);
+           sensitivity(call, group, quadric, scratch, operation == kPullback, sums);
          });
   if (!call.sums) return;
-  sums.store(static_cast<T*>(call.operands[kSums].data) + begin / call.share * call.sums);
+  const int64_t per_run = (call.run + call.share - 1) / call.share;
+  const int64_t share = begin / call.run * per_run + begin % call.run / call.share;
+  sums.store(
+      static_cast<T*>(call.operands[(operation == kEnvelope ? int{kOfX} : kPulledBack) + 1].data) +
+      share * call.sums);
+}
+
+template <class T, Operation kOperation>
+void run_sensitivity(const Call& call, int64_t begin, int64_t end, void* memory) {
+  run_linearized<T>(call, begin, end, memory, kOperation);
 }
 
 }  // namespace
 
 const Kernels JAXQUAD_ISA = {
-    {run_nearest<float>, run_sensitivity<float>, eigh<float>, nullptr, nullptr, ordinary<float>},
-    {run_nearest<double>, run_sensitivity<double>, eigh<double>, nullptr, nullptr,
-     ordinary<double>},
+    {run_nearest<float>, run_sensitivity<float, kSensitivity>, eigh<float>, nullptr, nullptr,
+     ordinary<float>, run_sensitivity<float, kPullback>, run_sensitivity<float, kEnvelope>},
+    {run_nearest<double>, run_sensitivity<double, kSensitivity>, eigh<double>, nullptr, nullptr,
+     ordinary<double>, run_sensitivity<double, kPullback>, run_sensitivity<double, kEnvelope>},
     sizeof(Lanes<float>),
 };
 

@@ -12,36 +12,48 @@ namespace jaxquad {
 // The most bytes that the lanes of one vector take, and their alignment.
 inline constexpr int kWidestVector = 256, kAlignment = 64;
 inline constexpr int kMostAxes = 16;
+// This many entries that share a quadric are worth lanes of their own.
+inline constexpr int64_t kLeastRun = 16;
 
 // An array with a row for each entry of the batch, or fewer where it is broadcast.
 struct Operand {
   void* data;
   int64_t width;  // Of a row.
   enum { kShared, kOwn, kBroadcast } layout;
-  int axes;
+  int axes;                    // Neighbours that are alike count as one.
   int64_t sizes[kMostAxes];    // Of the batch.
   int64_t strides[kMostAxes];  // In rows; 0 along a broadcast axis.
 };
 
 struct Call {
   const Operand* operands;  // The arguments, then the results.
-  const int64_t*
-      layout;  // Of a problem with bounds and rows (problem.h); or the last three fields.
+  const int64_t* layout;    // Of a problem with bounds and rows: see problem.h.
   int64_t n, scratch_bytes;
   bool is_solid;
-  bool is_final;  // Whether the point is `project`'s, with NaN for a failure; or its pullback.
+  bool fails_with_nan;  // If not, the point of a failure is the last iterate.
   int rational_steps;
   int bisections;
   int64_t results;
   int64_t share = 1;           // How many entries a thread takes at a time.
   int64_t sums = 0;            // If not 0, the last result has this many numbers for each share.
   bool sums_in_frame = false;  // Whether those are in the quadric's eigenbasis.
+  int64_t run = 0;             // The entries come in runs of this length, and no share spans two.
 };
 
 // Works on the entries from `begin` to `end`, with `scratch` for its vectors.
 using Kernel = void (*)(const Call& call, int64_t begin, int64_t end, void* scratch);
 
-enum Operation { kNearest, kSensitivity, kEigh, kDual, kFace, kOrdinary, kOperations };
+enum Operation {
+  kNearest,
+  kSensitivity,
+  kEigh,
+  kDual,
+  kFace,
+  kOrdinary,
+  kPullback,
+  kEnvelope,
+  kOperations
+};
 
 // The operations that give each entry a lane. The others are null.
 struct Kernels {
@@ -84,7 +96,7 @@ enum Column {
   kValues,
   kHalf,
   kInverseGaps,
-  kStiffness = 4,
+  kInverseAxes = 4,
   kCenter,
   kNoise,
   kOrigin = 8,

@@ -224,12 +224,16 @@ struct Group {
     return result;
   }
 
+  // How many entries, from the first on, lie along the last axis of a broadcast `operand`.
+  int64_t in_line(const Operand& operand) const {
+    const int64_t size = operand.sizes[operand.axes - 1], rest = size - first % size;
+    return rest < count ? rest : count;
+  }
+
   // How many entries, from the first on, have the same row of `operand`.
   int64_t sharers(const Operand& operand) const {
     if (operand.layout == Operand::kShared) return count;
-    int64_t lane = 1;
-    while (lane < count && row(operand, lane) == row(operand, 0)) ++lane;
-    return lane;
+    return operand.strides[operand.axes - 1] ? 1 : in_line(operand);
   }
 
   // Which lanes have an entry of their own.
@@ -243,21 +247,27 @@ struct Group {
   template <class Number = T, class V>
   JAXQUAD_INLINE void load(const Operand& operand, int64_t width, V* __restrict to) const {
     const Number* data = static_cast<const Number*>(operand.data);
-    if (operand.layout == Operand::kOwn && count == kLanes<T> && width == operand.width) {
-      const Number* __restrict from = data + first * width;
+    const bool are_neighbours = operand.layout == Operand::kOwn ||
+                                (operand.layout == Operand::kBroadcast &&
+                                 operand.strides[operand.axes - 1] && in_line(operand) == count);
+    const Number* __restrict start = data + row(operand, 0) * operand.width;
+    if (are_neighbours && count == kLanes<T> && width == operand.width) {
       return in_blocks(kLanes<T>, width,
-                       [&](int64_t lane, int64_t j) { to[j][lane] = from[lane * width + j]; });
+                       [&](int64_t lane, int64_t j) { to[j][lane] = start[lane * width + j]; });
     }
     const Number* last = data + row(operand, count - 1) * operand.width;
     for (int64_t j = 0; j < width; ++j) to[j] = last[j];
+    if (sharers(operand) == count) return;
     for (int64_t lane = 0; lane + 1 < count; ++lane) {
-      const Number* from = data + row(operand, lane) * operand.width;
+      const Number* from =
+          are_neighbours ? start + lane * operand.width : data + row(operand, lane) * operand.width;
       for (int64_t j = 0; j < width; ++j) to[j][lane] = from[j];
     }
   }
 
   template <class Number = T, class V>
   JAXQUAD_INLINE void store(const Operand& operand, int64_t width, const V* from) const {
+    if (operand.width == 0) return;  // Nobody reads this result.
     Number* __restrict to = static_cast<Number*>(operand.data) + first * width;
     const auto copy = [&](int64_t lane, int64_t j) {
       to[lane * width + j] = static_cast<Number>(from[j][lane]);

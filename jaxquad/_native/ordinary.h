@@ -1,5 +1,5 @@
 // From the coefficients of a small dense quadric straight to the point: see _api/ordinary.py.
-// The point is NaN unless _solvers/exact/preparation.py would trust the spectrum as it is.
+// The root converges only if _solvers/exact/preparation.py would trust the spectrum as it is.
 #pragma once
 
 #include "jacobi.h"
@@ -145,7 +145,7 @@ Mask<T> complete(Lanes<T>* row, const Lanes<T>* vectors, const Lanes<T>* blur, E
   }
   for (int64_t j = 0; j < n; ++j) {
     const V value = at(kValues, j), half = at(kHalf, j);
-    at(kStiffness, j) = divide(V(1), sqrt(abs(value * level)));
+    at(kInverseAxes, j) = divide(V(1), sqrt(abs(value * level)));
     is_parabolic = is_parabolic | ((value == 0) & (half * half > 16 * blur[j] * center_noise));
   }
   const Mask<T> changes_sign = (where(level > 0, -least, most) > 0) & (level != 0);
@@ -154,7 +154,15 @@ Mask<T> complete(Lanes<T>* row, const Lanes<T>* vectors, const Lanes<T>* blur, E
   return is_whole & (changes_sign | is_parabolic) & is_near & keeps_slope;
 }
 
-enum OrdinaryOperand { kGivenX, kGivenMatrix, kGivenLinear, kGivenConstant, kSign, kSmallStep, kY };
+enum OrdinaryOperand {
+  kGivenX,
+  kGivenMatrix,
+  kGivenLinear,
+  kGivenConstant,
+  kSign,
+  kSmallStep,
+  kRoot
+};
 
 // The matrix, `half` and the constant of `Quadric._form`, one after another, times the sign.
 template <class T>
@@ -174,7 +182,8 @@ template <class T>
 void ordinary(const Call& call, int64_t begin, int64_t end, void* memory) {
   using V = Lanes<T>;
   const int64_t n = call.n;
-  const Operand operands[] = {{}, call.operands[kGivenX], call.operands[kY]};
+  Operand operands[kNearestOperands] = {{}, call.operands[kGivenX]};
+  for (int k = kPoint; k < kNearestOperands; ++k) operands[k] = call.operands[kRoot + k - kPoint];
   Call on_spectrum = call;
   on_spectrum.operands = operands;
   V *scratch = static_cast<V*>(memory), *row = scratch + kScratchColumns * (n + 1);

@@ -38,7 +38,7 @@ struct Path {
     accumulate(quadric.n(), sums, [&](int64_t j, V* to) {
       const V inverse = inverse_gap(j), off_axis = where(inverse == 0, abs(pull[j]), V(0));
       const V reach =
-          abs(quadric.values(j) * unscaled[j] + quadric.half(j)) * quadric.at(kStiffness, j);
+          abs(quadric.values(j) * unscaled[j] + quadric.half(j)) * quadric.at(kInverseAxes, j);
       to[0] += term(j, where(inverse == 0, x[j], pull[j] * inverse));
       to[1] += off_axis * off_axis;
       offset = max(offset, off_axis);
@@ -133,12 +133,39 @@ enum NearestOperand {
   kX = 1,
   kPoint,
   kRotated,
+  kDistance,
+  kNormal,
   kMultiplier,
   kSlack,
   kSteps,
   kConverged,
-  kIsInside
+  kIsInside,
+  kNearestOperands
 };
+
+// Stores the signed distance and its gradient. `heading` is in the eigenbasis, and is overwritten.
+template <class T, class Quadric>
+void store_distance(const Call& call, Group<T> group, const Quadric& quadric, Lanes<T>* heading,
+                    Lanes<T>* spare, Lanes<T> side, Lanes<T> share, Mask<T> converged) {
+  using V = Lanes<T>;
+  const int64_t n = quadric.n();
+  V size{}, square[1];
+  for (int64_t j = 0; j < n; ++j) size = max(size, abs(heading[j]));
+  size = power_of_two<T>(size);
+  const V shrink = opposite_power(size);
+  accumulate(n, square, [&](int64_t j, V* to) {
+    heading[j] = heading[j] * shrink;
+    *to += heading[j] * heading[j];
+  });
+  const V length = sqrt(square[0]);
+  const V distance = where(converged, side * length * (size * share), Limits<T>::kNan);
+  group.store(call.operands[kDistance], 1, &distance);
+  if (call.operands[kNormal].width == 0) return;
+  const V gain = divide(side, length);
+  for (int64_t j = 0; j < n; ++j) heading[j] = where(converged, heading[j] * gain, 0);
+  quadric.rotate(heading, spare, true);
+  group.store(call.operands[kNormal], n, spare);
+}
 
 template <class T, class Quadric>
 void nearest(const Call& call, Group<T> group, const Quadric& quadric, Lanes<T>* scratch) {
@@ -176,29 +203,45 @@ void nearest(const Call& call, Group<T> group, const Quadric& quadric, Lanes<T>*
   // Near a tie, the root is near its pole.
   if (!Quadric::kBreaksTies) converged = converged & (u * path.pole < 1 / Limits<T>::kSqrtEps);
 
-  V *y = unscaled, move{};
+  const bool has_distance = call.operands[kDistance].width || call.operands[kNormal].width;
+  const V stretch = quadric.scalar(kScale) + u;
+  V *y = unscaled, *heading = path.x, move{}, probe{};  // `probe` is 0 if every number is finite.
   for (int64_t j = 0; j < n; ++j) {
-    const V on_path = path.point(j, u, path.damping(j, u)) * unit, before = unscaled[j];
-    y[j] = where(is_flat & (quadric.values(j) != 0), quadric.at(kCenter, j), on_path);
+    const V damped = path.damping(j, u), before = unscaled[j];
+    y[j] = where(is_flat & (quadric.values(j) != 0), quadric.at(kCenter, j),
+                 path.point(j, u, damped) * unit);
+    probe += 0 * given[j] + 0 * y[j];
     if (call.is_solid) move = max(move, abs(y[j] - before));
+    if (!has_distance) continue;
+    const V share = damped * stretch;
+    heading[j] =
+        where(is_flat, before - y[j], path.x[j] * (path.gaps[j] * share) - path.pull[j] * share);
   }
-  if (call.is_solid)
+  if (call.is_solid) {
     is_inside = is_inside | (~is_empty & converged & (move < quadric.scalar(kLeastMove) * extent));
+    u = where(is_inside, 0, u);
+  }
+  const int64_t coordinates = call.operands[kPoint].width;
   V* point = moved;
-  quadric.rotate(y, point, true);
-  for (int64_t j = 0; j < n; ++j) point[j] += quadric.at(kOrigin, j);
-  if (call.is_final) {
-    V probe = 0;  // Stays 0 unless a number is not finite.
+  if (coordinates) {
+    quadric.rotate(y, point, true);
     for (int64_t j = 0; j < n; ++j) {
-      point[j] = where(is_inside, given[j], point[j]);
-      probe += 0 * given[j] + 0 * point[j];
+      point[j] = where(is_inside, given[j], point[j] + quadric.at(kOrigin, j));
+      probe += 0 * point[j];
     }
-    converged = converged & (probe == 0) & ~is_empty;
+  }
+  converged = converged & (probe == 0) & ~is_empty;
+  if (coordinates && call.fails_with_nan) {
     for (int64_t j = 0; j < n; ++j) point[j] = where(converged, point[j], Limits<T>::kNan);
   }
-  if (call.operands[kPoint].width) group.store(call.operands[kPoint], n, point);
-  if (call.results == 1) return;
+  group.store(call.operands[kPoint], n, point);
   group.store(call.operands[kRotated], n, y);
+  if (has_distance) {
+    // On either side of a flat, Psi has the sign of its curvature.
+    const V side = where(is_flat, where(quadric.scalar(kPoles) > 0, -one, one), path.sign);
+    const V share = where(is_flat & ~is_inside, one, u * reciprocal(stretch) * unit);
+    store_distance(call, group, quadric, heading, moved, side, share, converged);
+  }
   const V slack = reciprocal(1 + u * path.pole), multiplier = path.sign * u * slack;
   group.store(call.operands[kMultiplier], 1, &multiplier);
   group.store(call.operands[kSlack], 1, &slack);

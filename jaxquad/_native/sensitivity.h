@@ -7,7 +7,8 @@ namespace jaxquad {
 namespace {
 
 enum SensitivityOperand { kAtPoint = 1, kAtMultiplier, kAtSlack, kRhs, kSolution };
-enum PullbackOperand { kAtInside = kRhs, kAtSuccess, kCotangent, kPulledBack, kSums };
+enum PullbackOperand { kAtInside = kRhs, kAtSuccess, kCotangent, kPulledBack };
+enum EnvelopeOperand { kAtDistance = kAtPoint + 1, kOfDistance, kOfX };
 
 // The linear system at one root, as in _algebra/linearized.py and _algebra/bordered.py.
 template <class T, class Quadric>
@@ -90,6 +91,26 @@ struct Sums {
     totals[index] = total;
   }
 
+  // Adds the cotangents of the origin, `half`, the constant and the matrix, in that order. They
+  // follow from those of the normal and of Psi at `y`; the first includes `to_psi * y`.
+  template <class Quadric>
+  JAXQUAD_INLINE void add(const Quadric& quadric, const V* to_origin, const V* y,
+                          const V* to_normal, const V& to_psi) const {
+    const int64_t n = quadric.n();
+    const V one = T{1};
+    for (int64_t j = 0; j < n; ++j) {
+      add_product(j, to_origin[j], one);
+      add_product(n + j, to_normal[j] + to_psi * y[j], one);
+    }
+    add_product(2 * n, to_psi, one);
+    for (int64_t i = 0, index = 2 * n + 1; i < n; ++i) {
+      const V left = y[i];
+      if (!quadric.has_vectors()) add_product(index++, left, to_normal[i]);
+      for (int64_t j = 0; quadric.has_vectors() && j < n; ++j)
+        add_product(index++, left, to_normal[j]);
+    }
+  }
+
   void clear() const {
     for (int64_t index = 0; index < count; ++index) totals[index] = typename V::Register{};
   }
@@ -102,19 +123,18 @@ struct Sums {
   }
 };
 
-// The solution of the system; or if the call `is_final`, a cotangent of the point, pulled back.
-// `sums` then gets those of the origin, `half`, the constant and the matrix, in that order.
+// The solution of the system; or if `is_pullback`, a cotangent of the point, pulled back.
 template <class T, class Quadric>
 void sensitivity(const Call& call, Group<T> group, const Quadric& quadric, Lanes<T>* scratch,
-                 Sums<T> sums) {
+                 bool is_pullback, Sums<T> sums) {
   using V = Lanes<T>;
   const int64_t n = quadric.n();
   const Linearized<T, Quadric> system(call, group, quadric, scratch);
   V *rhs = system.spare(), *v = rhs + n + 1;
   rhs[n] = 0;
-  group.load(call.operands[call.is_final ? int{kCotangent} : kRhs], n + !call.is_final, rhs);
+  group.load(call.operands[is_pullback ? int{kCotangent} : kRhs], n + !is_pullback, rhs);
   v[n] = system.solve(rhs, rhs[n], v);
-  if (!call.is_final) return group.store(call.operands[kSolution], n + 1, v);
+  if (!is_pullback) return group.store(call.operands[kSolution], n + 1, v);
 
   Mask<T> is_inside, success;
   group.template load<bool>(call.operands[kAtInside], 1, &is_inside);
@@ -125,7 +145,7 @@ void sensitivity(const Call& call, Group<T> group, const Quadric& quadric, Lanes
   if (!sums.count) return;
 
   const Mask<T> counts = (success != 0) & (is_inside == 0) & group.is_real();
-  const V one = T{1}, w = where(counts, v[n], 0) / 2;
+  const V w = where(counts, v[n], 0) / 2;
   // The solve has left its solution in the eigenbasis in `top`.
   const V* change = call.sums_in_frame ? system.top : v;
   V *y = call.sums_in_frame ? system.rotated : system.top, *to_normal = system.border;
@@ -133,17 +153,38 @@ void sensitivity(const Call& call, Group<T> group, const Quadric& quadric, Lanes
   for (int64_t j = 0; j < n; ++j) {
     y[j] = where(counts, y[j] + quadric.at(kOrigin, j), 0);
     to_normal[j] = where(counts, -system.mu * change[j] - w * y[j], 0);
-    sums.add_product(j, where(counts, rhs[j] - v[j], 0), one);
-    sums.add_product(n + j, to_normal[j] - w * y[j], one);
+    rhs[j] = where(counts, rhs[j] - v[j], 0);
   }
-  sums.add_product(2 * n, -w, one);
-  for (int64_t i = 0, index = 2 * n + 1; i < n; ++i) {
-    const V left = y[i];
-    if (!quadric.has_vectors()) sums.add_product(index++, left, to_normal[i]);
-    for (int64_t j = 0; quadric.has_vectors() && j < n; ++j) {
-      sums.add_product(index++, left, to_normal[j]);
-    }
+  sums.add(quadric, rhs, y, to_normal, -w);
+}
+
+// A cotangent of the signed distance to an ellipsoid, pulled back: see _algebra/envelope.py.
+template <class T, class Quadric>
+void envelope(const Call& call, Group<T> group, const Quadric& quadric, Lanes<T>* scratch,
+              Sums<T> sums) {
+  using V = Lanes<T>;
+  const int64_t n = quadric.n();
+  V *y = scratch, *normal = y + n, *to_x = normal + n, distance, cotangent, size{}, square[1];
+  group.load(call.operands[kAtPoint], n, y);
+  group.load(call.operands[kAtDistance], 1, &distance);
+  group.load(call.operands[kOfDistance], 1, &cotangent);
+  const Mask<T> counts = (distance == distance) & group.is_real();
+  for (int64_t j = 0; j < n; ++j) {
+    y[j] = where(counts, y[j], 0);
+    size = max(size, abs(normal[j] = quadric.values(j) * y[j]));
   }
+  const V shrink = opposite_power(power_of_two<T>(size));
+  accumulate(n, square, [&](int64_t j, V* to) {
+    normal[j] = normal[j] * shrink;
+    *to += normal[j] * normal[j];
+  });
+  const V gain = where(counts, divide(cotangent, sqrt(square[0])), 0), w = gain * shrink / 2;
+  for (int64_t j = 0; j < n; ++j) normal[j] = normal[j] * gain;
+  quadric.rotate(normal, to_x, true);
+  group.store(call.operands[kOfX], n, to_x);
+  if (!sums.count) return;
+  for (int64_t j = 0; j < n; ++j) to_x[j] = -to_x[j], normal[j] = w * y[j];
+  sums.add(quadric, to_x, y, normal, w);
 }
 
 }  // namespace

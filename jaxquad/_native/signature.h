@@ -29,22 +29,20 @@ class Signature {
     if (n < 1) return "there must be at least one coordinate";
     switch (operation) {
       case kNearest:
-        table(), reals({n}), begin_results();
-        if (call_.results == 1) {
-          reals({n});
-          break;
-        }
-        // Without a change of basis, the point is not written twice.
-        take(real_, n, 0), reals({n, 1, 1}), take(ffi::S32, 1), flags({1, 1});
+        table(), reals({n}), begin_results(), root();
         break;
       case kSensitivity:
-        sensitivity();
+        table(), reals({n, 1, 1, n + 1}), begin_results(), reals({n + 1});
+        break;
+      case kPullback:
+      case kEnvelope:
+        pullback(operation);
         break;
       case kEigh:
         reals({n * n}), begin_results(), reals({n, n * n});
         break;
       case kOrdinary:
-        reals({n, n * n, n, 1, 1, 1}), begin_results(), reals({n});
+        reals({n, n * n, n, 1, 1, 1}), begin_results(), root();
         break;
       case kDual:
       case kFace:
@@ -102,16 +100,28 @@ class Signature {
     return take(real_, row, row + call_.n * call_.n) > row;
   }
 
-  void sensitivity() {
+  // A result that nobody reads has no room.
+  void root() {
+    const int64_t n = call_.n;
+    for (const int64_t width : std::initializer_list<int64_t>{n, n, 1, n, 1, 1}) {
+      take(real_, width, 0);
+    }
+    take(ffi::S32, 1, 0), take(ffi::PRED, 1, 0), take(ffi::PRED, 1, 0);
+  }
+
+  void pullback(int operation) {
     const int64_t n = call_.n, sums = 2 * n + 1 + (table() ? n * n : n);
     reals({n, 1, 1});
-    if (call_.is_final) flags({1, 1});
-    reals({n + !call_.is_final}), begin_results(), reals({n + !call_.is_final});
+    if (operation == kPullback) flags({1, 1}), reals({n});
+    begin_results(), reals({n});
     if (!call_.sums) return;
-    if (call_.sums != sums || call_.share < 1) return fail("has the wrong number of sums");
-    int64_t entries = 1;
-    for (size_t axis = 0; axis + 1 < batch_.size(); ++axis) entries *= batch_[axis];
-    take(real_, (entries + call_.share - 1) / call_.share * sums, -1, true);
+    if (call_.sums != sums || call_.share < 1 || call_.run < 1) return fail("has the wrong sums");
+    const int64_t width = (call_.run + call_.share - 1) / call_.share * sums;
+    if (take(real_, width, -1, true) != width) return;
+    const int64_t runs = buffers_[next_ - 1].element_count() / width;
+    if (runs * call_.run * n != int64_t(buffers_[arguments_].element_count())) {
+      fail("does not have a row for each run");
+    }
   }
 
   const int64_t* group(int64_t index) const {

@@ -80,11 +80,15 @@ void for_each_group(const Call& call, int64_t begin, int64_t end, void* memory, 
   const Operand& table = call.operands[0];
   const int64_t width = kScalars + kColumns * call.n;
   auto* scratch = static_cast<Lanes<T>*>(memory);
+  const bool has_long_runs = table.layout == Operand::kBroadcast &&
+                             !table.strides[table.axes - 1] &&
+                             table.sizes[table.axes - 1] >= kLeastRun;
   for (Group<T> group{begin, 0}; (group.first += group.count) < end;) {
     group.count = end - group.first < kLanes<T> ? end - group.first : kLanes<T>;
     const int64_t sharers = group.sharers(table);
-    // Idle lanes cost less than long rotations lane by lane.
-    if (table.width > width && call.n >= kLong && sharers >= kRegisters) group.count = sharers;
+    // Idle lanes cost less than a copy of the quadric in each, or long rotations lane by lane.
+    const bool is_long = table.width > width && call.n >= kLong && sharers >= kRegisters;
+    if (is_long || has_long_runs) group.count = sharers;
     if (sharers == group.count) {
       const T* row = static_cast<const T*>(table.data) + group.row(table, 0) * table.width;
       run(group, Spectrum<T, T, kN>{row, call.n, table, group}, scratch);

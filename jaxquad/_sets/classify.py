@@ -92,8 +92,12 @@ def canonical(
 def _of_norm(form: Form, basis: Eigenbasis) -> Canonical:
     """Along its principal axes, a residual is `roots * y - target`, and a part that is fixed."""
     assert form.norm is not None and form.frame is not None
+    radius, roots, zeros = form.radius(), form.frame.roots, jnp.zeros_like(form.half)
+    if form.traits.is_ellipsoid:
+        constant, no = form.constant, jnp.zeros((), bool)
+        blur = form.blur(basis)
+        return Canonical(basis.values, blur, zeros, zeros, constant, zeros, constant, no, zeros[0])
     target, least, _ = along_axes(form)
-    radius, roots, zeros = form.radius(), form.frame.roots, jnp.zeros_like(target)
     room = jnp.where(
         form.norm.exceeds(radius),
         (radius - least) * (radius + least),

@@ -191,7 +191,7 @@ class Form(NamedTuple):
             axes = (
                 frame.of_norm(self.norm, fixes_ties)
                 if self.basis is None
-                else frame.of_ellipsoid(self.norm, self.basis)
+                else frame.of_ellipsoid(self.basis)
             )
             return self._replace(basis=Eigenbasis(axes.roots**2, axes.right), frame=axes)
         if self.is_diagonal or self.basis is not None:

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxquad import _linalg
-from jaxquad._batching.control import if_any, loop, repeat
-from jaxquad._numerics import divide, epsilon, largest, matmul, norm, select, unit_of
+from jaxquad._batching.control import any_in_batch, loop, repeat
+from jaxquad._batching.sharding import vary_alike
+from jaxquad._numerics import divide, epsilon, finite_or, largest, matmul, norm, select, unit_of
 from jaxquad._sets.eigenbasis import Eigenbasis, rounding_level, standard_basis
 from jaxquad._sets.norm import Norm
 
@@ -31,15 +32,24 @@ class Frame(NamedTuple):
     error: Array  # The frame may be off by this share of a point's distance from the origin.
 
 
-def of_ellipsoid(residual: Norm, axes: Eigenbasis) -> Frame:
+def of_ellipsoid(axes: Eigenbasis) -> Frame:
     """The frame that the constructor was given, unless training has left its rotation skew."""
-    (values, rotation), residual = lax.stop_gradient((axes, residual))
+    values, rotation = lax.stop_gradient(axes)
     assert rotation is not None
     identity, level = jnp.eye(len(values), dtype=values.dtype), rounding_level(values)
     skew = jnp.abs(matmul(rotation.T, rotation) - identity)
-    given = Frame(jnp.sqrt(values), rotation, identity, jnp.max(jnp.sum(skew, axis=1)) + level / 2)
-    is_skew = largest(skew) > 2 * level
-    return if_any(is_skew, lambda: select(is_skew, of_norm(residual, False), given), given)
+    error, is_skew = jnp.max(jnp.sum(skew, axis=1)) + level / 2, largest(skew) > 2 * level
+
+    # Each side cleans the rotation itself, which spares an accelerator a copy of it.
+    def as_given() -> Frame:
+        return vary_alike(Frame(jnp.sqrt(values), finite_or(rotation, 0), identity, error), axes)
+
+    def of_sheared() -> Frame:
+        given = as_given()
+        residual = Norm.of(given.right.T * given.roots[:, None])
+        return select(is_skew, of_norm(residual, fixes_ties=False), given)
+
+    return lax.cond(any_in_batch(is_skew), of_sheared, as_given)
 
 
 def of_norm(residual: Norm, fixes_ties: bool = True) -> Frame:

@@ -325,7 +325,7 @@ class Ellipsoid(_CenteredQuadric):
             return form
         rotation = finite_or(self.rotation, 0)
         form = form.with_norm(Norm.of(rotation.T * roots[:, None]))
-        return form._replace(basis=lax.stop_gradient(Eigenbasis(roots**2, rotation)))
+        return form._replace(basis=lax.stop_gradient(Eigenbasis(roots**2, self.rotation)))
 
 
 class NormQuadric(_ImplicitQuadric):

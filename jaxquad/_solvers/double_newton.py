@@ -45,13 +45,15 @@ class DoubleNewton(Method):
     _region_in_words: ClassVar = "a Quadric or a Product"
 
     def _solve(self, problem: Problem, tol: Array | None, max_steps: int | None) -> Outcome:
-        nearest = tiled(functools.partial(_nearest, max_steps=max_steps or MAX_STEPS))
-        tol = jnp.zeros((), problem.x.dtype) if tol is None else tol
+        request = exact.Request(max_steps or MAX_STEPS)
+
+        def root_finder(x: Array, quadric: Spectrum, tol: Array, request: exact.Request) -> Root:
+            return tiled(functools.partial(_nearest, max_steps=request.max_steps))(x, quadric, tol)
 
         def solve_block(quadric: exact.Prepared, x: Array) -> Outcome:
-            root = nearest(quadric.whiten(x), quadric.spectrum, tol)
-            answer = exact.answer_from(quadric, x, root, tol, Status.MAX_STEPS)
-            outcome = exact.outcome_of(quadric, x, answer)
+            query = exact.Query(x, tol=tol)
+            answer = exact.find_by(root_finder, Status.MAX_STEPS, quadric, query, request)
+            outcome = exact.outcome_of(quadric, query, answer)
             refused = ~_is_central(quadric.spectrum) & quadric.is_solvable
             return outcome._replace(
                 has_converged=outcome.has_converged & ~refused,
@@ -81,11 +83,11 @@ def _nearest(x: Array, quadric: Spectrum, tol: Array, *, max_steps: int) -> Root
     z = (rotated - quadric.center) / unit
     z = jnp.where(jnp.abs(z) < eps / 16, 0, z)  # The paper tests for exact zeros.
 
-    root, mu, steps, has_root, converged = _root_candidate(values, z, tol, max_steps)
+    regular, mu, steps, has_root, converged = _root_candidate(values, z, tol, max_steps)
     corner, corner_mu, has_corner = _degenerate_candidate(values, z)
     # The two distances may tie to rounding, but only one point keeps I + mu B semidefinite.
     use_corner = has_corner | ~has_root
-    y, mu = jnp.where(use_corner, corner, root), jnp.where(use_corner, corner_mu, mu) / scale
+    y, mu = jnp.where(use_corner, corner, regular), jnp.where(use_corner, corner_mu, mu) / scale
 
     # Far from the centre the normal form has few digits. Away from the poles the original form
     # restores those along the surface, and a step along the normal the rest.
@@ -102,7 +104,10 @@ def _nearest(x: Array, quadric: Spectrum, tol: Array, *, max_steps: int) -> Root
     slack = jnp.where(use_corner & usable, 0, 1 - jnp.abs(mu) * by_side(mu, quadric.poles))
     psi = jnp.sum(rotated * (quadric.values * rotated + 2 * quadric.half)) + quadric.constant
     is_inside = (psi <= 0) & quadric.traits.is_solid
-    return Root(quadric.unrotate(y), y, mu, slack, steps, converged | is_inside, is_inside)
+    point, converged = quadric.unrotate(y), converged | is_inside
+    # No verb asks this method for a signed distance.
+    root = Root(point, y, 0 * mu, 0 * y, mu, slack, steps, converged, is_inside)
+    return root.finished(x, quadric.is_empty)
 
 
 class _Bisection(NamedTuple):

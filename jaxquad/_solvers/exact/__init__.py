@@ -1,25 +1,25 @@
-"""The exact projection onto any quadric: the default method without a box or polytope."""
+"""The exact projection onto any quadric: the default method without a box or polytope.
 
-from jaxquad._solvers.exact.checking import pull_in_frame
+There is one path. `prepare` does the work on a quadric, `find` gives the root for a point, and
+`views` and `distance` read what each verb wants off that root.
+"""
+
+from jaxquad._algebra.batched import Request
+from jaxquad._solvers.exact.distance import signed_distance
 from jaxquad._solvers.exact.preparation import Prepared, prepare, prepare_blocks
-from jaxquad._solvers.exact.solver import (
-    answer_from,
-    differentiable,
-    find,
-    outcome_of,
-    solve,
-    where_checked,
-)
+from jaxquad._solvers.exact.solver import Query, find, find_by
+from jaxquad._solvers.exact.views import outcome_of, point, solve
 
 __all__ = [
     "Prepared",
-    "answer_from",
-    "differentiable",
+    "Query",
+    "Request",
     "find",
+    "find_by",
     "outcome_of",
+    "point",
     "prepare",
     "prepare_blocks",
-    "pull_in_frame",
+    "signed_distance",
     "solve",
-    "where_checked",
 ]

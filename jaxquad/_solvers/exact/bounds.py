@@ -8,12 +8,14 @@ from jax import Array, lax
 
 from jaxquad import _linalg
 from jaxquad._algebra import secular
-from jaxquad._numerics import divide, epsilon, largest, matmul, norm, sqrt
+from jaxquad._numerics import default_tolerance, divide, epsilon, largest, matmul, norm, sqrt
 from jaxquad._problem.objective import Objective
 from jaxquad._problem.verdict import factorization_error, rounding
+from jaxquad._sets.classify import along_axes
 from jaxquad._sets.eigenbasis import Eigenbasis, rounding_level
 from jaxquad._sets.form import Form
 from jaxquad._sets.norm import remaining_radius
+from jaxquad._solvers.exact.preparation import Prepared
 
 
 class Bound(NamedTuple):
@@ -21,8 +23,28 @@ class Bound(NamedTuple):
     likely: Array  # With rounding counted for it: the bound for some data within rounding.
 
 
-def spectral_error(spectrum: secular.Spectrum, y: Array, form: Form | None = None) -> Array:
-    """How far from `y`, in the eigenbasis, rounding could put the surface of `form`."""
+def by_spectrum(quadric: Prepared, x: Array, root: secular.Root, tol: Array) -> Array:
+    """In the whitener's unit, if the spectrum is that of the quadric to rounding."""
+    spectrum, form, start = quadric.spectrum, quadric.form, quadric.whiten(x)
+    y = root.point if quadric.whitener is None else spectrum.unrotate(root.rotated)
+    # Along the surface, an error of the point only lengthens the move.
+    distance = norm(jnp.maximum(jnp.abs(y - start) - 2 * epsilon(x.dtype) * jnp.abs(y), 0))
+    error = spectral_error(spectrum, root.rotated, form, tol > default_tolerance(x.dtype))
+    if spectrum.vectors is not None:  # A tie may have taken the wrong side of an axis.
+        error += jnp.where(root.slack <= tol, 2 * jnp.max(spectrum.tie_widths()) * distance, 0)
+    if form.is_fitted:
+        error += along_axes(form)[2]
+    share = rounding_level(y) if form.frame is None else 2 * form.frame.error
+    return jnp.where(root.is_inside, 0, distance * (1 - share) - error)
+
+
+def spectral_error(
+    spectrum: secular.Spectrum, y: Array, form: Form | None = None, is_loose: Array | bool = False
+) -> Array:
+    """How far from `y`, in the eigenbasis, rounding could put the surface of `form`.
+
+    If `y` `is_loose`, it was not sought to the last digit, and what is left of Psi counts too.
+    """
     is_norm = form is not None and form.is_constructed
     unit = jnp.maximum(norm(y), spectrum.length + jnp.sqrt(spectrum.doubt))
     if is_norm:  # Its terms are those of its level, however long some axes are.
@@ -33,6 +55,10 @@ def spectral_error(spectrum: secular.Spectrum, y: Array, form: Form | None = Non
     terms = jnp.sum(jnp.abs(y) * (values * jnp.abs(y) + 2 * jnp.abs(half)))
     doubt = 4 * eps * terms if is_norm else jnp.sum(spectrum.blur * y * y) + eps * terms
     doubt += divide(divide(spectrum.doubt, unit), unit)
+    psi = jnp.sum(y * (spectrum.values * y + 2 * half)) + divide(
+        divide(spectrum.constant, unit), unit
+    )
+    doubt += jnp.where(is_loose, 2 * jnp.abs(psi), 0)
     slope = norm(spectrum.values * y + half)
     least = jnp.min(jnp.where(values > 0, values, jnp.inf))
     bend = jnp.where(spectrum.is_flat | is_norm, least, jnp.max(values))

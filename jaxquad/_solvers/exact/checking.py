@@ -40,10 +40,9 @@ SHARPER_BOUND, OTHER_POINT = 1, 2
 
 
 class Answer(NamedTuple):
-    point: Array  # In the given coordinates.
-    root: secular.Root  # The same point in those of the spectrum.
+    root: secular.Root  # Its point and its distance are in the user's terms.
     status: Array  # It is 0 for the nearest point, for some data within rounding.
-    lower_bound: Array  # In the whitener's unit.
+    lower_bound: Array  # The check's, in the whitener's unit; 0 without a check.
 
 
 class _Frame(NamedTuple):
@@ -90,40 +89,51 @@ class _Trial(NamedTuple):
     round: Array
 
 
-def check(needs_proof: bool, answer: Answer, quadric: Prepared, x: Array, tol: Array) -> Answer:
-    frame = _frame(quadric, x, answer.point, tol)
+def check(needs_proof: bool, root: secular.Root, quadric: Prepared, x: Array, tol: Array) -> Answer:
+    """`x` and the answer's point are measured as `quadric.given` is."""
+    spectrum, whitener = quadric.spectrum._replace(origin=None), quadric.whitener
+    # Adding the origin has rounded the root's own point.
+    centered = spectrum.unrotate(root.rotated)
+    centered = centered if whitener is None else whitener.restore(centered)
+    frame = _frame(quadric, x, centered, tol)
     objective, length = frame.objective, frame.length
+    first = jnp.where(root.is_inside, objective.x, centered / length)
     improve = _improve_norm if quadric.given.is_constructed else _improve
-    (v, _, (bound, likely)), is_sound, root = improve(quadric, frame, answer, needs_proof)
+    (v, mu, (bound, likely)), is_sound, root = improve(quadric, frame, root, first, needs_proof)
+    distance = objective.length(v - objective.x)
+    # On either side of a flat, Psi has the sign of its curvature.
+    own = quadric.own_shape().spectrum
+    side = jnp.where(own.is_flat, jnp.sum(own.values), mu)
+    signed = jnp.copysign(distance * length * quadric.unit, side)
+    root = root._replace(point=frame.restore(v), distance=signed)
     if needs_proof:
         # A point whose error is small beside its largest coordinate is sound, if not certified.
         size = norm(jnp.sqrt(objective.diagonal()) * frame.restore(v)) / length
-        slip, distance = verdict.POINT_ERROR * tol * size, objective.length(v - objective.x)
+        slip = verdict.POINT_ERROR * tol * size
         is_sound &= verdict.is_nearest(distance, likely + slip, frame.reach(v), tol)
         # Moving the origin rounds `x`.
         moved = jnp.where(frame.origin == 0, 0, jnp.sqrt(objective.diagonal()) * objective.x)
         bound = (bound * (1 - verdict.rounding(v)) - epsilon(v.dtype) * norm(moved)) * length
-    return Answer(frame.restore(v), root, status_if(~is_sound, Status.ILL_CONDITIONED), bound)
+    return Answer(root, status_if(~is_sound, Status.ILL_CONDITIONED), bound)
 
 
 def _improve(
-    quadric: Prepared, frame: _Frame, answer: Answer, needs_proof: bool
+    quadric: Prepared, frame: _Frame, root: secular.Root, v: Array, needs_proof: bool
 ) -> tuple[_Found, Array, secular.Root]:
     """A point on a quadric that is given by coefficients; whether it is feasible; its root."""
-    root, shape, length = answer.root, quadric.own_shape(), frame.length
+    shape, length = quadric.own_shape(), frame.length
     to_mu = quadric.normalizer / quadric.own_normalizer()
     is_flat = shape.spectrum.is_flat & ~root.is_inside
-    centered = _centered(quadric, root, answer.point) / length
-    v, mu = jnp.where(root.is_inside, frame.objective.x, centered), root.multiplier * to_mu
+    mu = root.multiplier * to_mu
     found = _Found(v, jnp.where(is_flat, 0, mu), Bound(*[jnp.zeros_like(mu)] * 2))
     on_flat = found._replace(v=_onto_flat(shape.spectrum, shape.lengths / length, v))
-    bound_at = _bounds(quadric, frame, answer, is_flat) if needs_proof else None
+    bound_at = _bounds(quadric, frame, root, is_flat) if needs_proof else None
     end = _tried(frame, found, on_flat, is_flat, bound_at)
     v, mu, _ = end.found
     return end.found, end.is_feasible, _moved_root(quadric, root, frame, v, mu / to_mu)
 
 
-def pull_in_frame(quadric: Prepared, x: Array, root: secular.Root) -> Array:
+def _pull_in_frame(quadric: Prepared, x: Array, root: secular.Root) -> Array:
     """`x - y` in the eigenbasis, with the digits of its direction.
 
     That is also the normal times the multiplier. The difference cancels where a coordinate hardly
@@ -136,11 +146,11 @@ def pull_in_frame(quadric: Prepared, x: Array, root: secular.Root) -> Array:
 
 
 def _improve_norm(
-    quadric: Prepared, frame: _Frame, answer: Answer, needs_proof: bool
+    quadric: Prepared, frame: _Frame, root: secular.Root, v: Array, needs_proof: bool
 ) -> tuple[_Found, Array, secular.Root]:
     """The same for a norm. Its root has all its digits along the principal axes, and loses some
     only on the way back to the given coordinates. Iterative refinement restores those."""
-    root, form, objective, axes = answer.root, frame.form, frame.objective, quadric.form.frame
+    form, objective, axes = frame.form, frame.objective, quadric.form.frame
     assert form.norm is not None and axes is not None
     reduced, noise = form.norm.reduced()[0], verdict.rounding(frame.tol) * norm(form.norm.target)
     residual = (axes.roots * root.rotated - along_axes(quadric.form)[0]) / frame.length
@@ -155,7 +165,7 @@ def _improve_norm(
             verdict.is_feasible(frame.given, frame.restore(v), frame.tol / 2), v, moved
         )
 
-    v = repeat(MENDING_STEPS, refine, answer.point / frame.length)
+    v = repeat(MENDING_STEPS, refine, v)
     # The frame may have rounded a point of the set out of it.
     holds = verdict.is_feasible(frame.given, frame.given.x, jnp.full_like(v[0], epsilon(v.dtype)))
     v, root = (
@@ -165,14 +175,12 @@ def _improve_norm(
     mu = jnp.where(root.is_inside, 0, root.multiplier * quadric.normalizer)
     bound = Bound(jnp.zeros_like(mu), jnp.zeros_like(mu))
     if needs_proof:
-        force = divide(pull_in_frame(quadric, frame.given.x, root) / frame.length, axes.roots)
+        force = divide(_pull_in_frame(quadric, frame.given.x, root) / frame.length, axes.roots)
         force = jnp.where(root.is_inside, 0, matmul(axes.left, force))
         bound = bounds.by_tangent(objective, form, v, force, _inverse_factor(quadric))
         if not form.is_convex:
             bound = select(mu * form.gain < 0, _to_surface(quadric, frame)(v, mu), bound)
-    point = frame.restore(v)
-    is_feasible = verdict.is_feasible(frame.given, point, frame.tol, is_turned=True)
-    root = root._replace(point=point) if quadric.whitener is None else root
+    is_feasible = verdict.is_feasible(frame.given, frame.restore(v), frame.tol, is_turned=True)
     return _Found(v, mu, bound), is_feasible, root
 
 
@@ -216,7 +224,7 @@ def _tried(
 
 
 def _bounds(
-    quadric: Prepared, frame: _Frame, answer: Answer, is_flat: Array
+    quadric: Prepared, frame: _Frame, root: secular.Root, is_flat: Array
 ) -> Callable[[Array, Array], Bound]:
     """A bound on the distance from a point and its multiplier, in O(n^2)."""
     objective, whitener, shape = frame.objective, quadric.whitener, quadric.own_shape()
@@ -224,7 +232,8 @@ def _bounds(
 
     def to_flat(v: Array) -> Bound:
         if whitener is None:  # The spectrum is the flat's own, and so its bound holds.
-            return Bound(answer.lower_bound / frame.length, objective.length(v - objective.x))
+            proved = bounds.by_spectrum(quadric, frame.given.x, root, frame.tol)
+            return Bound(proved / frame.length, objective.length(v - objective.x))
         # The part of the move that is across the flat in this norm.
         basis = Eigenbasis(quadric.spectrum.values, quadric.spectrum.vectors)
         move = basis.rotate(whitener.whiten(v - objective.x))
@@ -255,8 +264,8 @@ def _inverse_factor(quadric: Prepared) -> Array:
     return jnp.ones_like(quadric.form.half) if whitener is None else whitener.inverse_factor()
 
 
-def _frame(quadric: Prepared, x: Array, y: Array, tol: Array) -> _Frame:
-    """The frame for `x` and a point `y` near its answer."""
+def _frame(quadric: Prepared, x: Array, centered: Array, tol: Array) -> _Frame:
+    """The frame for `x`, and for a point near its answer that is measured from the origin."""
     shape, objective, form = quadric.own_shape(), Objective(x), quadric.given
     if quadric.objective is not None and quadric.whitener is not None:
         factor = 1 / quadric.whitener.unit**2
@@ -264,23 +273,13 @@ def _frame(quadric: Prepared, x: Array, y: Array, tol: Array) -> _Frame:
     given, origin = Problem.on(form, objective), shape.origin()
     form = form.times(quadric.own_normalizer())
     form = form if shape.spectrum.origin is None else form.measured_from(origin)
-    size = largest(jnp.stack([x - origin, finite_or(y - origin, 0)]))
+    size = largest(jnp.maximum(jnp.abs(x - origin), finite_or(jnp.abs(centered), 0)))
     # In this unit no square overflows, and no coefficient either.
     own = jnp.maximum(largest(form.half), jnp.sqrt(jnp.abs(form.constant)))
     length = unit_of(jnp.maximum(size, float(jnp.finfo(x.dtype).tiny) ** 0.25 * own))
     objective = objective._replace(x=(x - origin) / length)
     form = form.in_units_of(length)
     return _Frame(objective, form, given, origin, length, tol, quadric.is_solvable)
-
-
-def _centered(quadric: Prepared, root: secular.Root, point: Array) -> Array:
-    """`point - origin`, before adding the origin rounded it."""
-    if quadric.whitener is not None:
-        return quadric.whitener.restore(root.point)
-    spectrum = quadric.spectrum
-    return (
-        point if spectrum.origin is None else spectrum._replace(origin=None).unrotate(root.rotated)
-    )
 
 
 def _moved_root(
@@ -290,9 +289,16 @@ def _moved_root(
     spectrum, z = quadric.spectrum._replace(origin=None), v * frame.length
     z = z if quadric.whitener is None else quadric.whitener.whiten(z)
     slack = jnp.maximum(1 - jnp.abs(mu) * secular.by_side(mu, spectrum.poles), 0)
+    # Near the surface the move has no digits left for a direction, and near an apex the normal.
+    is_near = (jnp.abs(mu) * largest(spectrum.values) <= 1) & ~spectrum.is_flat
+    side = jnp.where(spectrum.is_flat, jnp.sum(spectrum.values), mu)
+    normal, move = frame.form.normal(v), frame.objective.x - v
+    if quadric.whitener is not None:
+        normal, move = quadric.whitener.gradient(normal), quadric.whitener.whiten(move)
+    outward = jnp.where(is_near, normal, jnp.where(side < 0, -move, move))
     return root._replace(
-        point=frame.restore(v) if quadric.whitener is None else z,
         rotated=spectrum.rotate(z),
+        normal=divide(outward, norm(outward)),
         multiplier=mu,
         slack=jnp.where(mu == root.multiplier, root.slack, slack),
         is_inside=jnp.all(v == frame.objective.x) & (mu == 0) & spectrum.traits.is_solid,

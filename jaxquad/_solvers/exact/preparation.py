@@ -1,7 +1,8 @@
 """The work on a quadric and a norm that does not depend on the point."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jax import Array, lax
 from jaxquad import _linalg
 from jaxquad._algebra import secular
 from jaxquad._batching.control import if_any
+from jaxquad._batching.unrolling import fused
 from jaxquad._numerics import (
     default_tolerance,
     divide,
@@ -53,9 +55,9 @@ class Prepared(NamedTuple):
     spectrum: secular.Spectrum  # Of `form`.
     status: Array  # Why the preparation has failed, if it has.
     is_empty: Array  # Whether the set is, by its eigenvalues and its value at the centre.
-    # Whether its eigenbasis may have lost something, so each point is checked; `None` if quick.
-    # A plain `True` stands for points that were gathered because they need it.
-    needs_check: Array | bool | None
+    # Whether its eigenbasis may have lost something, so that each point is checked. It is `None`
+    # if the program is to hold no check.
+    needs_check: Array | None
     # For a norm other than the plain one. `form` is then measured from the origin of `shape`.
     objective: Objective | None = None
     whitener: Whitener | None = None
@@ -64,6 +66,20 @@ class Prepared(NamedTuple):
     @property
     def is_solvable(self) -> Array:
         return (self.status == 0) & ~self.is_empty
+
+    @property
+    def is_sphere(self) -> bool:
+        """Whether it is one in the norm, and so has a closed form."""
+        return self.form.traits.is_sphere and self.whitener is None
+
+    @property
+    def unit(self) -> Array | int:
+        """The user's length of a step of 1 in the coordinates of `form`."""
+        return 1 if self.whitener is None else self.whitener.unit
+
+    def failing(self, status: Array) -> "Prepared":
+        """The same, unless `status` says that the input was bad."""
+        return self._replace(status=first_failure(status, self.status))
 
     def own_shape(self) -> Shape:
         return self.shape or Shape(self.spectrum, jnp.ones_like(self.form.half))
@@ -142,6 +158,19 @@ def prepare(form: Form, objective: Objective | None = None, is_quick: bool = Fal
 
 def _in_plain_norm(form: Form, is_quick: bool, like: Prepared | None = None) -> Prepared:
     """`like` is the same quadric in other coordinates, where it is known better."""
+    return _analyzed(lambda form, like: _analyze(form, is_quick, like), form, like)
+
+
+def _analyzed(analyze: Callable[..., Prepared], form: Form, *args: Any) -> Prepared:
+    """`analyze(form, *args)`. Of all that, only the normalized form has a derivative."""
+    found = fused(analyze, len(form.half))(*lax.stop_gradient((form, *args)))
+    normalized = form.times(found.normalizer)._replace(
+        basis=found.form.basis, frame=found.form.frame
+    )
+    return found._replace(given=lax.stop_gradient(form._replace(basis=None)), form=normalized)
+
+
+def _analyze(form: Form, is_quick: bool, like: Prepared | None) -> Prepared:
     given, normalizer = lax.stop_gradient(form.diagonalized()), form.normalizer()
     basis, has_failed = given.basis or Eigenbasis(given.matrix, None), jnp.zeros((), bool)
     if basis.vectors is not None:
@@ -188,10 +217,21 @@ def _of_norm(form: Form, objective: Objective | None, is_quick: bool) -> Prepare
     if has_metric and form.norm is None:
         form = form.with_norm(form.as_norm())
     whitener = objective and Whitener.of(objective, form)
-    framed = (form if whitener is None else whitener.form(form)).diagonalized()
-    roots = lax.stop_gradient(
-        jnp.sqrt(framed.matrix) if framed.frame is None else framed.frame.roots
-    )
+    # An ellipsoid's frame is the one that it was given, and a check could add nothing.
+    may_be_rough = whitener is not None or not form.traits.is_ellipsoid
+    analyze = functools.partial(_analyze_norm, may_be_rough, has_metric, is_quick)
+    found = _analyzed(analyze, form if whitener is None else whitener.form(form))
+    if form.traits.is_sphere and whitener is None:  # Its closed form cannot fail.
+        found = found._replace(status=jnp.zeros((), jnp.int32), is_empty=jnp.zeros((), bool))
+    if form.traits.is_ellipsoid:  # A batch of them then shares these zeros.
+        zeros = jnp.zeros(len(form.half), form.half.dtype)
+        found = found._replace(spectrum=found.spectrum._replace(half=zeros, center=zeros))
+    return found._replace(given=lax.stop_gradient(form), objective=objective, whitener=whitener)
+
+
+def _analyze_norm(may_be_rough: bool, has_metric: bool, is_quick: bool, form: Form) -> Prepared:
+    framed = form.diagonalized()
+    roots = jnp.sqrt(framed.matrix) if framed.frame is None else framed.frame.roots
 
     # With the eigenvalues on both sides of 1, the squares of all the axes' lengths fit the dtype.
     info, greatest = jnp.finfo(roots.dtype), unit_of(jnp.max(roots))
@@ -210,7 +250,7 @@ def _of_norm(form: Form, objective: Objective | None, is_quick: bool) -> Prepare
     )
 
     needs_check: Array | None = None
-    if framed.frame is not None and (whitener is not None or not form.traits.is_ellipsoid):
+    if framed.frame is not None and may_be_rough:
         is_rough = framed.frame.error > default_tolerance(roots.dtype) + 2 * rounding_level(roots)
         needs_check = is_graded(framed.grades()) | is_rough | has_metric
         spectrum = spectrum._replace(least_move=jnp.where(needs_check, 0, spectrum.least_move))
@@ -218,10 +258,7 @@ def _of_norm(form: Form, objective: Objective | None, is_quick: bool) -> Prepare
         status, needs_check = jnp.where(needs_check, UNSETTLED, status), None
     # No point takes a step toward an empty set.
     spectrum = spectrum._replace(is_empty=spectrum.is_empty | (status != 0))
-    given = lax.stop_gradient(form)
-    return Prepared(
-        given, normalized, normalizer, spectrum, status, is_empty, needs_check, objective, whitener
-    )
+    return Prepared(form, normalized, normalizer, spectrum, status, is_empty, needs_check)
 
 
 def _widest_ratio(info: jnp.finfo) -> float:

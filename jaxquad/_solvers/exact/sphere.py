@@ -12,8 +12,9 @@ from jaxquad._batching.linear import self_adjoint
 from jaxquad._numerics import divide, select, sqrt
 from jaxquad._problem import verdict
 from jaxquad._problem.outcome import Outcome, as_status
-from jaxquad._sets.form import Form
 from jaxquad._solution import Status
+from jaxquad._solvers.exact.preparation import Prepared
+from jaxquad._solvers.exact.solver import Query
 
 
 class _Ray(NamedTuple):
@@ -26,16 +27,22 @@ class _Ray(NamedTuple):
     is_finite: Array
 
 
-def project(form: Form, x: Array, center: Array, is_valid: Array) -> Array:
-    """The point of `solve`, or NaN, with one sum over the coordinates."""
-    ray = _ray(form, x - center)
-    point = jnp.where(ray.is_kept, x, ray.end + center)
-    return jnp.where(is_valid & ray.is_finite, point, jnp.nan)
+def point(quadric: Prepared, query: Query) -> Array:
+    """The nearest point, or NaN, with one sum over the coordinates."""
+    x, center = query.x, 0 if query.origin is None else query.origin
+    ray = _ray(quadric, x - center)
+    y = jnp.where(ray.is_kept, x, ray.end + center)
+    return jnp.where(quadric.is_solvable & ray.is_finite, y, jnp.nan)
 
 
-def solve(form: Form, x: Array) -> Outcome:
+def signed_distance(quadric: Prepared, query: Query) -> Array:
+    ray = _ray(quadric, query.x - (0 if query.origin is None else query.origin))
+    return jnp.where(quadric.is_solvable & ray.is_finite, ray.excess, jnp.nan)
+
+
+def solve(quadric: Prepared, x: Array) -> Outcome:
     """`x` is measured from the centre."""
-    end, radius, excess, is_kept, is_finite = _ray(form, x)
+    end, radius, excess, is_kept, is_finite = _ray(quadric, x)
     distance, rounding = (
         lax.stop_gradient(jnp.where(is_kept, 0, jnp.abs(excess))),
         verdict.rounding(x),
@@ -51,7 +58,8 @@ def solve(form: Form, x: Array) -> Outcome:
     )
 
 
-def _ray(form: Form, x: Array) -> _Ray:
+def _ray(quadric: Prepared, x: Array) -> _Ray:
+    form = quadric.form.times(1 / quadric.normalizer)
     radius, (zoom, square) = sqrt(-form.constant * form.gain), _square(lax.stop_gradient(x))
     # At the centre the nearest point jumps, so it gets no derivative there.
     is_finite, is_tie = square < jnp.inf, jnp.sqrt(square) / zoom <= tie_level(x) * radius
@@ -87,5 +95,5 @@ def _differentiate(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> t
     (direction, length), dx = _polar(*primals), tangents[0]
     gain = jnp.where(primals[-1], 0, divide(1, length))
     across = self_adjoint(lambda direction, v: v - direction * reduce([direction * v])[0])
-    along = jnp.where(length > 0, jnp.sum(direction * dx), 0)
+    along = jnp.sum(direction * dx)
     return (direction, length), (across(direction, gain * dx), along)

@@ -44,6 +44,15 @@ class Size(NamedTuple):
         batch = math.ceil(BATCH * math.sqrt(capacity / CAPACITY))
         return Size(int(capacity), batch, int(PATIENCE * more))
 
+    def numbers(self, problem: Problem, workspace: int) -> int:
+        """At most about how many one search holds, given the `workspace` of a factorization.
+
+        The factors count copies, and benchmarks/gpu_counts.py holds them against XLA's own plan.
+        """
+        n, constraints = len(problem.x), len(problem.is_inequality)
+        pool, models = self.capacity * (3 * n + constraints), self.batch * n * (constraints + 1)
+        return 4 * pool + 64 * models + 32 * workspace
+
 
 class Pool(NamedTuple):
     table: Array  # A row for each cell. A free one has an infinite bound.

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxquad._batching.gathering import where_needed
+from jaxquad._batching.gathering import fitting_an_accelerator, where_needed
 from jaxquad._batching.tiling import tiled
 from jaxquad._numerics import finite_or, select, sqrt, with_value
 from jaxquad._problem import verdict
@@ -85,8 +85,10 @@ def _settle(problem: Problem, tol: Array, effort: Effort) -> Result:
     if effort.is_quick:
         return result
     chunk = 1 if branch_and_bound.has_cells(problem) else max(CHUNK_NUMBERS // workspace, 1)
-    search = functools.partial(_search, pool.Size.of(problem, effort.max_steps or MAX_STEPS))
-    return where_needed(search, chunk)(~result.is_settled, result, problem, tol, max_steps)
+    size = pool.Size.of(problem, effort.max_steps or MAX_STEPS)
+    together = fitting_an_accelerator(size.numbers(problem, workspace) * tol.dtype.itemsize)
+    search = where_needed(functools.partial(_search, size), chunk, together)
+    return search(~result.is_settled, result, problem, tol, max_steps)
 
 
 def _stay(problem: Problem, tol: Array, max_steps: Array) -> kkt.Proposal:
