@@ -37,7 +37,7 @@ def compile_kernel(output, extra_flags=()):
     units = [["-O1", "-isystem", headers, SOURCES / "handler.cc"]]
     units += [
         [f"-DJAXQUAD_ISA={isa}", *flags.split(), SOURCES / source]
-        for source in ("kernels.cc", "dense.cc")
+        for source in ("kernels.cc", "dense.cc", "conic.cc")
         for isa, flags in variants.items()
     ]
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(os.cpu_count()) as pool:

@@ -110,3 +110,34 @@ def several_quadrics(cases):
     for index, sign in enumerate(signs):
         box &= sides[sign](jq.Quadric(*(cases[key][:, index] for key in "Bbc")))
     return box
+
+
+class Landing(NamedTuple):
+    """Thrusts, each in a cone, that bring the final position and velocity near a target."""
+
+    A: np.ndarray
+    target: np.ndarray
+    slope: float = 0.5
+    radius: float = 0.05
+
+    def _arrival(self):
+        return jq.Inside(jq.Quadric.from_norm(self.A, self.target, self.radius))
+
+    def region(self):
+        cone = jq.Cone.circular([0, 0, 1], self.slope)
+        return jq.Product([cone] * (self.A.shape[1] // 3)) & self._arrival()
+
+    def region_of_quadrics(self):
+        """The same set, with each cone as a quadric that a bound cuts to its upper half."""
+        cone, steps = (
+            jq.Inside(jq.Quadric.diagonal([1, 1, -(self.slope**2)], 0, 0)),
+            self.A.shape[1] // 3,
+        )
+        upward = jq.Box(np.tile([-np.inf, -np.inf, 0], steps), None)
+        return jq.Product([cone] * steps) & self._arrival() & upward
+
+
+def landing(steps, shift=0):
+    velocity = 8 / steps * np.tri(steps)
+    last = [(velocity @ velocity)[-1], velocity[-1]]
+    return Landing(np.kron(last, np.eye(3)), np.array([1, 1, 12, 0, 0, 8]) + shift)

@@ -25,19 +25,15 @@ _CAN_DEADLOCK = JAXLIB < (0, 12)
 _INLINE_OPERATIONS = 170_000
 
 
-def workspace_in_one_piece(side: int) -> int:
-    """The `workspace` of tiles so small that matrices of this side need no further pieces."""
-    return _workspace(side**3)
-
-
-def _workspace(operations: float) -> int:
+def workspace_in_one_piece(operations: float) -> int:
+    """The `workspace` of tiles so small that LAPACK gets each in one piece."""
     return -(-TILE_NUMBERS // max(int(_INLINE_OPERATIONS / max(operations, 1)), 1))
 
 
 def _in_pieces(function: Callable[..., T], operations: float, *args: Array) -> T:
     if not _CAN_DEADLOCK:
         return function(*lax.stop_gradient(args))
-    return tiled(function, _workspace(operations))(*args)
+    return tiled(function, workspace_in_one_piece(operations))(*args)
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
@@ -52,7 +48,7 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """The thin singular value decomposition, with the right vectors as rows."""
 
-    tiles = Tiles(_workspace(10 * matrix.size * min(matrix.shape)))
+    tiles = Tiles(workspace_in_one_piece(10 * matrix.size * min(matrix.shape)))
 
     def decompose(matrix: Array) -> tuple[Array, Array, Array]:
         left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
@@ -102,6 +98,15 @@ def qr(matrix: Array, mode: str = "reduced") -> tuple[Array, Array]:
 
     width = len(matrix) if mode == "complete" else matrix.shape[1]
     return _in_pieces(factorize, 2 * matrix.size * width, matrix)
+
+
+def triangle(matrix: Array) -> Array:
+    """The R of `qr`, for a matrix with at least as many rows as columns."""
+
+    def factorize(matrix: Array) -> Array:
+        return jnp.linalg.qr(matrix, mode="r")
+
+    return _in_pieces(factorize, 2 * matrix.size * matrix.shape[1], matrix)
 
 
 def completed(columns: Array) -> Array:

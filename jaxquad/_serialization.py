@@ -10,12 +10,13 @@ import jax
 from jaxquad._api.iterates import Iterates
 from jaxquad._sets import quadric
 from jaxquad._sets.base import Record
+from jaxquad._sets.cone import CircularCone, Cone
 from jaxquad._sets.convex import Box, Polytope
 from jaxquad._sets.intersection import Intersection
 from jaxquad._sets.product import Product
 from jaxquad._sets.several import All, Conjunction
 from jaxquad._sets.solid import Inside, Outside
-from jaxquad._solution import Solution
+from jaxquad._solution import Minimum, Multipliers, Solution
 from jaxquad._solvers.double_newton import DoubleNewton
 from jaxquad._solvers.splitting.alternating import AlternatingProjections
 from jaxquad._solvers.splitting.douglas_rachford import DampedDouglasRachford, DouglasRachford
@@ -37,9 +38,11 @@ SETS = (
     Intersection,
     Conjunction,
     All,
+    Cone,
+    CircularCone,
     System,
 )
-RESULTS = (Solution, Iterates, Dispatch)
+RESULTS = (Solution, Minimum, Multipliers, Iterates, Dispatch)
 METHODS = (DoubleNewton, AlternatingProjections, DouglasRachford, DampedDouglasRachford)
 
 

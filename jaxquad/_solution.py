@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     OVERFLOW = 9
     DECOMPOSITION_FAILED = 10
     ILL_CONDITIONED = 11
+    UNBOUNDED = 12
 
     @property
     def message(self) -> str:
@@ -38,9 +39,9 @@ _MESSAGES = {
         "The point is not finite: it holds NaN or infinity. Mask it out, or mend its source."
     ),
     Status.INVALID_SET: (
-        "The set is invalid: a coefficient is NaN or infinite, all coefficients are zero, a radius "
-        "or semi-axis is out of range, or a lower bound is above its upper bound. Build the set "
-        "from concrete values to learn which."
+        "The set is invalid: a coefficient is NaN or infinite, all coefficients are zero, a "
+        "radius, semi-axis or slope is out of range, or a lower bound is above its upper bound. "
+        "Build the set from concrete values to learn which."
     ),
     Status.INVALID_WEIGHTS: (
         "A weight is not positive and finite, or the metric is not positive definite to the "
@@ -74,6 +75,10 @@ _MESSAGES = {
     Status.ILL_CONDITIONED: (
         "The quadric's scales are too far apart for the dtype, and no sound answer was found. Use "
         "float64; or intersect it with `Box(None, None)`, whose solver takes any units."
+    ),
+    Status.UNBOUNDED: (
+        "The cost has no least value: it falls without end along a ray within the set. Add the "
+        "missing bound, or check the sign of `linear`."
     ),
 }
 
@@ -147,4 +152,67 @@ class Solution:
     def check(self) -> Self:
         """Returns this solution, or raises `SolveError` if an entry failed. Not for `jit`."""
         raise_on_failure(self.status)
+        return self
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Multipliers:
+    """The gradient of the cost, plus each of these times the gradient of its constraint, is 0.
+
+    Those of inequalities are not negative. Each field has the batch's shape, and one axis more.
+
+    Attributes:
+        quadrics: For each quadric and `Cone`, in the order written. The constraint is the value
+            that calling it gives, and minus that for `Outside`. It is 0 where there is none: where
+            sets only touch, and on a quadric that has shrunk to a point, a line or a plane.
+        inequalities: For each row of `Gx - h`, in the order written.
+        equalities: For each row of `Ax - b`.
+        bounds: For each coordinate: positive at an upper bound, and negative at a lower one.
+    """
+
+    quadrics: Array
+    inequalities: Array
+    equalities: Array
+    bounds: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Minimum:
+    """The result of `minimize`. Every array has the batch's shape, `point` one axis more.
+
+    Attributes:
+        point: Where the cost is least. After a failure it is the last iterate; if the cost is
+            unbounded, some point of the set.
+        value: The cost there.
+        lower_bound: A proved bound on the least cost; -inf where none is known.
+        multipliers: Those of the constraints; 0 after a failure.
+        deviation: The largest violation of a constraint at `point`.
+        steps: The number of iterations.
+        status: A `Status` code.
+        certified: Whether `value` is proved to be the least, to the tolerance.
+    """
+
+    point: Array
+    value: Array
+    lower_bound: Array
+    multipliers: Multipliers
+    deviation: Array
+    steps: Array
+    status: Array
+    certified: Array
+
+    @property
+    def success(self) -> Array:
+        """Whether the method converged to a point of the set."""
+        return self.status == Status.SUCCESS.value
+
+    def check(self) -> Self:
+        """Returns this result, or raises `SolveError` if an entry failed. Not for `jit`."""
+        message = (
+            "A term of the cost is NaN or infinite, or `quadratic` is not positive semidefinite to "
+            "the dtype's precision. Add a multiple of the identity to it."
+        )
+        raise_on_failure(self.status, {Status.INVALID_WEIGHTS: message})
         return self

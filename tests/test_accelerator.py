@@ -72,7 +72,7 @@ def test_quadrics_of_every_kind_with_points_on_their_axes(n, dtype, rng):
 @pytest.mark.parametrize("verb, side", [(jq.project, jq.Inside), (jq.signed_distance, jq.Outside)])
 def test_an_ellipsoid_for_each_point_and_its_gradients(verb, side, rng):
     turns = np.array([rotation(rng, 3) for _ in range(200)])
-    turns[7] += 0.01 * rng.normal(size=(3, 3))
+    turns[7] += 0.003 * rng.normal(size=(3, 3))
     x, centers, axes = (
         rng.normal(size=(200, 3)),
         rng.normal(size=(200, 3)) / 4,

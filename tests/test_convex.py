@@ -156,3 +156,37 @@ def test_second_derivatives(name, rng):
         return (jq.project(x, region) ** 3).sum()
 
     assert_derivatives(jax.grad(loss, (0, 1)), 2 * rng.normal(size=(8, 3)), region, tol=1e-5)
+
+
+def test_a_slab_and_a_disc_from_every_side(dtype, rng):
+    region = jq.Inside(jq.Quadric.from_norm([[1, 0]], [2], 1)) & ball([0, -2], 3)
+    solution = jq.solve(np.vstack([[4, 0], 4 * rng.normal(size=(255, 2))]), region)
+    assert solution.certified.all()
+    assert_allclose(solution.point[0], [2.683282, -0.658359], atol=2e-6)
+
+
+def test_a_point_within_a_polytope_keeps_its_bits(dtype):
+    G = [[1, 1, 3], [-2, -1, 1], [-2, 1, -1], [2, 1, 1], [-3, 1, 0], [-3, 1, 0]]
+    solution = jq.solve([2, -3, 0], jq.Polytope(G, [2, 1, -6, 2, -8, -7]))
+    assert solution.certified and solution.point.tolist() == [2, -3, 0]
+
+
+@pytest.mark.slow
+def test_many_points_onto_many_balls_in_bounded_memory(rng):
+    balls = jq.All(ball(np.float32(rng.normal(size=(1000, 3)) / 9), 1))
+
+    def with_gradient(x, balls):
+        y, pull_back = jax.vjp(jq.project, x, balls)
+        return y, pull_back(y)
+
+    with jax.enable_x64(False):
+        many = jax.ShapeDtypeStruct((100_000, 3), np.float32)
+        memory = jax.jit(with_gradient).lower(many, balls).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 1e9 or jax.default_backend() != "cpu"
+
+
+@pytest.mark.slow
+def test_tiles_that_are_computed_again_have_the_same_derivatives(rng, monkeypatch):
+    monkeypatch.setattr("jaxquad._batching.recomputing.TILE_NUMBERS", 400)
+    region = jq.All(ball(rng.normal(size=(100, 3)) / 9, 1.0))
+    assert_derivatives(jq.project, 2 * rng.normal(size=(13, 3)), region, tol=1e-5)

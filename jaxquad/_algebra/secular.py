@@ -216,7 +216,9 @@ class _Path(NamedTuple):
 
     def heading(self, u: Array) -> Array:
         """`(x - y(u)) (1 + scale / u)`. It keeps its digits as u nears 0."""
-        share = self.damping(u) * (self.quadric.scale + u)
+        # Across a very thin ellipsoid, the damping itself underflows.
+        shrink = 1 / (self.quadric.scale + u)
+        share = 1 / (shrink + (u * shrink) * self.gaps())
         return self.x() * (self.gaps() * share) - self.pull * share
 
     def psi(

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxquad._api.parts import constraint_numbers
 from jaxquad._batching.mapping import map_batch
+from jaxquad._batching.recomputing import recomputed_in_tiles
 from jaxquad._numerics import require_dense_fits
 from jaxquad._problem.objective import Weighting
 from jaxquad._sets import inputs
@@ -22,12 +24,14 @@ T = TypeVar("T")
 
 # XLA folds constants at about a microsecond a number for each operation.
 FOLDED_NUMBERS = 2**11
+# Up to this many numbers for a point's constraints, a gradient keeps them all rather than solve again.
+MANY_NUMBERS = 256
 
 
 def accept_region(x: ArrayLike, region: Any, name: str = "region", kind: type = Region) -> Any:
     """`x` as an array, once it and `region` are seen to fit each other."""
     if not isinstance(region, kind):
-        expected = "a Quadric, Inside, Outside, Product, Box, Polytope, All or intersection"
+        expected = "a Quadric, Inside, Outside, Cone, Product, Box, Polytope, All or intersection"
         expected = expected if kind is Region else f"a {kind.__name__}"
         hint = " The point comes first." if isinstance(x, Region) else ""
         raise TypeError(f"`{name}` must be {expected}; got {type(region).__name__}.{hint}")
@@ -121,6 +125,15 @@ def for_each_problem(
         shapes["metric"] = weighting.metric.shape[:-2]
     inputs.require_broadcast(shapes)
     return map_batch(function, (x, region, weighting), core_ranks(region, weighting))
+
+
+def in_bounded_memory(function: Callable[..., T], region: Region, n: int) -> Callable[..., T]:
+    """`function` of one problem on `region`. If that has many constraints, a batch runs in tiles,
+    since each point has some numbers for each of them."""
+    numbers = constraint_numbers(region)
+    return (
+        recomputed_in_tiles(function, numbers) if numbers > max(MANY_NUMBERS, 8 * n) else function
+    )
 
 
 def hide_if_large(leaf: Array, limit: int = FOLDED_NUMBERS) -> Array:

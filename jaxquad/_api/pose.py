@@ -37,7 +37,8 @@ class Posed(NamedTuple):
     problem: Problem
     origin: Array | None
     status: Array  # What is wrong with the input.
-    # Whether bounds cross, or a norm's radius is below its least residual. No solver then runs.
+    # Whether bounds cross, a row of zeros cannot be met, or a norm's radius is below its least
+    # residual. No solver then runs.
     is_empty: Array
     traits: "_Traits"
 
@@ -78,12 +79,18 @@ class Posed(NamedTuple):
     def restore_outcome(self, outcome: Outcome) -> Outcome:
         """The evidence in the user's coordinates."""
         bound, objective = outcome.lower_bound, lax.stop_gradient(self.problem.objective)
-        if self.origin is not None:
+        if self.origin is not None and objective.is_cost:
+            sizes = objective.gradient_size(lax.stop_gradient(outcome.point))
+            bound -= verdict.rounding(bound) * jnp.sum(
+                finite_or(sizes, 0) * jnp.abs(lax.stop_gradient(self.origin))
+            )
+        elif self.origin is not None:
             # Moving the origin rounds `x` and the bounds.
             moved = jnp.abs(objective.x) + jnp.abs(finite_or(lax.stop_gradient(outcome.point), 0))
             moved = jnp.where(self.origin == 0, 0, jnp.sqrt(objective.diagonal()) * moved)
             bound -= epsilon(bound.dtype) * norm(moved)
-        if self.origin is not None and self.has_bounds:  # The box alone loses nothing by that.
+        # The box alone loses nothing by that.
+        if self.origin is not None and self.has_bounds and not objective.is_cost:
             given = lax.stop_gradient(self.given)
             to_box = norm(jnp.sqrt(objective.least_curvature()) * (given.clip(given.x) - given.x))
             bound = jnp.maximum(bound, to_box * (1 - verdict.rounding(bound)))
@@ -98,12 +105,18 @@ class _Traits:
 
 
 def pose(region: Region, weighting: Weighting, n: int, dtype: DTypeLike) -> Posed:
-    """Poses a single problem, at x = 0. Bad input is replaced, and gets a status."""
-    x = jnp.zeros(n, dtype)
-    objective, status = Objective.of_distance(x, weighting)
+    """Poses a single projection, at x = 0. Bad input is replaced, and gets a status."""
+    return pose_objective(region, *Objective.of_distance(jnp.zeros(n, dtype), weighting))
+
+
+def pose_objective(region: Region, objective: Objective, status: Array) -> Posed:
+    """`status` says what is wrong with the objective."""
+    x = objective.x
     parts = parts_of(region, x)
     bounds, bounds_cross = parts.tightest_bounds(), jnp.zeros((), bool)
-    if bounds is not None and not isinstance(region, Convex | Intersection):
+    if bounds is not None and (
+        len(parts.bounds) > 1 or not isinstance(region, Convex | Intersection)
+    ):
         is_ordered = bounds[0] <= bounds[1]
         bounds_cross = ~jnp.all(is_ordered)
         bounds = jnp.where(is_ordered, bounds[0], 0), jnp.where(is_ordered, bounds[1], 0)
@@ -112,7 +125,7 @@ def pose(region: Region, weighting: Weighting, n: int, dtype: DTypeLike) -> Pose
     )
     blocks = Blocks.overlay(parts.blocks) if parts.blocks else NO_BLOCKS
     given = Problem(objective, blocks, *(bounds or (x - jnp.inf, x + jnp.inf)), rows)
-    is_empty = bounds_cross
+    is_empty = bounds_cross | rows.has_impossible_row() if parts.rows else bounds_cross
     if blocks.has_factor.any():
         is_empty |= jnp.any(lax.stop_gradient(blocks).map(_is_out_of_reach))
     blocks, origin = _from_one_origin(blocks)
@@ -153,6 +166,8 @@ def solution_of(
     success, multiplier = claims.status == 0, outcome.multiplier
     if posed.problem.blocks.is_negated.any():
         multiplier = jnp.where(posed.problem.blocks.is_negated, 0 - multiplier, multiplier)
+    if posed.problem.blocks.is_free.any():
+        multiplier = multiplier[~posed.problem.blocks.is_free]
     if not has_multiplier_axis(region):
         multiplier = jnp.sum(multiplier)
     # A failed entry adds nothing to a gradient, whether or not the user masks it.

@@ -12,7 +12,7 @@ from jax import Array
 from jaxquad._algebra.secular import MAX_STEPS
 from jaxquad._api import ahead, arguments, compile_options, eager, exact_route, ordinary
 from jaxquad._api.exact_route import View
-from jaxquad._api.parts import is_product
+from jaxquad._api.parts import has_only_quadrics, is_product
 from jaxquad._api.pose import point_of, pose, solution_of
 from jaxquad._batching.mapping import batch_shapes
 from jaxquad._native.library import backend
@@ -21,7 +21,7 @@ from jaxquad._problem.outcome import UNSETTLED, Effort, Method
 from jaxquad._sets.base import Region
 from jaxquad._sets.convex import Box
 from jaxquad._sets.inputs import ArrayLike, allowing_infinity
-from jaxquad._sets.intersection import Convex, Intersection, Surface
+from jaxquad._sets.intersection import Intersection, Surface
 from jaxquad._sets.quadric import Sphere
 from jaxquad._sets.solid import surface_of
 from jaxquad._solution import Solution
@@ -42,7 +42,7 @@ def solve(
 
     Args:
         x: Points, shape `(..., n)`. The batch axes broadcast with those of `region`.
-        region: A `Quadric`, `Inside`, `Outside`, `Product`, `Box` or `Polytope`, or an
+        region: A `Quadric`, `Inside`, `Outside`, `Cone`, `Product`, `Box` or `Polytope`, or an
             intersection of any of them, by `&` or `All`.
         method: `None` seeks the globally nearest point; docs/methods.md compares the others.
         weights: Positive, shape `(..., n)`.
@@ -104,6 +104,10 @@ def accept(
                 f"`method` {method!r} projects onto {method._region_in_words}; "
                 f"`region` is a {type(region).__name__}."
             )
+        if not has_only_quadrics(region):
+            raise TypeError(
+                f"`method` {method!r} takes no Cone, and no Box as a block of a Product."
+            )
         if metric is not None and is_product(region):
             raise ValueError(
                 f"A `metric` couples the blocks of a Product, which {method!r} cannot."
@@ -125,12 +129,13 @@ def _is_blockwise(surface: Region, weighting: Weighting) -> bool:
 
 
 def _is_exact(method: Method | None, region: Region, weighting: Weighting) -> bool:
-    return method is None and isinstance(region, Surface) and _is_blockwise(region, weighting)
+    is_surface = isinstance(region, Surface) and has_only_quadrics(region)
+    return method is None and is_surface and _is_blockwise(region, weighting)
 
 
 def _has_fast_path(region: Region, weighting: Weighting) -> bool:
     """Whether most entries are settled without the search. Rows need the kernel for that."""
-    if isinstance(region, Convex) or _is_exact(None, region, weighting):
+    if region.is_convex or _is_exact(None, region, weighting):
         return False
     if isinstance(region, Intersection) and isinstance(region.convex, Box):
         return _is_blockwise(region.surface, weighting) or backend() == "native"
@@ -197,7 +202,9 @@ def _run(
             result = exact_route.solve(view, max_steps, x, shared, region, tol)
             return (result, shared.is_unsettled()) if is_quick else result
         posed = posed.at(x)
-        effort = Effort(max_steps, posed.is_solvable, is_quick, view is View.SOLUTION)
+        effort = Effort(
+            max_steps, posed.is_solvable, is_quick, view is View.SOLUTION, posed.has_bounds
+        )
         outcome = route.solve(posed.problem, method, tol, effort)
         is_turned = method is not None and method._is_turned(posed.problem)
         if view is View.POINT:
@@ -211,6 +218,10 @@ def _run(
         is_bare = not (is_quick or known or jax.tree.leaves(weighting) or view is View.SOLUTION)
         if is_exact and is_bare and ordinary.suits(region):
             solve = ordinary.with_shortcut(solve, view, max_steps or MAX_STEPS)
+        elif not is_exact:
+            solve = functools.partial(
+                arguments.in_bounded_memory(solve_one, region, len(x)), weighting
+            )
         return solve(region, x, None if tol is None else jnp.asarray(tol, x.dtype))
 
     def in_users_dtype(result: Any) -> Any:

@@ -14,7 +14,7 @@ from jax import Array
 from jax.interpreters import ad
 
 from jaxquad._batching import staging
-from jaxquad._batching.staging import Batch, Level, Schedule, Target
+from jaxquad._batching.staging import Batch, Level, Schedule, Target, at_once
 
 T = TypeVar("T")
 
@@ -37,11 +37,26 @@ class Transpose:
 
 
 def linear(
-    function: Callable[..., T], like: Callable[..., T], pull_back: Callable[[Transpose], Schedule]
+    function: Callable[..., T],
+    like: Callable[..., T],
+    pull_back: Callable[[Transpose], Schedule],
+    schedule: Schedule = at_once,
 ) -> Callable[..., T]:
-    """`function`, which is linear in some arguments. `like` is as for `staged`."""
-    bind = functools.partial(_linear.bind, schedule=_at_once, pull_back=pull_back)
+    """`function`, which is linear in some arguments. `like` and `schedule` are as for `staged`."""
+    bind = functools.partial(_linear.bind, schedule=schedule, pull_back=pull_back)
     return functools.partial(staging.stage, bind, function, like)
+
+
+def transposed(transpose: Transpose, outputs: Sequence[Any], *given: Array) -> Sequence[Array]:
+    """The cotangents of the linear leaves, whose shapes and dtypes are `outputs`."""
+    is_known, blank = [not a for a in transpose.is_linear], [None] * len(transpose.is_linear)
+
+    def forward(*tangents: Array) -> tuple[Array, ...]:
+        leaves = _put(_put(blank, is_known, given), transpose.is_linear, tangents)
+        return tuple(itertools.compress(transpose.forward.at_once(leaves), transpose.has_cotangent))
+
+    zeros = [ad.instantiate_zeros(ad.Zero(aval)) for aval in outputs]
+    return jax.linear_transpose(forward, *zeros)(given[sum(is_known) :])
 
 
 def self_adjoint(function: Callable[..., Array]) -> Callable[..., Array]:
@@ -58,10 +73,6 @@ def self_adjoint(function: Callable[..., Array]) -> Callable[..., Array]:
         return schedule
 
     return linear(function, lambda *args: args[-1], pull_back)
-
-
-def _at_once(batch: Batch, leaves: Sequence[Array], target: Target) -> Sequence[Array]:
-    return batch.at_once(leaves)
 
 
 def _put(leaves: Sequence[Any], places: Sequence[bool], others: Iterable[Any]) -> list[Any]:
@@ -88,19 +99,11 @@ def _transpose(
     if not any(has_cotangent):
         return list(blank)
 
-    def transposed(*given: Array) -> Sequence[Array]:
-        def forward(*tangents: Array) -> tuple[Array, ...]:
-            results = batch.at_once(_put(_put(blank, is_known, given), is_linear, tangents))
-            return tuple(itertools.compress(results, has_cotangent))
-
-        zeros = [ad.instantiate_zeros(ad.Zero(aval)) for aval in outputs]
-        return jax.linear_transpose(forward, *zeros)(given[sum(is_known) :])
-
     transpose = Transpose(batch, is_linear, has_cotangent)
-    params.update(outputs=outputs, schedule=pull_back(transpose) if pull_back else _at_once)
+    params.update(outputs=outputs, schedule=pull_back(transpose) if pull_back else at_once)
     results = _linear.bind(
         *itertools.compress((*leaves, *cotangents), (*is_known, *has_cotangent)),
-        batch=Batch(transposed, outputs, ()),
+        batch=Batch(functools.partial(transposed, transpose, outputs), outputs, ()),
         pull_back=None,
         **params,
     )

@@ -36,6 +36,8 @@ class Operation(enum.IntEnum):
     ORDINARY = 5
     PULLBACK = 6
     ENVELOPE = 7
+    CONIC = 8
+    CONIC_FACE = 9
 
 
 _ON_SPECTRUM = (Operation.NEAREST, Operation.SENSITIVITY, Operation.PULLBACK, Operation.ENVELOPE)
@@ -142,7 +144,12 @@ class Native:
             return False
         if self.operation in (Operation.EIGH, Operation.ORDINARY):
             return self.n <= MOST_DECOMPOSED and entries > 1
-        if self.operation in (Operation.DUAL, Operation.FACE):
+        if self.operation in (
+            Operation.DUAL,
+            Operation.FACE,
+            Operation.CONIC,
+            Operation.CONIC_FACE,
+        ):
             return True  # Their limits depend on the problem: see _solvers/local/dual.py.
         return self.n <= (MOST_FOR_FEW if entries < FEW_ENTRIES else MOST_COORDINATES)
 

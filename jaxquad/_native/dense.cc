@@ -20,12 +20,12 @@ void run(const Call& call, int64_t begin, int64_t end, void* memory) {
   for (int64_t entry = begin; entry < end; ++entry) method.template run<T>(entry);
 }
 
+template <class Method>
+constexpr DenseKernel kKernel = {run<Method, float>, run<Method, double>, bytes<Method>,
+                                 [](const Call&) { return int64_t{1}; }};
+
 }  // namespace
 
-const DenseKernels dense::JAXQUAD_ISA = {
-    {run<DualMethod, float>, run<FaceSystem, float>},
-    {run<DualMethod, double>, run<FaceSystem, double>},
-    {bytes<DualMethod>, bytes<FaceSystem>},
-};
+const DenseKernels dense::JAXQUAD_ISA = {kKernel<DualMethod>, kKernel<FaceSystem>};
 
 }  // namespace jaxquad

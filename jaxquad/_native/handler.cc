@@ -36,9 +36,11 @@ constexpr int64_t kMostProblemsAtATime = 32, kLeastShares = 16;
 #if defined(__x86_64__)
 constexpr const Kernels* kKernels[] = {&baseline, &avx2, &avx512};
 constexpr const DenseKernels* kDenseKernels[] = {&dense::baseline, &dense::avx2, &dense::avx512};
+constexpr const DenseKernels* kConicKernels[] = {&conic::baseline, &conic::avx2, &conic::avx512};
 #else
 constexpr const Kernels* kKernels[] = {&baseline};
 constexpr const DenseKernels* kDenseKernels[] = {&dense::baseline};
+constexpr const DenseKernels* kConicKernels[] = {&conic::baseline};
 #endif
 
 // Every buffer has the batch's axes, some of length 1, and then one more.
@@ -82,11 +84,13 @@ struct Job {
     call.scratch_bytes = (kScratchColumns * (n + 1) + own) * kWidestVector;
   }
 
-  void plan_one_by_one(const DenseKernels& kernels, int operation, bool is_float) {
-    kernel = (is_float ? kernels.floats : kernels.doubles)[operation];
-    call.scratch_bytes = kernels.scratch_bytes[operation](call);
+  void plan_problems(const DenseKernel& dense, bool is_float) {
+    kernel = is_float ? dense.floats : dense.doubles;
+    call.scratch_bytes = dense.scratch_bytes(call);
     const int64_t least = kNumbersAtATime / (4 * call.n * call.n) + 1;
-    call.share = std::min(std::max(entries / kLeastShares, least), kMostProblemsAtATime);
+    const int64_t share = std::min(std::max(entries / kLeastShares, least), kMostProblemsAtATime);
+    const int64_t at_once = dense.problems_at_once(call);
+    call.share = (share + at_once - 1) / at_once * at_once;
   }
 
   ffi::Error work() {
@@ -146,7 +150,11 @@ ffi::Future handle(ffi::ThreadPool pool, ffi::RemainingArgs args, ffi::Remaining
   isa = std::clamp(isa, 0, jaxquad_widest_isa());
   const bool is_float = first.element_type() == ffi::F32;
   if (operation == kDual || operation == kFace) {
-    job->plan_one_by_one(*kDenseKernels[isa], operation - kDual, is_float);
+    const DenseKernels& kernels = *kDenseKernels[isa];
+    job->plan_problems(operation == kDual ? kernels.solve : kernels.on_face, is_float);
+  } else if (operation == kConic || operation == kConicFace) {
+    const DenseKernels& kernels = *kConicKernels[isa];
+    job->plan_problems(operation == kConic ? kernels.solve : kernels.on_face, is_float);
   } else {
     job->plan_in_lanes(*kKernels[isa], operation, is_float);
   }

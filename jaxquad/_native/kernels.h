@@ -52,6 +52,8 @@ enum Operation {
   kOrdinary,
   kPullback,
   kEnvelope,
+  kConic,
+  kConicFace,
   kOperations
 };
 
@@ -64,16 +66,22 @@ struct Kernels {
 
 extern const Kernels baseline, avx2, avx512;
 
-// The operations on a problem with bounds and rows. They are counted from `kDual`.
-inline constexpr int kDenseOperations = 2;
+// An operation on a problem with bounds and rows.
+struct DenseKernel {
+  Kernel floats, doubles;
+  int64_t (*scratch_bytes)(const Call& call);
+  int64_t (*problems_at_once)(const Call& call);
+};
 
+// A method, and the linear solve of its derivative.
 struct DenseKernels {
-  Kernel floats[kDenseOperations];
-  Kernel doubles[kDenseOperations];
-  int64_t (*scratch_bytes[kDenseOperations])(const Call& call);
+  DenseKernel solve, on_face;
 };
 
 namespace dense {
+extern const DenseKernels baseline, avx2, avx512;
+}
+namespace conic {
 extern const DenseKernels baseline, avx2, avx512;
 }
 
@@ -122,5 +130,21 @@ enum Header { kIsConvex, kRowCount, kInequalities, kGroupCount, kQuadricCount, k
 enum GroupField { kSize, kStorage, kFactorRows, kIsSolid, kHasCenter, kGroupFields };
 enum QuadricField { kGroup, kMember, kStart, kQuadricFields };
 enum Storage { kDiagonal, kDense, kFactored };
+
+// The operands that describe a conic program: `_schedule` in _solvers/conic/compiled.py.
+enum ConicOperand {
+  kConicX,
+  kConicHessian,
+  kConicSlope,
+  kConicBounds,
+  kConicRows,
+  kConicGains,
+  kConicLimits,
+  kConeGroups
+};
+enum ConeOperand { kFactors, kSlopes, kOffsets, kConeOperands };
+// `Call::layout` holds a header, a record for each group, and each cone's first coordinate.
+enum ConicHeader { kIsCost, kConicRowCount, kConicInequalities, kConeGroupCount, kConicHeader };
+enum ConeField { kCones, kWidth, kHeight, kIsDiagonal, kConeFields };
 
 }  // namespace jaxquad

@@ -204,7 +204,7 @@ void nearest(const Call& call, Group<T> group, const Quadric& quadric, Lanes<T>*
   if (!Quadric::kBreaksTies) converged = converged & (u * path.pole < 1 / Limits<T>::kSqrtEps);
 
   const bool has_distance = call.operands[kDistance].width || call.operands[kNormal].width;
-  const V stretch = quadric.scalar(kScale) + u;
+  const V shrink = has_distance ? reciprocal(quadric.scalar(kScale) + u) : one;
   V *y = unscaled, *heading = path.x, move{}, probe{};  // `probe` is 0 if every number is finite.
   for (int64_t j = 0; j < n; ++j) {
     const V damped = path.damping(j, u), before = unscaled[j];
@@ -213,7 +213,7 @@ void nearest(const Call& call, Group<T> group, const Quadric& quadric, Lanes<T>*
     probe += 0 * given[j] + 0 * y[j];
     if (call.is_solid) move = max(move, abs(y[j] - before));
     if (!has_distance) continue;
-    const V share = damped * stretch;
+    const V share = reciprocal(shrink + (u * shrink) * path.gaps[j]);
     heading[j] =
         where(is_flat, before - y[j], path.x[j] * (path.gaps[j] * share) - path.pull[j] * share);
   }
@@ -239,7 +239,7 @@ void nearest(const Call& call, Group<T> group, const Quadric& quadric, Lanes<T>*
   if (has_distance) {
     // On either side of a flat, Psi has the sign of its curvature.
     const V side = where(is_flat, where(quadric.scalar(kPoles) > 0, -one, one), path.sign);
-    const V share = where(is_flat & ~is_inside, one, u * reciprocal(stretch) * unit);
+    const V share = where(is_flat & ~is_inside, one, u * shrink * unit);
     store_distance(call, group, quadric, heading, moved, side, share, converged);
   }
   const V slack = reciprocal(1 + u * path.pole), multiplier = path.sign * u * slack;

@@ -49,6 +49,11 @@ class Signature {
         if (!is_layout_sound(layout_size)) return "the problem's layout is inconsistent";
         dense(operation);
         break;
+      case kConic:
+      case kConicFace:
+        if (!is_conic_layout_sound(layout_size)) return "the program's layout is inconsistent";
+        conic(operation);
+        break;
       default:
         return "unknown operation";
     }
@@ -172,6 +177,51 @@ class Signature {
     } else {
       reals({n, constraints}), flags({n, constraints}), reals({n + constraints}), begin_results();
       reals({n + constraints});
+    }
+  }
+
+  const int64_t* cone_group(int64_t index) const {
+    return call_.layout + kConicHeader + index * kConeFields;
+  }
+
+  // Whether every cone has a tail, and lies within the coordinates.
+  bool is_conic_layout_sound(int64_t size) const {
+    if (size < kConicHeader) return false;
+    for (int64_t i = 0; i < size; ++i) {
+      if (call_.layout[i] < 0) return false;
+    }
+    const int64_t groups = call_.layout[kConeGroupCount];
+    if (size < kConicHeader + groups * kConeFields) return false;
+    const int64_t *start = cone_group(groups), *end = call_.layout + size;
+    for (int64_t index = 0; index < groups; ++index) {
+      const int64_t* own = cone_group(index);
+      if (own[kHeight] < 2 || own[kCones] > end - start) return false;
+      if (own[kIsDiagonal] && own[kHeight] != own[kWidth] + 1) return false;
+      for (int64_t member = 0; member < own[kCones]; ++member) {
+        if (*start++ + own[kWidth] > call_.n) return false;
+      }
+    }
+    return start == end;
+  }
+
+  void conic(int operation) {
+    const int64_t n = call_.n, rows = call_.layout[kConicRowCount];
+    reals({n}), take(real_, n, n * n), take(real_, n, 0);
+    const int64_t linear = take(real_, 2 * n, 0) + rows;
+    reals({rows * n, rows, rows});
+    int64_t slacks = linear, cones = 0;
+    for (int64_t index = 0; index < call_.layout[kConeGroupCount]; ++index) {
+      const int64_t *own = cone_group(index), coordinates = own[kCones] * own[kWidth];
+      reals({own[kIsDiagonal] ? coordinates : coordinates * (own[kHeight] - 1)});
+      take(real_, own[kIsDiagonal] ? 0 : coordinates, 0), reals({own[kCones] * own[kHeight]});
+      cones += own[kCones], slacks += own[kCones] * own[kHeight];
+    }
+    if (operation == kConic) {
+      reals({1}), take(ffi::S32, 1), begin_results();
+      reals({n, n, slacks}), flags({1}), take(ffi::S32, 1);
+    } else {
+      reals({n, slacks}), flags({linear + 2 * cones}), reals({n + slacks}), begin_results();
+      reals({n + slacks});
     }
   }
 };

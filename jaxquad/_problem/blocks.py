@@ -64,6 +64,14 @@ class Blocks:
     def has_factor(self) -> np.ndarray:
         return self._by_block([form.norm is not None for form in self.forms])
 
+    @property
+    def has_cones(self) -> bool:
+        return any(form.head is not None for form in self.forms)
+
+    @property
+    def is_free(self) -> np.ndarray:
+        return self._by_block([form.traits.is_free for form in self.forms])
+
     def has_thin_norm(self) -> Array:
         return jnp.any(self.map(Form.is_thin)) if self.has_factor.any() else jnp.zeros((), bool)
 
@@ -78,9 +86,11 @@ class Blocks:
         """The form of a product of one."""
         return jax.tree.map(lambda a: a[0], self.forms[0])
 
-    def prepare(self, function: Callable[..., Any], *vectors: Array) -> tuple[Any, ...]:
+    def prepare(
+        self, function: Callable[..., Any], *vectors: Array, items: Sequence[Any] | None = None
+    ) -> tuple[Any, ...]:
         """`function(form, *blocks_of_vectors)` for every block, stacked by group."""
-        parts = zip(self.forms, *map(self.layout.split, vectors))
+        parts = zip(self.forms if items is None else items, *map(self.layout.split, vectors))
         return tuple(over_group(function, *part) for part in parts)
 
     def map(
@@ -91,12 +101,13 @@ class Blocks:
         Vectors that it returns are joined into whole vectors, scalars into one entry per block.
         `items`, from `prepare`, take the place of the forms.
         """
-        parts = zip(self.forms if items is None else items, *map(self.layout.split, vectors))
 
         def join(*results: Array) -> Array:
+            if not results[0].size:  # No block has any, as of rows.
+                return results[0].ravel()
             return (self.layout.join if results[0].ndim > 1 else self.layout.join_blocks)(results)
 
-        return jax.tree.map(join, *(over_group(function, *part) for part in parts))
+        return jax.tree.map(join, *self.prepare(function, *vectors, items=items))
 
     def transform(self, function: Callable[..., Form], *vectors: Array) -> "Blocks":
         """The product of `function(form, *blocks_of_vectors)`."""

@@ -1,7 +1,9 @@
 """What is minimized: a weighted distance, or a convex cost."""
 
+import enum
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -17,11 +19,19 @@ class Weighting(NamedTuple):
     metric: Array | None = None
 
 
+@jax.tree_util.register_static
+class Purpose(enum.Enum):
+    """What an objective stands for, and so what the claims on it are about."""
+
+    DISTANCE = enum.auto()  # H is definite, and x is where f is least.
+    COST = enum.auto()  # H may be singular, and f need have no least value.
+
+
 class Objective(NamedTuple):
     """`f(v) = (v - x)'H(v - x) / 2 + slope'(v - x) + constant`, with H positive semidefinite.
 
     H is `metric`, and then `H - diag(weights)` is positive semidefinite too; or else it is
-    `diag(weights)`, or else the identity. A projection has no `slope`.
+    `diag(weights)`, or else the identity.
     """
 
     x: Array
@@ -29,6 +39,35 @@ class Objective(NamedTuple):
     metric: Array | None = None
     slope: Array | None = None
     constant: Array | None = None
+    purpose: Purpose = Purpose.DISTANCE
+
+    @property
+    def is_cost(self) -> bool:
+        return self.purpose is Purpose.COST
+
+    @staticmethod
+    def of_cost(
+        linear: Array, quadratic: Array | None, constant: Array | None = None
+    ) -> tuple["Objective", Array]:
+        """`linear'v + v'Hv / 2 + constant`, with bad terms replaced; and a status.
+
+        `quadratic` is H, or its diagonal.
+        """
+        zeros = jnp.zeros(len(linear), linear.dtype)
+        cost = Objective(zeros, zeros, None, finite_or(linear, 0), constant, Purpose.COST)
+        is_usable = jnp.all(jnp.isfinite(linear))
+        if quadratic is not None and quadratic.ndim == 1:
+            is_convex = (quadratic >= 0) & (quadratic < jnp.inf)
+            cost = cost._replace(weights=jnp.where(is_convex, quadratic, 0))
+            is_usable &= jnp.all(is_convex)
+        elif quadratic is not None:
+            definite, status = _of_metric(zeros, lax.stop_gradient(quadratic))
+            metric = finite_or(quadratic, 0) / 2 + finite_or(quadratic, 0).T / 2
+            is_convex = jnp.all(jnp.isfinite(quadratic)) & jnp.all(jnp.isfinite(_root(metric)))
+            weights = jnp.where(status == 0, definite.least_curvature(), 0)
+            cost = cost._replace(weights=weights, metric=jnp.where(is_convex, metric, 0))
+            is_usable &= is_convex
+        return cost, status_if(~is_usable, Status.INVALID_WEIGHTS)
 
     @staticmethod
     def of_distance(x: Array, weighting: Weighting) -> tuple["Objective", Array]:
@@ -58,6 +97,11 @@ class Objective(NamedTuple):
     def dense(self) -> Array:
         return jnp.diag(self.diagonal()) if self.metric is None else self.metric
 
+    def root(self) -> Array:
+        """A matrix whose square is the `metric`, but for rounding."""
+        assert self.metric is not None
+        return _root(self.metric) if self.is_cost else cholesky(self.metric).T
+
     def apply(self, t: Array) -> Array:
         """H times `t`."""
         if self.metric is not None:
@@ -86,14 +130,15 @@ class Objective(NamedTuple):
         return self.rise(self.x, v) + (0 if self.constant is None else self.constant)
 
     def lowest_within(self, lower: Array, upper: Array) -> Array:
-        """Where f is least within the bounds; for a `metric`, where it is least without them.
+        """Where f is least within the bounds; for a distance in a `metric`, `x` itself.
 
-        Along a coordinate where f falls without end, it is the bounds' nearest point to `x`.
+        Along a coordinate where f falls without end, it is the bounds' nearest point to `x`. For a
+        cost with a `metric`, it is only some point within the bounds.
         """
-        if self.metric is not None:
+        if self.metric is not None and not self.is_cost:
             return self.x
         near = jnp.clip(self.x, lower, upper)
-        if self.slope is None:
+        if self.slope is None or self.metric is not None:
             return near
         weights = self.least_curvature()
         downhill = jnp.where(self.slope == 0, self.x, jnp.where(self.slope > 0, lower, upper))
@@ -111,7 +156,21 @@ class Objective(NamedTuple):
             None if self.metric is None else self.metric * rows[:, None] * lengths[None],
             None if self.slope is None else self.slope * rows,
             None if self.constant is None else self.constant * factor,
+            self.purpose,
         )
+
+    def times(self, factor: Array) -> "Objective":
+        return self if self.weights is None else self.scaled(jnp.ones_like(factor), factor)
+
+
+def _root(matrix: Array) -> Array:
+    """R with `R'R = matrix` to rounding, in any units; NaN unless that is semidefinite."""
+    matrix = lax.stop_gradient(matrix)
+    diagonal, is_used = jnp.diagonal(matrix), jnp.any(matrix != 0, axis=0)
+    rounding = 4 * len(matrix) * epsilon(matrix.dtype) * diagonal
+    return cholesky(matrix + jnp.diag(jnp.where(is_used, rounding, 1))).T * is_used[:, None].astype(
+        matrix.dtype
+    )
 
 
 def _of_metric(x: Array, given: Array) -> tuple[Objective, Array]:

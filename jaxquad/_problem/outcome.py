@@ -22,9 +22,18 @@ class Effort(NamedTuple):
     is_valid: Array | bool = True  # If not, the outcome is ignored.
     is_quick: bool = False  # Whether rare work is left out.
     needs_proof: bool = True  # If not, the outcome need only tell success from failure.
+    has_bounds: bool = True  # If not, the problem's bounds are known to be infinite.
 
     def step_limit(self) -> Array:
         return jnp.where(self.is_valid, self.max_steps or MAX_STEPS, 0).astype(jnp.int32)
+
+
+class Minimizer(NamedTuple):
+    """What the outcome of a cost has besides, all with derivatives."""
+
+    value: Array
+    row_multipliers: Array
+    bound_multipliers: Array  # Positive at an upper bound.
 
 
 class Outcome(NamedTuple):
@@ -36,6 +45,9 @@ class Outcome(NamedTuple):
     has_converged: Array  # By the solver's own measure: a stationary point, as a rule.
     lower_bound: Array  # On the distance, or on a cost. An infinite one proves the set empty.
     failure: Array  # The status to report if nothing can be claimed.
+    minimizer: Minimizer | None = None
+    # A direction from `point` along which a cost is to fall for ever, or 0.
+    ray: Array | None = None
 
     @staticmethod
     def unproved(point: Array, blocks: int, steps: Array, status: Array) -> "Outcome":
@@ -60,14 +72,15 @@ def as_status(status: Status) -> Array:
     return jnp.asarray(status.value, jnp.int32)
 
 
-def join_blockwise(outcome: Outcome, is_cost: bool = False) -> Outcome:
+def join_blockwise(outcome: Outcome) -> Outcome:
     """The outcome of a product, from the outcomes of its blocks as `Blocks.map` joins them."""
-    bounds, has_converged = outcome.lower_bound, outcome.has_converged
+    bounds, has_converged, cost = outcome.lower_bound, outcome.has_converged, outcome.minimizer
     is_open = ~has_converged | jnp.all(has_converged)
     return outcome._replace(
         steps=jnp.max(outcome.steps),
         has_converged=jnp.all(has_converged),
-        lower_bound=jnp.sum(bounds) if is_cost or len(bounds) == 1 else norm(bounds),
+        lower_bound=jnp.sum(bounds) if cost or len(bounds) == 1 else norm(bounds),
+        minimizer=cost and cost._replace(value=jnp.sum(cost.value)),
         failure=jnp.max(jnp.where(is_open, outcome.failure, 0)),
     )
 

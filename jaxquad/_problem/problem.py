@@ -77,8 +77,8 @@ class Problem(NamedTuple):
 
     @property
     def is_convex(self) -> bool:
-        """Whether it is a projection onto a set that is convex by construction."""
-        return self.objective.slope is None and all(form.is_convex for form in self.blocks.forms)
+        """Whether its set is convex by construction. Its objective always is."""
+        return all(form.is_convex for form in self.blocks.forms)
 
     @property
     def is_inequality(self) -> np.ndarray:

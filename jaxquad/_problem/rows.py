@@ -18,6 +18,15 @@ def scale_bound(bound: Array, factor: Array | float, shift: Array | float = 0.0)
     return jnp.where(jnp.isfinite(bound), (finite_or(bound, 0) - shift) * factor, bound)
 
 
+def row_factors(matrix: Array, limits: Array) -> Array:
+    """For each row, a power of two that brings it near 1, and neither overflows nor underflows."""
+    entries, sizes = lax.stop_gradient((jnp.abs(matrix), jnp.abs(finite_or(limits, 0))))
+    greatest, room = jnp.max(entries, axis=1), 2.0 ** (jnp.finfo(limits.dtype).maxexp * 3 // 4)
+    least = jnp.min(jnp.where(entries > 0, entries, jnp.inf), axis=1)
+    size = jnp.maximum(jnp.minimum(greatest, least * room), sizes / room)
+    return 1 / unit_of(jnp.where(greatest > 0, size, 0))
+
+
 def _switched(limits: Array) -> tuple[Array, Array]:
     """Finite limits and each row's gain: a row without a limit becomes `0 <= 1`."""
     return finite_or(limits, 1), jnp.isfinite(limits).astype(limits.dtype)
@@ -39,16 +48,15 @@ class DenseRows:
 
     @staticmethod
     def of(G: Array, h: Array, A: Array, b: Array) -> "DenseRows":
-        """Each row is divided by a power of two, which neither overflows nor underflows."""
+        """Each row is multiplied by its `row_factors`."""
         matrix, limits = jnp.concatenate([G, A]), jnp.concatenate([h, b])
-        entries, sizes = lax.stop_gradient((jnp.abs(matrix), jnp.abs(finite_or(limits, 0))))
-        greatest, room = jnp.max(entries, axis=1), 2.0 ** (jnp.finfo(h.dtype).maxexp * 3 // 4)
+        sizes, shrink = (
+            jnp.abs(lax.stop_gradient(finite_or(limits, 0))),
+            row_factors(matrix, limits),
+        )
         # Generated models have rows of zeros whose limit should be 0, and is a rounding error.
-        is_void = (greatest == 0) & (sizes < epsilon(h.dtype) * largest(sizes))
+        is_void = jnp.all(matrix == 0, axis=1) & (sizes < epsilon(h.dtype) * largest(sizes))
         limits = jnp.where(is_void & jnp.isfinite(limits), 0, limits)
-        least = jnp.min(jnp.where(entries > 0, entries, jnp.inf), axis=1)
-        size = jnp.maximum(jnp.minimum(greatest, least * room), sizes / room)
-        shrink = 1 / unit_of(jnp.where(greatest > 0, size, 0))
         limits, gains = _switched(scale_bound(limits, shrink))
         return DenseRows(
             matrix * shrink[:, None], limits, gains, jnp.ones(G.shape[1], G.dtype), len(h)
@@ -67,6 +75,11 @@ class DenseRows:
     @property
     def is_inequality(self) -> np.ndarray:
         return np.arange(len(self.limits)) < self.inequalities
+
+    def has_impossible_row(self) -> Array:
+        """Whether a row of zeros has a limit that 0 does not meet."""
+        misses = jnp.where(self.is_inequality, self.limits < 0, self.limits != 0)
+        return jnp.any(misses & jnp.all(self.matrix == 0, axis=1))
 
     def apply(self, v: Array) -> Array:
         return self.gains * matmul(self.matrix, v * self.lengths)

@@ -21,6 +21,7 @@ from jaxquad._numerics import (
     power_of_two,
     unit_of,
 )
+from jaxquad._problem import recession
 from jaxquad._problem.outcome import Outcome
 from jaxquad._problem.problem import Problem
 from jaxquad._sets.form import Form
@@ -62,11 +63,14 @@ def check(
     failure = first_failure(
         input_status,
         status_if(bound == jnp.inf, Status.EMPTY),
+        status_if(_is_unbounded(given, outcome, tol), Status.UNBOUNDED),
         status_if(outcome.has_converged & ~is_finite, Status.OVERFLOW),
         outcome.failure,
     )
-    if given.objective.slope is None:
+    if not given.objective.is_cost:
         bound = jnp.where(is_valid & (bound > 0) & (success | (bound < jnp.inf)), bound, 0)
+    else:
+        bound = jnp.where(is_valid & (~success | (bound < jnp.inf)), bound, -jnp.inf)
     value, allowed = _value_and_allowed_gap(given, outcome, tol)
     is_closed = (value - bound <= allowed) & (allowed < jnp.inf)
     return Verdict(
@@ -83,6 +87,16 @@ def succeeds(
     given, v = lax.stop_gradient((given, outcome.point))
     tol = _reachable(tol, is_turned)
     return (input_status == 0) & outcome.has_converged & is_feasible(given, v, tol, is_turned)
+
+
+def _is_unbounded(given: Problem, outcome: Outcome, tol: Array) -> Array:
+    """Whether the point is feasible, and the cost falls along a ray that never leaves the set."""
+    if outcome.ray is None or given.objective.slope is None:
+        return jnp.zeros((), bool)
+    terms = given.objective.slope * outcome.ray
+    falls = jnp.sum(terms) < -gap_tolerance(tol) * jnp.sum(jnp.abs(terms))
+    stays = is_feasible(recession.of(given), outcome.ray, tol)
+    return falls & stays & is_feasible(given, outcome.point, tol)
 
 
 def _reachable(tol: Array, is_turned: bool) -> Array:
@@ -118,6 +132,8 @@ def is_feasible(problem: Problem, v: Array, tol: Array, is_turned: bool = False)
         is_met &= jnp.all(jnp.where(rows.is_inequality, excess, jnp.abs(excess)) <= allowed)
 
     def meets(form: Form, v: Array, blur: Array) -> Array:
+        if form.head is not None:
+            return _meets_cone(form, v, tol)
         if form.is_constructed:
             return _meets_norm(form, v, blur, tol, is_turned)
         return _meets_coefficients(form, v, blur, tol)
@@ -145,6 +161,17 @@ def _meets_norm(form: Form, v: Array, blur: Array, tol: Array, is_turned: bool) 
     if not form.traits.is_solid:
         return is_inside & is_outside
     return is_outside if form.traits.is_negated else is_inside
+
+
+def _meets_cone(form: Form, v: Array, tol: Array) -> Array:
+    """Likewise, with the head as the radius."""
+    assert form.norm is not None and form.head is not None
+    z = form.offset(v)
+    tail_slack, head_slack = (
+        tol * a.terms(jnp.abs(v) + jnp.abs(z)) for a in (form.norm, form.head)
+    )
+    least = norm(jnp.maximum(jnp.abs(form.norm.residual(z)) - tail_slack, 0))
+    return least <= (form.head.residual(z) + head_slack)[0]
 
 
 def _meets_coefficients(form: Form, v: Array, blur: Array, tol: Array) -> Array:
@@ -179,9 +206,12 @@ def _value_and_allowed_gap(given: Problem, outcome: Outcome, tol: Array) -> tupl
     """The cost or the distance, and how far above its bound a certified one may be."""
     objective, v = given.objective, outcome.point
     sizes = _error_sizes(given, v, tol, outcome.multiplier)
-    if objective.slope is not None:
+    if objective.is_cost:
         value = objective.value(v)
-        blur = jnp.sum(jnp.abs(objective.gradient(v)) * sizes)
+        blur = jnp.sum(objective.gradient_size(v) * sizes)
+        if outcome.minimizer is not None:  # Each constraint may be off by `tol` too, at its price.
+            prices = jnp.concatenate([outcome.multiplier, outcome.minimizer.row_multipliers])
+            blur += jnp.sum(jnp.abs(prices) * given.terms(v).values)
         return value, gap_tolerance(tol) * jnp.abs(value) + POINT_ERROR * tol * blur
     distance = objective.length(v - objective.x)
     reach = jnp.sum(jnp.abs(objective.apply(divide(v - objective.x, distance))) * sizes)
@@ -230,15 +260,21 @@ def _is_placed(problem: Problem, v: Array, tol: Array) -> Array:
     """Whether each quadric passes as near to `v` as a certificate needs.
 
     Where the terms of Psi cancel, a point can be feasible to the tolerance and yet far off. Those
-    of an ellipsoid do not.
+    of an ellipsoid or a cone do not.
     """
     blocks, objective = problem.blocks, problem.objective
-    if all(form.traits.is_ellipsoid or form.traits.is_nearly_plane for form in blocks.forms):
+
+    def is_exempt(form: Form) -> bool:
+        return form.traits.is_ellipsoid or form.head is not None
+
+    if all(is_exempt(form) or form.traits.is_nearly_plane for form in blocks.forms):
         return jnp.ones((), bool)
-    distance = objective.length(v - objective.x)
+    # A cost has no distance, so the point's own size is the scale.
+    weights = jnp.ones_like(v) if objective.is_cost else objective.diagonal()
+    distance = norm(v) if objective.is_cost else objective.length(v - objective.x)
 
     def passes(form: Form, v: Array, weights: Array) -> Array:
-        if form.traits.is_ellipsoid:
+        if is_exempt(form):
             return jnp.ones((), bool)
 
         def is_near(psi: Array, normal: Array, error: Array) -> Array:
@@ -257,4 +293,4 @@ def _is_placed(problem: Problem, v: Array, tol: Array) -> Array:
         is_clear = is_near(*form.evaluate(v), error)
         return is_clear | if_any(~is_clear, with_twice_the_digits, is_clear)
 
-    return jnp.all(blocks.map(passes, v, objective.diagonal()))
+    return jnp.all(blocks.map(passes, v, weights))

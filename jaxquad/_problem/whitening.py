@@ -1,5 +1,6 @@
 """Coordinates in which a projection's objective is the plain distance."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -56,7 +57,7 @@ class Whitener(NamedTuple):
         if self.backward is None:
             return _stretched(form, self.forward)
         if form.is_constructed:
-            return form.with_norm(form.as_norm().times(self.backward.T))
+            return _as_whitened(form.with_norm(form.as_norm().times(self.backward.T)))
         half = matmul(self.backward, form.half)
         normalizer = form.normalizer()
         matrix = matmul(matmul(self.backward, form.times(normalizer).dense()), self.backward.T)
@@ -64,9 +65,13 @@ class Whitener(NamedTuple):
         return Form(matrix / 2 + matrix.T / 2, half, form.constant, gain, traits=form.traits)
 
 
+def _as_whitened(form: Form) -> Form:
+    return form._replace(traits=dataclasses.replace(form.traits, is_whitened=True))
+
+
 def _stretched(form: Form, stretch: Array) -> Form:
     if form.is_constructed:
-        return form.in_coordinates(1 / stretch)
+        return _as_whitened(form.in_coordinates(1 / stretch))
     # Normalized first and restored after, so that the matrix cannot overflow.
     normalizer = form.normalizer()
     return form.times(normalizer).in_coordinates(1 / stretch).times(1 / normalizer)

@@ -100,6 +100,14 @@ class Region(Record):
         """The number of coordinates; `None` for a box that fits any."""
         raise NotImplementedError
 
+    @property
+    def is_convex(self) -> bool:
+        """Whether its constructors make it convex. Then no program for it holds the search.
+
+        The numbers play no part: `Inside(Quadric(B, b, c))` is not, even if `B` is definite.
+        """
+        return False
+
     def _accept(self, x: inputs.ArrayLike) -> Any:
         """`x` as an array of points that fits this set."""
         x = inputs.as_argument("x", x)

@@ -63,6 +63,14 @@ class Box(Convex):
     def _violation(self, x: Array) -> Array:
         return largest(x - jnp.clip(x, *self._bounds(x)))
 
+    def _value(self, x: Array) -> Array:
+        """As a block of a `Product`: how far `x` is beyond a bound; negative within them all."""
+        lower, upper = self._bounds(x)
+        return jnp.max(jnp.maximum(lower - x, x - upper))
+
+    def _evaluate(self, x: Array) -> Array:
+        return jnp.where(self._status() == 0, self._value(x), jnp.nan)
+
 
 class Polytope(Convex):
     """The set `{x : Gx <= h, Ax = b, lower <= x <= upper}`. Any part may be `None`.

@@ -13,6 +13,7 @@ from jaxquad._numerics import (
     epsilon,
     largest,
     matmul,
+    norm,
     power_of_two,
     sqrt,
     unit_of,
@@ -43,8 +44,11 @@ class Traits:
     is_negated: bool = False  # The function is minus the one that the user gave.
     is_ellipsoid: bool = False  # The matrix is definite, and the centre is the origin.
     is_sphere: bool = False  # In the user's coordinates, the matrix is the identity.
+    is_whitened: bool = False  # The coordinates are not the user's, but those of a weighted norm.
     is_nearly_plane: bool = False  # Within the bounds, the normal hardly turns.
     is_in_frame: bool = False  # The coordinates are those along its principal axes.
+    is_circular: bool = False  # It is from `Cone.circular`.
+    is_free: bool = False  # It holds every point, and stands for a block that has only bounds.
 
 
 class Form(NamedTuple):
@@ -52,6 +56,8 @@ class Form(NamedTuple):
 
     With a `norm`, the squared length of that residual takes the place of `z'Mz`. M is then the
     square of its factor, and serves only where half the digits are enough.
+
+    With a `head` too it is a cone, whose function is the residual's length less the head.
 
     Rescaling changes `gain` and not `matrix`, so a matrix that a batch shares stays shared.
     """
@@ -65,6 +71,22 @@ class Form(NamedTuple):
     norm: Norm | None = None
     center: Array | None = None  # Solvers measure a quadric that overlaps no other from its own.
     frame: Frame | None = None  # Of `norm`, once it is `diagonalized`.
+    head: Norm | None = None  # Of one row.
+
+    @staticmethod
+    def free(like: Array) -> "Form":
+        zeros, one = jnp.zeros_like(like), jnp.ones((), like.dtype)
+        traits = Traits(is_solid=True, is_ellipsoid=True, is_free=True)
+        return Form(zeros, zeros, -one, one, traits=traits)
+
+    @staticmethod
+    def cone(A: Array, y: Array, c: Array, d: Array, is_circular: bool = False) -> "Form":
+        """`|Av - y| - c'v - d`."""
+        tail = Norm(A, y, jnp.abs(lax.stop_gradient(A)))
+        head = Norm(c[None], -d[None], jnp.abs(lax.stop_gradient(c[None])))
+        zeros, one = jnp.zeros(len(c), c.dtype), jnp.ones((), c.dtype)
+        traits = Traits(is_solid=True, is_circular=is_circular)
+        return Form(matmul(A.T, A), zeros, 0 * one, one, traits=traits, norm=tail, head=head)
 
     @property
     def is_diagonal(self) -> bool:
@@ -78,7 +100,7 @@ class Form(NamedTuple):
     @property
     def is_fitted(self) -> bool:
         """Whether it is from `Quadric.from_norm`, and so may be a cylinder, a flat or empty."""
-        return self.norm is not None and not self.traits.is_ellipsoid
+        return self.norm is not None and self.head is None and not self.traits.is_ellipsoid
 
     @property
     def is_convex(self) -> bool:
@@ -107,13 +129,20 @@ class Form(NamedTuple):
 
     def normal(self, v: Array) -> Array:
         """Half the gradient."""
+        if self.head is not None:
+            return self.evaluate(v)[1]
         if self.norm is None:
             return self.apply(self.offset(v)) + self.half
         return self.gain * matmul(self.norm.residual(self.offset(v)), self.norm.factor) + self.half
 
     def evaluate(self, v: Array) -> tuple[Array, Array]:
         """The value and the normal."""
-        z, normal = self.offset(v), self.normal(v)
+        z = self.offset(v)
+        if self.head is not None and self.norm is not None:
+            residual = self.norm.residual(z)
+            outward = matmul(divide(residual, norm(residual)), self.norm.factor)
+            return norm(residual) - self.head.residual(z)[0], (outward - self.head.factor[0]) / 2
+        normal = self.normal(v)
         if self.norm is None:
             return jnp.sum(z * (normal + self.half)) + self.constant, normal
         square = self.gain * jnp.sum(self.norm.residual(z) ** 2)
@@ -130,6 +159,10 @@ class Form(NamedTuple):
     def terms(self, v: Array) -> tuple[Array, Array]:
         """The size of the terms of `evaluate(v)`, which no change of units alters."""
         z, sizes = self.offset(v), self.absolute()
+        if self.head is not None and self.norm is not None:
+            z = jnp.abs(z) + (0 if self.center is None else jnp.abs(v))
+            slopes = jnp.sum(self.norm.sizes, axis=0) + self.head.sizes[0]
+            return norm(self.norm.terms(z)) + self.head.terms(z)[0], slopes / 2
         if self.norm is None:
             value, normal = sizes.evaluate(jnp.abs(z))
         else:
@@ -224,8 +257,8 @@ class Form(NamedTuple):
         shrink = 1 / length
         center = None if self.center is None else self.center * shrink
         constant = self.constant * shrink * shrink
-        norm = self.norm and self.norm._replace(target=self.norm.target * shrink)
-        return self._replace(half=self.half * shrink, constant=constant, center=center, norm=norm)
+        own = self.norm and self.norm._replace(target=self.norm.target * shrink)
+        return self._replace(half=self.half * shrink, constant=constant, center=center, norm=own)
 
     def in_coordinates(self, lengths: Array) -> "Form":
         """The function `value(lengths * z)`."""
@@ -235,9 +268,9 @@ class Form(NamedTuple):
             gain, matrix = self.gain, self.matrix
         matrix = (matrix * rows) * (lengths if self.is_diagonal else lengths[None])
         center = None if self.center is None else self.center / lengths
-        norm = self.norm and self.norm.times(lengths)
+        own = self.norm and self.norm.times(lengths)
         return Form(
-            matrix, self.half * lengths, self.constant, gain, None, self.traits, norm, center
+            matrix, self.half * lengths, self.constant, gain, None, self.traits, own, center
         )
 
     def as_norm(self) -> Norm:

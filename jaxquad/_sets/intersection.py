@@ -29,7 +29,7 @@ class Surface(Operand):
 
     def __call__(self, x: ArrayLike) -> Array:
         """The left-hand side `Psi(x)`. A `Product` adds an axis, with one entry per block."""
-        return _evaluate(self._accept(x), self)
+        return evaluate(self._accept(x), self)
 
     def diagonalize(self) -> "Surface":
         raise NotImplementedError
@@ -55,7 +55,8 @@ class Surface(Operand):
 
 
 @jax.jit
-def _evaluate(x: Array, surface: Surface) -> Array:
+def evaluate(x: Array, surface: Any) -> Array:
+    """The left-hand side, for a batch of points and of sets."""
     leaves = jax.tree.leaves((x, surface))
     dtype = inputs.working_dtype(leaves)
     x, surface = jnp.asarray(x, dtype), surface._astype(dtype)
@@ -68,6 +69,10 @@ class Convex(Operand):
 
     lower: Array | None
     upper: Array | None
+
+    @property
+    def is_convex(self) -> bool:
+        return True
 
     @overload
     def __and__(self, other: Surface) -> "Intersection": ...
@@ -113,6 +118,10 @@ class Intersection(Operand):
 
     def _operands(self) -> tuple[Region, ...]:
         return self.surface, self.convex
+
+    @property
+    def is_convex(self) -> bool:
+        return self.surface.is_convex
 
     def __repr__(self) -> str:
         return f"{self.surface!r} & {self.convex!r}"

@@ -11,18 +11,22 @@ from jax import Array
 from jaxquad._batching.mapping import batch_shapes
 from jaxquad._batching.sharding import shard_like
 from jaxquad._sets import inputs
+from jaxquad._sets.base import Region
+from jaxquad._sets.cone import Cone
+from jaxquad._sets.convex import Box
 from jaxquad._sets.intersection import Surface
 from jaxquad._sets.layout import Layout
 from jaxquad._sets.quadric import Quadric
 from jaxquad._sets.solid import Solid, surface_of
 
-Block = Quadric | Solid
+Block = Quadric | Solid | Cone | Box
 
 
 class Product(Surface):
-    """Consecutive blocks of `x`, of any sizes, each on its own quadric or in its own solid.
+    """Consecutive blocks of `x`, of any sizes, each on its own quadric or in its own set.
 
-    Quadrics of one size and constructor are stacked into one of `groups`, with the block as the
+    A block is a `Quadric`, a solid, a `Cone`, or a `Box` whose bounds give its size.
+    Blocks of one size and constructor are stacked into one of `groups`, with the block as the
     last batch axis. Each group runs as one batch, so compile time does not grow with its length.
 
     Examples:
@@ -37,12 +41,23 @@ class Product(Surface):
     group_of_block: tuple[int, ...]
 
     def __init__(self, quadrics: Iterable[Block]):
-        blocks = list(quadrics) if isinstance(quadrics, Iterable) else [quadrics]
-        if isinstance(quadrics, Surface) or not all(map(_is_block, blocks)):
-            found = sorted({type(q).__name__ for q in blocks})
+        if isinstance(quadrics, Region) or not isinstance(quadrics, Iterable):
             raise TypeError(
-                f"`quadrics` must list Quadrics, or their solids; got {', '.join(found)}."
+                f"`quadrics` must be a list of blocks; got one {type(quadrics).__name__}. For a "
+                "block from each entry of a batch, pass `list(batch)`."
             )
+        blocks = list(quadrics)
+        if found := sorted({type(q).__name__ for q in blocks if not _is_block(q)}):
+            raise TypeError(
+                "`quadrics` must list Quadrics, the solids of single Quadrics, Cones or Boxes; got "
+                f"{', '.join(found)}."
+            )
+        if any(block.dim is None and not _has_one_coordinate(block) for block in blocks):
+            raise ValueError(
+                "A Box in a Product needs a bound with an entry for each of its coordinates, such "
+                "as `Box([0, 0], 1)`."
+            )
+        blocks = [_with_whole_bounds(q) if isinstance(q, Box) else q for q in blocks]
         if not blocks:
             raise ValueError("`quadrics` must hold at least one Quadric; got none.")
         keys = [(jax.tree.structure(quadric), quadric.dim) for quadric in blocks]
@@ -63,13 +78,17 @@ class Product(Surface):
         """The number of coordinates, over all blocks."""
         return self._layout().dim
 
+    @property
+    def is_convex(self) -> bool:
+        return all(group.is_convex for group in self.groups)
+
     def diagonalize(self) -> "Product":
         """The same set with every block diagonalized; see `Quadric.diagonalize`."""
-        groups = tuple(group.diagonalize() for group in self.groups)
+        groups = tuple(a.diagonalize() if isinstance(a, Surface) else a for a in self.groups)
         return Product._of(groups=groups, group_of_block=self.group_of_block)
 
     def _layout(self) -> Layout:
-        return Layout(self.group_of_block, tuple(group.dim or 0 for group in self.groups))
+        return Layout(self.group_of_block, tuple(group.dim or 1 for group in self.groups))
 
     def _per_block(self, function: Callable[[Block, Array], Array], x: Array) -> Array:
         layout = self._layout()
@@ -90,7 +109,23 @@ class Product(Surface):
 
 
 def _is_block(block: object) -> bool:
-    return isinstance(surface_of(block), Quadric)
+    return isinstance(surface_of(block), Quadric | Cone | Box)
+
+
+def _has_one_coordinate(box: Block) -> bool:
+    """Elsewhere, a bound of length 1 stands for any number of coordinates."""
+    return any(np.ndim(bound) for bound in jax.tree.leaves(box))
+
+
+def _with_whole_bounds(box: Box) -> Box:
+    """A scalar bound becomes a vector, so that it can be stacked."""
+
+    def whole(bound: Array) -> Array:
+        xp = np if inputs.is_local(bound) else jnp
+        return xp.broadcast_to(xp.asarray(bound, dtype), (*np.shape(bound)[:-1], box.dim or 1))
+
+    dtype = inputs.common_dtype(jax.tree.leaves(box))
+    return jax.tree.map(whole, box)
 
 
 def _stack(quadrics: list[Block]) -> Block:

@@ -61,6 +61,10 @@ class Conjunction(Operand):
         """The number of coordinates."""
         return next((part.dim for part in self.parts if part.dim is not None), None)
 
+    @property
+    def is_convex(self) -> bool:
+        return all(part.is_convex for part in self.parts)
+
     def _operands(self) -> tuple[Region, ...]:
         return self.parts
 
@@ -113,6 +117,10 @@ class All(Operand):
     def dim(self) -> int | None:
         """The number of coordinates."""
         return self.region.dim
+
+    @property
+    def is_convex(self) -> bool:
+        return self.region.is_convex
 
     def _map(self, function: Callable[[Region], T]) -> T:
         """`function` of each member of a single `All`, stacked."""

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxquad._sets.form import Form
 from jaxquad._sets.intersection import Surface
-from jaxquad._sets.quadric import Quadric
+from jaxquad._sets.quadric import Ellipsoid, NormQuadric, Quadric, Sphere
 
 
 class Solid(Surface):
@@ -69,6 +69,11 @@ class Inside(Solid):
     """
 
     _sign: ClassVar = 1
+
+    @property
+    def is_convex(self) -> bool:
+        blocks = getattr(self.quadric, "groups", [self.quadric])
+        return all(isinstance(block, Sphere | Ellipsoid | NormQuadric) for block in blocks)
 
 
 class Outside(Solid):

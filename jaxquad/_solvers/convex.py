@@ -1,6 +1,5 @@
 """The routes of a problem that is convex by construction: one local method, and a bound."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,70 +7,96 @@ from jax import Array, lax
 
 from jaxquad._numerics import finite_or, unit_of
 from jaxquad._problem import verdict
-from jaxquad._problem.outcome import Effort, Outcome, as_status
+from jaxquad._problem.outcome import Effort, Minimizer, Outcome, as_status
 from jaxquad._problem.problem import Problem
 from jaxquad._sets.form import Form
 from jaxquad._solution import Status
 from jaxquad._solvers import derivative
-from jaxquad._solvers.local import descent, dual, face, kkt, restriction, separable, tangents
+from jaxquad._solvers.conic import compiled, solver
+from jaxquad._solvers.conic.program import Program
+from jaxquad._solvers.local import kkt, separable, tangents
 from jaxquad._solvers.proofs import duality
 
 
-class Route(NamedTuple):
-    propose: Callable[[Problem, Array, Array], kkt.Proposal]
-    solve_on_face: kkt.FaceSolver
-
-
-SEPARABLE = Route(separable.solve, separable.solve_on_face)
-COUPLED = Route(dual.or_else(descent.solve), dual.on_face_or_else(face.solve_regular))
-
-
-def solve(given: Problem, route: Route, tol: Array, effort: Effort) -> Outcome:
-    factors = lax.stop_gradient(given.blocks).gather(_to_unit_terms, tol)
-    problem = given._replace(blocks=given.blocks.times(factors))
+def solve_separable(given: Problem, tol: Array, effort: Effort) -> Outcome:
+    problem, factors = _with_unit_terms(given)
     constant = lax.stop_gradient(problem)
-    proposal = route.propose(constant, tol, effort.step_limit())
-    # A method's own units may have rounded a tiny bound to 0.
-    point, witness = constant.clip(proposal.point), proposal.witness
-    witness = witness if problem.blocks.count else witness._replace(v=point)
-    at = tangents.at(constant, witness, proposal.duals, proposal.is_ray)
-    # The forces must balance at the witness, and the point must touch each constraint with one.
-    held = tangents.at(constant, witness._replace(v=point), proposal.duals)
-    error = kkt.error(
-        constant, witness, at._replace(constraints=held.constraints, terms=held.terms)
-    )
-    is_stationary = (error <= verdict.gap_tolerance(tol)) & ~proposal.is_ray
-    bound = jnp.zeros_like(tol)
-    if effort.needs_proof:
-        bound = duality.bound_distance(constant, witness, at, proposal.is_ray, tol)
-
-    # The multipliers of a failed solve may be huge, and must not reach a derivative.
-    candidate = kkt.Candidate(finite_or(point, 0), jnp.where(is_stationary, witness.multipliers, 0))
-    flats, candidate = _with_flats(constant, candidate)
+    found = _judge(constant, separable.solve(constant, tol, effort.step_limit()), tol, effort)
+    candidate = kkt.Candidate(found.point, found.proposal.witness.multipliers)
     v, multipliers = derivative.with_derivative(
-        route.solve_on_face, problem, flats, candidate, at.gradient
+        separable.solve_on_face, problem, None, candidate, found.gradient
     )
-    # Where the sets only touch, there is no multiplier.
-    mu = jnp.where(
-        jnp.all(proposal.point == proposal.witness.v), multipliers[: len(factors)] * factors, 0
+    return found.outcome(v, multipliers[: len(factors)] * factors)
+
+
+def solve(given: Problem, tol: Array, effort: Effort) -> Outcome:
+    problem, factors = _with_unit_terms(given)
+    program = Program.of(problem, effort.has_bounds)
+    constant, fixed = lax.stop_gradient((problem, program))
+    found = find(constant, tol, effort)
+    on = solver.face_of(constant, fixed, found.point, found.proposal, found.gradient, tol)
+    v, multipliers, (on_bounds, on_rows), value = solver.differentiable(
+        compiled.solve_on_face, problem, program, found.point, on
     )
-    return Outcome(v, mu, proposal.steps, is_stationary, bound, as_status(Status.MAX_STEPS))
+    outcome = found.outcome(v, multipliers * factors)
+    if not given.objective.is_cost:
+        return outcome
+    on_bounds = jnp.zeros_like(v) if on_bounds is None else on_bounds[1] - on_bounds[0]
+    return outcome._replace(
+        minimizer=Minimizer(value, v[:0] if on_rows is None else on_rows, on_bounds)
+    )
 
 
-def _with_flats(
-    problem: Problem, candidate: kkt.Candidate
-) -> tuple[restriction.Restriction | None, kkt.Candidate]:
-    """For the derivative, a norm with a radius of 0 is its linear equations."""
-    if not any(form.is_fitted for form in problem.blocks.forms):
-        return None, candidate
-    (v, multipliers), count = candidate, problem.blocks.count
-    is_flat = problem.blocks.map(lambda form: (form.constant == 0) & form.is_fitted)
-    multipliers = multipliers.at[:count].set(jnp.where(is_flat, 0, multipliers[:count]))
-    multipliers = jnp.pad(multipliers, (0, restriction.added_rows(problem)))
-    return restriction.Restriction(v, is_flat), kkt.Candidate(v, multipliers)
+def find(problem: Problem, tol: Array, effort: Effort) -> "Found":
+    """The minimum, without a derivative."""
+    program = Program.of(problem, effort.has_bounds)
+    return _judge(
+        problem, compiled.propose(problem, program, tol, effort.step_limit()), tol, effort
+    )
 
 
-def _to_unit_terms(form: Form) -> Array:
-    """A factor that keeps the terms of a small sphere from underflowing."""
-    is_sphere = form.traits.is_ellipsoid
-    return 1 / unit_of(jnp.abs(form.constant)) if is_sphere else jnp.ones_like(form.constant)
+class Found(NamedTuple):
+    proposal: kkt.Proposal  # Its multipliers are 0 after a failure.
+    point: Array
+    gradient: Array  # Of the Lagrangian, without the bounds.
+    is_stationary: Array
+    bound: Array
+
+    def outcome(self, point: Array, multipliers: Array) -> Outcome:
+        proposal, failure = self.proposal, as_status(Status.MAX_STEPS)
+        # Where the sets only touch, there is no multiplier.
+        multipliers = jnp.where(jnp.all(proposal.point == proposal.witness.v), multipliers, 0)
+        return Outcome(point, multipliers, proposal.steps, self.is_stationary, self.bound, failure)
+
+
+def _judge(problem: Problem, proposal: kkt.Proposal, tol: Array, effort: Effort) -> Found:
+    # A method's own units may have rounded a tiny bound to 0.
+    point, witness = problem.clip(proposal.point), proposal.witness
+    witness = witness if problem.blocks.count else witness._replace(v=point)
+    at = tangents.at(problem, witness, proposal.duals, proposal.is_ray)
+    # The forces must balance at the witness, and the point must touch each constraint with one.
+    held = tangents.at(problem, witness._replace(v=point), proposal.duals)
+    error = kkt.error(problem, witness, at._replace(constraints=held.constraints, terms=held.terms))
+    is_stationary = (error <= verdict.gap_tolerance(tol)) & ~proposal.is_ray
+    bound = jnp.full_like(tol, -jnp.inf if problem.objective.is_cost else 0)
+    if effort.needs_proof:
+        bound = duality.lower_bound(problem, witness, at, proposal.is_ray, tol)
+
+    # The numbers of a failed solve may be huge, and must not reach a derivative.
+    def if_stationary(a: Array) -> Array:
+        return jnp.where(is_stationary, a, 0)
+
+    witness = kkt.Candidate(finite_or(proposal.witness.v, 0), if_stationary(witness.multipliers))
+    proposal = proposal._replace(witness=witness, duals=if_stationary(proposal.duals))
+    return Found(proposal, finite_or(point, 0), if_stationary(at.gradient), is_stationary, bound)
+
+
+def _with_unit_terms(given: Problem) -> tuple[Problem, Array]:
+    """Each quadric gets a factor that keeps the terms of a small sphere from underflowing."""
+
+    def factor(form: Form) -> Array:
+        is_sphere = form.traits.is_ellipsoid
+        return 1 / unit_of(jnp.abs(form.constant)) if is_sphere else jnp.ones_like(form.constant)
+
+    factors = lax.stop_gradient(given.blocks).gather(factor, given.x)
+    return given._replace(blocks=given.blocks.times(factors)), factors

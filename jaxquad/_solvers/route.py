@@ -4,16 +4,15 @@ It chooses when tracing, from what the constructors promise, so a program holds 
 """
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxquad._numerics import tolerance
-from jaxquad._problem import verdict
-from jaxquad._problem.objective import Objective
+from jaxquad._problem import recession, squaring, verdict
 from jaxquad._problem.outcome import Effort, Method, Outcome, as_status, join_blockwise
 from jaxquad._problem.problem import Problem
 from jaxquad._sets.form import Form
 from jaxquad._solution import Status
-from jaxquad._solvers import convex, search
+from jaxquad._solvers import circular, convex, search, unbounded
 from jaxquad._solvers.local import separable
 
 
@@ -23,35 +22,58 @@ def solve(problem: Problem, method: Method | None, tol: Array | None, effort: Ef
     dtype, blocks = problem.x.dtype, problem.blocks
     tol = tolerance(tol, dtype)
     is_coupled = problem.has_rows or problem.objective.metric is not None or blocks.are_overlaid
-    if not (is_coupled or blocks.count):
+    is_distance = not problem.objective.is_cost
+    if is_distance and not is_coupled and blocks.is_free.all():
         return _clipped(problem)
     if not is_coupled and blocks.count > 1:
         return _block_by_block(problem, tol, effort)
     if separable.applies(problem):
-        return convex.solve(problem, convex.SEPARABLE, tol, effort)
+        return convex.solve_separable(problem, tol, effort)
+    if not is_coupled and circular.applies(problem, effort):
+        return circular.solve(problem)
     if problem.is_convex:
-        return convex.solve(problem, convex.COUPLED, tol, effort)
+        return convex.solve(problem, tol, effort)
+    if blocks.has_cones:
+        squared = squaring.as_quadrics(problem)
+        return squaring.restore(problem, search.solve(squared, tol, effort))
     return search.solve(problem, tol, effort)
+
+
+def minimize(problem: Problem, tol: Array, effort: Effort) -> Outcome:
+    """`solve` for a cost, which may have no least value."""
+    outcome = solve(problem, None, tol, effort)
+    if not recession.may_exist(problem):
+        return outcome
+    if problem.is_convex:  # Far enough away, rounding makes any point seem stationary.
+        is_bounded = jnp.isfinite(outcome.lower_bound)
+        outcome = outcome._replace(has_converged=outcome.has_converged & is_bounded)
+    is_open = ~(outcome.has_converged & jnp.isfinite(outcome.lower_bound))
+    # Far along a ray, the terms of the quadratic part hide the slope.
+    objective, v = lax.stop_gradient((problem.objective, outcome.point))
+    linear, whole = (jnp.sum(jnp.abs(a * v)) for a in (objective.slope, objective.gradient_size(v)))
+    is_open |= (linear > 0) & (linear < verdict.gap_tolerance(tol) ** 0.5 * whole)
+    is_open &= effort.is_valid & (outcome.lower_bound < jnp.inf)
+    return unbounded.examine(is_open, outcome, problem, tol, effort)
 
 
 def _clipped(problem: Problem) -> Outcome:
     point, zero = problem.clip(problem.x), jnp.zeros((), jnp.int32)
     bound = problem.objective.length(point - problem.x) * (1 - verdict.rounding(point))
-    return Outcome(point, point[:0], zero, zero == 0, bound, as_status(Status.OVERFLOW))
+    multipliers = jnp.zeros(problem.blocks.count, point.dtype)
+    return Outcome(point, multipliers, zero, zero == 0, bound, as_status(Status.OVERFLOW))
 
 
 def _block_by_block(problem: Problem, tol: Array, effort: Effort) -> Outcome:
     """A box does not couple the blocks of a product. Each takes its share of a constant cost."""
     objective = problem.objective
     share = None if objective.constant is None else objective.constant / problem.blocks.count
-    vectors = {
-        name: a for name, a in objective._replace(constant=None)._asdict().items() if a is not None
-    }
+    names = [name for name in ("x", "weights", "slope") if getattr(objective, name) is not None]
 
     def solve_block(form: Form, lower: Array, upper: Array, *parts: Array) -> Outcome:
-        own = Problem.on(form, Objective(**dict(zip(vectors, parts)), constant=share))
-        outcome = solve(own._replace(lower=lower, upper=upper), None, tol, effort)
+        own = Problem.on(form, objective._replace(**dict(zip(names, parts)), constant=share))
+        own = own._replace(lower=lower, upper=upper)
+        outcome = solve(own, None, tol, effort)
         return outcome._replace(multiplier=outcome.multiplier[0])
 
-    outcomes = problem.blocks.map(solve_block, problem.lower, problem.upper, *vectors.values())
-    return join_blockwise(outcomes, is_cost=objective.slope is not None)
+    vectors = [getattr(objective, name) for name in names]
+    return join_blockwise(problem.blocks.map(solve_block, problem.lower, problem.upper, *vectors))

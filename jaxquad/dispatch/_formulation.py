@@ -60,13 +60,11 @@ def _objective(
         is_finite = jnp.all(jnp.isfinite(schedule))
         return objective, first_failure(status_if(~is_finite, Status.NONFINITE_POINT), status)
     # Half the cost, so that the multipliers of Psi / 2 are the marginal prices.
-    quadratic = finite_or(system.cost_quadratic, 0)
-    quadratic = jnp.tile(jnp.where(quadratic >= 0, quadratic, 0), hours)
-    slope = jnp.tile(finite_or(system.cost_linear, 0), hours) / 2
-    constant = hours * jnp.sum(finite_or(system.cost_constant, 0)) / 2
-    return Objective(jnp.zeros_like(slope), quadratic, None, slope, constant), jnp.zeros(
-        (), jnp.int32
+    linear, quadratic = (
+        jnp.tile(a, hours) for a in (system.cost_linear / 2, system.cost_quadratic)
     )
+    constant = hours * jnp.sum(finite_or(system.cost_constant, 0)) / 2
+    return Objective.of_cost(linear, quadratic, constant)
 
 
 def _balances(system: System, demand: Array) -> Blocks:

@@ -70,7 +70,7 @@ class Prepared(NamedTuple):
     @property
     def is_sphere(self) -> bool:
         """Whether it is one in the norm, and so has a closed form."""
-        return self.form.traits.is_sphere and self.whitener is None
+        return self.form.traits.is_sphere and not self.form.traits.is_whitened
 
     @property
     def unit(self) -> Array | int:
@@ -221,7 +221,7 @@ def _of_norm(form: Form, objective: Objective | None, is_quick: bool) -> Prepare
     may_be_rough = whitener is not None or not form.traits.is_ellipsoid
     analyze = functools.partial(_analyze_norm, may_be_rough, has_metric, is_quick)
     found = _analyzed(analyze, form if whitener is None else whitener.form(form))
-    if form.traits.is_sphere and whitener is None:  # Its closed form cannot fail.
+    if found.is_sphere:  # Its closed form cannot fail.
         found = found._replace(status=jnp.zeros((), jnp.int32), is_empty=jnp.zeros((), bool))
     if form.traits.is_ellipsoid:  # A batch of them then shares these zeros.
         zeros = jnp.zeros(len(form.half), form.half.dtype)

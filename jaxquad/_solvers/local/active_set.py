@@ -103,7 +103,7 @@ def _predict(problem: Problem, candidate: kkt.Candidate, proximal: Array) -> tup
     enters, leaves = jnp.minimum(*ends), jnp.maximum(*ends)
     moves = enters < leaves
     # A nearly linear cost crosses its whole range within a few digits of the multiplier.
-    is_cost = problem.objective.slope is not None
+    is_cost = problem.objective.is_cost
     tolerance = 4 * epsilon(v.dtype) if is_cost else PREDICTION_TOLERANCE
 
     def narrow(bracket: _Bracket) -> _Bracket:

@@ -123,13 +123,12 @@ def blank(problem: Problem) -> Factor:
 
 def factorize(problem: Problem, hessian: Hessian, penalties: Array) -> Factor:
     if isinstance(problem.rows, Ramps):
-        return _factorize_banded(problem, problem.rows, hessian, penalties)
+        return factorize_banded(problem, problem.rows, hessian, penalties)
     if problem.is_quadric_in_box and is_separable(problem):
         border = jnp.where(hessian.free, hessian.normals, 0) * jnp.sqrt(penalties[0])
         return Diagonal(separable_diagonal(problem, hessian), border)
-    if not problem.is_convex:  # There the shift has a long formula.
-        free, shift = stored((hessian.free, hessian.shift))
-        hessian = hessian._replace(free=free, shift=shift)
+    free, shift = stored((hessian.free, hessian.shift))  # The shift has a long formula.
+    hessian = hessian._replace(free=free, shift=shift)
     return Dense(_linalg.cholesky(dense_matrix(problem, hessian, penalties)))
 
 
@@ -169,7 +168,7 @@ def _restricted(matrix: Array, diagonal: Array, free: Array) -> Array:
     return matrix * kept[:, None] * kept[None] + identity * jnp.where(free, diagonal, 1)[None]
 
 
-def _factorize_banded(problem: Problem, ramps: Ramps, hessian: Hessian, penalties: Array) -> Banded:
+def factorize_banded(problem: Problem, ramps: Ramps, hessian: Hessian, penalties: Array) -> Banded:
     shape, on_ramps = (len(problem.x) // ramps.size, ramps.size), penalties[problem.blocks.count :]
     free = hessian.free.reshape(shape)
     diagonal = (

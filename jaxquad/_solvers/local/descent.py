@@ -9,16 +9,12 @@ from jaxquad._batching.control import if_any, loop
 from jaxquad._numerics import default_tolerance, epsilon, largest, select
 from jaxquad._problem import verdict
 from jaxquad._problem.problem import Problem
-from jaxquad._problem.scaling import Scaling, in_own_units
-from jaxquad._solvers.local import active_set, conic, interior_point, kkt, singular, tangents
+from jaxquad._problem.scaling import Scaling
+from jaxquad._solvers.local import interior_point, kkt, singular
 from jaxquad._solvers.local.polish import polish
 
 # How small a slack or its multiplier must be, relatively, to tell which of the two vanishes.
 CLEAR_ENOUGH = 1e-7
-# The polish of a convex problem mends a wrong guess more surely, so it can start sooner.
-CLEAR_ENOUGH_IF_CONVEX = 1e-4
-# A further descent goes on from where the last broke down, in units that suit that point.
-DESCENTS = 3
 # How much wider each trust region is than the last; and up to where one counts as narrow.
 GROWTH = 8
 NARROW = 1 / 16
@@ -116,13 +112,11 @@ def finish(
     problem: Problem, estimate: interior_point.Estimate, tol: Array, max_steps: Array
 ) -> Minimum:
     """The minimum of a scaled problem that `estimate` is near."""
-    is_ray = estimate.has_diverged & problem.is_convex
-    start = select(is_ray, estimate.candidate.admissible(problem), estimate.on_face)
-    polished = polish(problem, start, tol, max_steps - estimate.steps, is_ray)
+    polished = polish(problem, estimate.on_face, tol, max_steps - estimate.steps)
     (v, multipliers), eps = polished.best, epsilon(tol.dtype)
     is_feasible = polished.error < jnp.inf
     # On an empty set the multipliers grow along a ray that proves it. Small ones play no part.
-    rough = select(is_ray, polished.iterate.admissible(problem), estimate.candidate)
+    rough = estimate.candidate
     is_small = jnp.abs(rough.multipliers) <= eps * largest(rough.multipliers)
     ray = rough._replace(multipliers=jnp.where(is_small, 0, rough.multipliers))
     # Near a tangency, a violation gains twice its product with the multiplier. Allow double.
@@ -147,14 +141,10 @@ def finish(
         regular.is_stationary, polished.best, select(is_close | is_feasible, latest, first)
     )
     is_stiff = jnp.max(singular.stiffness(problem, near)) > singular.STIFF
-    if problem.is_convex:  # Its multipliers are its proof, and a far start makes them large too.
-        is_stiff &= ~kkt.is_sharp(problem, near) & ~problem.blocks.has_thin_norm()
     is_wanted = (is_stiff | ~regular.is_stationary) & (regular.steps < max_steps)
 
     def at_singular_point() -> Minimum:
         point, witness, is_singular = singular.approach(problem, near)
-        if problem.is_convex:
-            witness = select(regular.is_stationary, regular.witness, witness)
         is_found = is_wanted & jnp.any(is_singular) & verdict.will_pass(problem, point, tol)
         loss = problem.objective.rise(v, point)
         is_better = is_found & (~regular.is_stationary | (loss <= regular.doubt))
@@ -171,43 +161,3 @@ def _on_clear_face(problem: Problem, estimate: interior_point.Estimate) -> kkt.C
     is_near = jnp.abs(face.v - inner) <= (1 + jnp.abs(inner)) / singular.STIFF
     presses = kkt.is_held(problem, face.v, problem.objective.gradient(face.v))
     return face._replace(v=jnp.where(is_near | presses, face.v, inner))
-
-
-class _State(NamedTuple):
-    minimum: Minimum
-    descents: Array
-
-
-def solve(given: Problem, tol: Array, max_steps: Array) -> kkt.Proposal:
-    """The minimum of a convex problem, in any units."""
-
-    def goes_on(state: _State) -> Array:
-        is_done = state.minimum.is_stationary | state.minimum.has_diverged
-        return ~is_done & (state.descents < DESCENTS) & (state.minimum.steps < max_steps)
-
-    def descend(given: Problem, state: _State) -> _State:
-        v, steps = state.minimum.witness.v, state.minimum.steps
-        problem, scaling = in_own_units(given, v)
-        wanted = jnp.where(state.descents == 0, CLEAR_ENOUGH_IF_CONVEX, default_tolerance(v.dtype))
-        wanted = wanted.astype(v.dtype)
-        estimate = conic.minimize(problem, v / scaling.lengths, wanted, max_steps - steps)
-        found = finish(problem, estimate, tol, max_steps - steps).unscaled(scaling)
-        return _State(found._replace(steps=steps + found.steps), state.descents + 1)
-
-    first = (
-        _by_active_set(given, tol, max_steps) if given.is_quadric_in_box else Minimum.none(given)
-    )
-    found = loop(goes_on, descend, _State(first, jnp.zeros((), jnp.int32)), given).minimum
-    duals = tangents.duals_of(given, found.witness, ~found.is_feasible)
-    return kkt.Proposal(found.point, found.witness, duals, ~found.is_feasible, found.steps)
-
-
-def _by_active_set(problem: Problem, tol: Array, max_steps: Array) -> Minimum:
-    """It takes a third of a descent's steps, and seldom fails."""
-    # It squares a norm, and so cannot tell where a thin one holds the point.
-    max_steps = jnp.where(problem.blocks.has_thin_norm(), 0, max_steps)
-    candidate, _, converged, steps = active_set.iterate(problem, tol, max_steps)
-    none, is_found = Minimum.none(problem), converged & kkt.is_sharp(problem, candidate)
-    witness = select(is_found, candidate, none.witness)
-    found = none._replace(point=witness.v, witness=witness, steps=steps)
-    return found._replace(is_feasible=is_found, is_stationary=is_found)

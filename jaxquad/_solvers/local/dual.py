@@ -7,13 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxquad import _linalg
 from jaxquad._batching.staging import staged
 from jaxquad._batching.tiling import Tiles
 from jaxquad._native.calls import Native, Operation
 from jaxquad._problem.problem import Problem
-from jaxquad._problem.rows import DenseRows, Ramps
-from jaxquad._solvers.local import cholesky, pivoted, tangents
+from jaxquad._problem.rows import Ramps
+from jaxquad._solvers.local import cholesky, tangents
 from jaxquad._solvers.local.kkt import Candidate, Face, FaceSolver, Proposal
 
 Method = Callable[[Problem, Array, Array], Proposal]
@@ -26,7 +25,7 @@ MOST_INDEFINITE = 200
 TILE_FACTOR, LEAST_WORKSPACE = 32, 2**9
 
 
-def or_else(method: Method) -> Method:
+def or_else(method: Method, tiles: Tiles | None = None) -> Method:
     """The dual method where the kernel runs, and `method` elsewhere."""
 
     def solve(problem: Problem, tol: Array, max_steps: Array) -> Proposal:
@@ -38,7 +37,9 @@ def or_else(method: Method) -> Method:
             duals = tangents.residuals_of_norms(problem, problem.x)
             return Proposal(problem.x, witness, duals, no, max_steps)
 
-        operands, schedule = _schedule(problem, Operation.DUAL, 2, applies(problem))
+        operands, schedule = _schedule(
+            problem, Operation.DUAL, 2, applies(problem), tiles or _tiles(problem)
+        )
         return staged(in_jax, schedule, like)(operands, tol, max_steps, problem)
 
     return solve
@@ -54,9 +55,8 @@ def on_face_or_else(solver: FaceSolver) -> FaceSolver:
             return jnp.concatenate(solver(*place, Candidate(rhs[:n], rhs[n:])))
 
         # The kernel measures directions by the objective's curvature, which a cost may lack.
-        is_compiled = applies(problem) and problem.objective.slope is None
-        is_compiled &= problem.is_convex or n <= MOST_INDEFINITE
-        operands, schedule = _schedule(problem, Operation.FACE, 5, is_compiled)
+        is_compiled = applies(problem) and not problem.objective.is_cost and n <= MOST_INDEFINITE
+        operands, schedule = _schedule(problem, Operation.FACE, 5, is_compiled, _tiles(problem))
         point = (*candidate, face.free, face.active)
         solution = staged(in_jax, schedule, lambda *args: args[2])(
             operands, point, jnp.concatenate(rhs), (problem, candidate, face)
@@ -73,25 +73,23 @@ def applies(problem: Problem) -> bool:
     most = MOST_DENSE
     if problem.is_quadric_in_box and not problem.is_convex:
         most = MOST_SEPARABLE if cholesky.is_separable(problem) else MOST_IN_BOX
-    return len(problem.x) <= most and problem.objective.slope is None
+    return len(problem.x) <= most and not problem.objective.is_cost
 
 
 def _tiles(problem: Problem) -> Tiles:
     workspace = max(TILE_FACTOR * cholesky.workspace(problem), LEAST_WORKSPACE)
-    if problem.is_convex and isinstance(problem.rows, DenseRows):
-        workspace = max(workspace, _linalg.workspace_in_one_piece(pivoted.side(problem)))
     return Tiles(workspace)
 
 
 def _schedule(
-    problem: Problem, operation: Operation, more: int, is_compiled: bool
+    problem: Problem, operation: Operation, more: int, is_compiled: bool, tiles: Tiles
 ) -> tuple[Any, Any]:
     """The operands that describe a problem, and the schedule for those and `more`."""
     if not is_compiled:
-        return (), _tiles(problem)
+        return (), tiles
     operands = _operands(problem)
     count, n = len(operands) + more, len(problem.x)
-    return operands, Native(_tiles(problem), operation, count, n, layout=_layout(problem))
+    return operands, Native(tiles, operation, count, n, layout=_layout(problem))
 
 
 def _operands(problem: Problem) -> list[Array]:

@@ -93,7 +93,7 @@ def force_scale(problem: Problem, v: Array, at: Residuals) -> Array:
 def _largest_force(problem: Problem, forces: Array) -> Array:
     """In each coordinate's own unit."""
     roots = jnp.sqrt(problem.objective.diagonal())
-    is_cost = problem.objective.slope is not None
+    is_cost = problem.objective.is_cost
     return largest(forces) if is_cost else roots * largest(divide(forces, roots))
 
 

@@ -8,17 +8,15 @@ gives way to its multiplier: 0 if it is rigid, infinite if it is inactive. A sma
 dependent constraints harmless (Friedlander and Orban's dual regularization).
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxquad._batching.control import if_any, loop
-from jaxquad._numerics import divide, epsilon, largest, matmul, select
+from jaxquad._numerics import divide, epsilon, largest, select
 from jaxquad._problem.problem import Constraints, Jacobian, Problem
 from jaxquad._problem.rows import Ramps
-from jaxquad._sets.form import Form
 from jaxquad._solvers.local import cholesky, kkt, pivoted
 from jaxquad._solvers.local.cholesky import Factor, Hessian
 
@@ -99,32 +97,18 @@ class Guarded(NamedTuple):
     problem: Problem
     hessian: Hessian
     compliance: Array
-    quick: _Condensed | _Bordered
+    quick: _Condensed
     needs_care: Array
 
-    def solve(self, top: Array, bottom: Array, pulls: Sequence[Array] = ()) -> kkt.Candidate:
-        """Each norm adds `F'pull` to `top`; `pulls` then has an array for each group of blocks."""
-        blocks, forces = self.problem.blocks, jnp.zeros_like(top)
-        if pulls:
-            forces = blocks.layout.fold(blocks.map(_pulled, items=list(zip(blocks.forms, pulls))))
-        quick = self.quick.solve(top + forces, bottom)
+    def solve(self, top: Array, bottom: Array) -> kkt.Candidate:
+        quick = self.quick.solve(top, bottom)
 
         def carefully() -> kkt.Candidate:
             # Factorized anew each time: carrying the factors would slow the usual case.
-            factors = pivoted.factorize(self.problem, self.hessian, self.compliance)
-            multipliers = self.hessian.multipliers
-            targets = pivoted.as_targets(self.problem, multipliers, pulls) if pulls else None
-            careful = factors.solve(
-                self.hessian.free, _jacobian(self.problem, self.hessian), top, bottom, targets
-            )
+            careful = _Pivoted.of(self.problem, self.hessian, self.compliance).solve(top, bottom)
             return select(self.needs_care, careful, quick)
 
         return if_any(self.needs_care, carefully, quick)
-
-
-def _pulled(item: tuple[Form, Array]) -> Array:
-    form, pull = item
-    return jnp.zeros_like(form.half) if form.norm is None else matmul(pull, form.norm.factor)
 
 
 System = _Bordered | _Separable | _Condensed | _Pivoted | Guarded
@@ -187,12 +171,6 @@ def indefinite(problem: Problem, hessian: Hessian, compliance: Array) -> System:
         return convexified(problem, hessian, compliance, jnp.zeros((), jnp.int32))[0]
     if problem.is_quadric_in_box and cholesky.is_separable(problem):
         return definite(problem, hessian, compliance)[0]
-    if problem.is_quadric_in_box and problem.is_convex and not problem.blocks.forms[0].is_fitted:
-        quick = definite(problem, hessian, compliance)[0]
-        if not problem.blocks.has_factor.any():
-            return quick
-        assert isinstance(quick, _Bordered)
-        return Guarded(problem, hessian, compliance, quick, problem.blocks.has_thin_norm())
     return _Pivoted.of(problem, hessian, compliance)
 
 
@@ -219,14 +197,6 @@ def convexified(
     The levels are tried from `level` upward.
     """
     eps, is_banded = epsilon(compliance.dtype), isinstance(problem.rows, Ramps)
-    if problem.is_convex and problem.is_quadric_in_box and not problem.blocks.has_factor.any():
-        return indefinite(problem, hessian, compliance), level
-    if problem.is_convex and not is_banded:
-        penalties = divide(1, compliance)
-        factor = cholesky.factorize(problem, hessian, penalties)
-        quick = _Condensed(factor, hessian.free, _jacobian(problem, hessian), penalties)
-        needs_care = _needs_care(problem, hessian, penalties) | ~factor.is_positive()
-        return Guarded(problem, hessian, compliance, quick, needs_care), level
     jacobian, ones = _jacobian(problem, hessian), jnp.ones_like(problem.x)
     shortfall = jnp.maximum(kkt.gershgorin_shift(problem, hessian.multipliers, ones), 0)
     stiffness = kkt.curvature_size(problem, hessian.multipliers) + shortfall + hessian.shift

@@ -5,7 +5,6 @@ costs several times as much, and takes any W that is regular along the constrain
 reason, a quadric with the matrix `F'F` enters by the rows of F, each of compliance `1 / mu`.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -29,34 +28,16 @@ class Pivoted(NamedTuple):
     kept: Array  # The indices of those constraints.
     penalties: Array  # Of the others.
 
-    def solve(
-        self,
-        free: Array,
-        jacobian: Jacobian,
-        top: Array,
-        bottom: Array,
-        targets: Array | None = None,
-    ) -> kkt.Candidate:
-        """`targets` are those of the norms' rows, from `as_targets`."""
+    def solve(self, free: Array, jacobian: Jacobian, top: Array, bottom: Array) -> kkt.Candidate:
         n, keeps_all = len(top), len(self.kept) == len(bottom)
         top = top if keeps_all else top + jacobian.transpose(self.penalties * bottom)
         rhs = jnp.concatenate([jnp.where(free, top, 0), bottom if keeps_all else bottom[self.kept]])
-        padded = jnp.append(
-            rhs, jnp.zeros_like(self.scales[len(rhs) :]) if targets is None else targets
-        )
+        padded = jnp.pad(rhs, (0, len(self.scales) - len(rhs)))
         solution = self.scales * self.factors.solve(self.scales * padded)
         dv, dm = solution[:n], solution[n : len(rhs)]
         if not keeps_all:
             dm = (self.penalties * (jacobian.apply(dv) - bottom)).at[self.kept].set(dm)
         return kkt.Candidate(dv, dm)
-
-
-def side(problem: Problem) -> int:
-    """That of the matrix."""
-    n = len(problem.x)
-    factors = [form.norm.factor for form in problem.blocks.forms if form.norm is not None]
-    unsquared = sum(len(factor) * min(factor.shape[1:]) for factor in factors)
-    return n + min(len(problem.is_inequality), n + SPARE_ROWS) + unsquared
 
 
 def factorize(problem: Problem, hessian: Hessian, compliance: Array) -> Pivoted:
@@ -81,20 +62,6 @@ def factorize(problem: Problem, hessian: Hessian, compliance: Array) -> Pivoted:
     rows, matrix = rows * roots[:, None] * scales[None], matrix * scales[:, None] * scales[None]
     factors = LU.of(jnp.block([[matrix, rows.T], [rows, corner]]))
     return Pivoted(factors, jnp.concatenate([scales, roots]), kept, penalties)
-
-
-def as_targets(problem: Problem, multipliers: Array, pulls: Sequence[Array]) -> Array:
-    """A force `F'pull` of each norm, as a right-hand side of its rows. There a large pull across a
-    thin axis rounds no other force away. `pulls` has an array for each group of blocks."""
-    blocks, targets = problem.blocks, []
-    groups = zip(blocks.forms, blocks.layout.split_blocks(multipliers[: blocks.count]), pulls)
-    for form, mu, pull in groups:
-        if form.norm is not None:
-            reduced = over_group(
-                lambda norm: norm.reduced()[0].target, form.norm._replace(target=pull)
-            )
-            targets.append((reduced / (mu * form.gain)[:, None]).ravel())
-    return jnp.concatenate(targets)
 
 
 def _take_out_squares(

@@ -17,8 +17,6 @@ from jaxquad._solvers.local.cholesky import Hessian
 
 # Two or three steps are usual; the rest are for changes of the active set.
 MAX_STEPS = 12
-# A ray's steps have only to find the active bounds.
-RAY_STEPS = 5
 # The verdict evaluates the constraints again, and may round them differently: so aim within `tol`.
 AIM = 7 / 8
 
@@ -31,17 +29,13 @@ class State(NamedTuple):
     steps: Array
 
 
-def polish(
-    problem: Problem, start: kkt.Candidate, tol: Array, max_steps: Array, is_ray: Array
-) -> State:
-    """If the start `is_ray`, its multipliers stay, and the steps go to where its constraints,
-    so weighed, are least."""
+def polish(problem: Problem, start: kkt.Candidate, tol: Array, max_steps: Array) -> State:
     limit, zero = jnp.minimum(max_steps, MAX_STEPS), jnp.zeros((), jnp.int32)
     state = State(start, start.admissible(problem), jnp.full_like(tol, jnp.inf), zero > 0, zero)
-    return loop(lambda s: ~s.is_done & (s.steps < limit), _step, state, problem, tol, is_ray)
+    return loop(lambda s: ~s.is_done & (s.steps < limit), _step, state, problem, tol)
 
 
-def _step(problem: Problem, tol: Array, is_ray: Array, state: State) -> State:
+def _step(problem: Problem, tol: Array, state: State) -> State:
     state = state._replace(iterate=state.iterate._replace(v=without_specks(state.iterate.v)))
     candidate = state.iterate.admissible(problem)
     at = kkt.residuals(problem, candidate)
@@ -54,7 +48,7 @@ def _step(problem: Problem, tol: Array, is_ray: Array, state: State) -> State:
     slope = jnp.maximum(largest(problem.objective.gradient_size(candidate.v)), 1)
     forces = kkt.slope_sizes(problem, at).transpose(jnp.abs(candidate.multipliers))
     has_diverged = largest(forces) * epsilon(tol.dtype) ** 0.75 > slope
-    is_feasible &= ~has_diverged & ~is_ray
+    is_feasible &= ~has_diverged
     error = jnp.where(is_feasible, jnp.where(is_balanced, stationarity, 1), jnp.inf)
     # The start is seldom as exact as one step makes it.
     is_settled = (stationarity <= tol) & is_balanced & (state.steps > 0)
@@ -62,19 +56,17 @@ def _step(problem: Problem, tol: Array, is_ray: Array, state: State) -> State:
     best, error = select(
         is_done | (error < state.error), (candidate, error), (state.best, state.error)
     )
-    is_done |= jnp.where(is_ray, state.steps >= RAY_STEPS, has_diverged)
-    is_done |= state.is_done | ~jnp.isfinite(stationarity)
+    is_done |= has_diverged | state.is_done | ~jnp.isfinite(stationarity)
 
     def step() -> kkt.Candidate:
         # Across a thin norm, the tangents' normal is the better guess at the answer's.
-        pull = jnp.where(is_ray, problem.objective.gradient(candidate.v), 0)
-        force = jnp.where(is_ray, at.gradient, planes.gradient) - pull
-        free = (candidate.v == state.iterate.v) & ~kkt.is_held(problem, candidate.v, force)
-        gradient = jnp.where(is_settled & ~is_ray, 0, at.gradient - pull)
+        is_held = kkt.is_held(problem, candidate.v, planes.gradient)
+        free = (candidate.v == state.iterate.v) & ~is_held
+        gradient = jnp.where(is_settled, 0, at.gradient)
         active = kkt.is_active(problem, candidate.multipliers)
         active |= planes.constraints.values > epsilon(tol.dtype) * planes.terms.values
         here = planes._replace(gradient=gradient)
-        return _newton_step(problem, state, candidate, here, free, active & ~is_ray)
+        return _newton_step(problem, state, candidate, here, free, active)
 
     return State(if_any(~is_done, step, candidate), best, error, is_done, state.steps + 1)
 
@@ -121,7 +113,7 @@ def face_terms(
     """
     curvature = kkt.curvature_size(problem, kkt.without_norms(problem, candidate.multipliers))
     force = largest(jnp.where(free, at.gradient_size, 0))
-    if problem.objective.slope is not None:
+    if problem.objective.is_cost:
         # A linear cost has no curvature, so its slope over a unit of length stands in.
         force = jnp.where(force > 0, force, 1)
         curvature = jnp.maximum(curvature, force)

@@ -31,7 +31,8 @@ AIM = 1 / 4
 def applies(problem: Problem) -> bool:
     is_diagonal = all(form.is_diagonal and form.center is None for form in problem.blocks.forms)
     is_single = len(problem.is_inequality) == 1 and isinstance(problem.rows, DenseRows)
-    return problem.is_convex and is_single and is_diagonal and problem.objective.metric is None
+    is_plain = problem.objective.metric is None and not problem.objective.is_cost
+    return problem.is_convex and is_single and is_diagonal and is_plain
 
 
 class _Knapsack(NamedTuple):

@@ -86,7 +86,7 @@ def approach(given: Problem, near: kkt.Candidate) -> Limit:
         point,
     )
     point = keep_on_bounds(without_specks(point), given, limit.v, problem)
-    stiffer = 1 if given.is_convex else STIFFER * eps ** (DIGITS - 0.5)
+    stiffer = STIFFER * eps ** (DIGITS - 0.5)
     witness = kkt.Candidate(
         point + (before.v - limit.v) / stiffer,
         before.multipliers + (stiffer - 1) * limit.multipliers,

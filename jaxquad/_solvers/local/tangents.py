@@ -15,7 +15,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxquad._batching.control import loop
-from jaxquad._numerics import divide, epsilon, finite_or, largest, matmul, select, unit_of
+from jaxquad._numerics import divide, epsilon, finite_or, largest, matmul, norm, select, unit_of
 from jaxquad._problem.problem import Constraints, Problem
 from jaxquad._problem.verdict import gap_tolerance
 from jaxquad._sets.form import Form
@@ -35,7 +35,7 @@ def at(
     (v, multipliers), blocks, objective = candidate, problem.blocks, problem.objective
     constraints, terms = problem.constraints(v), problem.terms(v)
     if blocks.has_factor.any():
-        items = [*zip(blocks.forms, _split(problem, duals))]
+        items = [*zip(blocks.forms, split(problem, duals))]
         planes = blocks.map(_plane, v, problem.block_multipliers(multipliers), items=items)
         constraints, terms = (
             Constraints(
@@ -66,6 +66,8 @@ def _plane(item: tuple[Form, Array], v: Array, mu: Array) -> tuple[tuple[Array, 
     curved = form.evaluate(v), form.terms(v)
     if form.norm is None:
         return curved
+    if form.head is not None:
+        return _plane_of_cone(form, u / jnp.maximum(norm(u), 1), v)
     z, gain, reach = form.offset(v), form.gain, form.radius() * jnp.sqrt(jnp.sum(u * u))
     normal, terms = matmul(u, form.norm.factor), form.norm.terms(z)
     value = 2 * (jnp.sum(u * form.norm.residual(z)) - reach)
@@ -77,12 +79,23 @@ def _plane(item: tuple[Form, Array], v: Array, mu: Array) -> tuple[tuple[Array, 
     return plane if form.is_convex else select(mu[0] * gain > 0, plane, curved)
 
 
+def _plane_of_cone(form: Form, u: Array, v: Array) -> tuple[tuple[Array, Array], ...]:
+    """For any `u` within the unit ball, the cone lies where `u'(Fv - t)` is at most its head."""
+    assert form.norm is not None and form.head is not None
+    z, (tail, head) = form.offset(v), (form.norm, form.head)
+    normal = (matmul(u, tail.factor) - head.factor[0]) / 2
+    normal_size = (matmul(jnp.abs(u), tail.sizes) + head.sizes[0]) / 2
+    size = jnp.sum(jnp.abs(u) * tail.terms(z)) + head.terms(z)[0]
+    size += 0 if form.center is None else jnp.sum(2 * normal_size * jnp.abs(v))
+    return (jnp.sum(u * tail.residual(z)) - head.residual(z)[0], normal), (size, normal_size)
+
+
 def residuals_of_norms(problem: Problem, v: Array) -> Array:
     """End to end. They are the duals, but for the rounding of `v`."""
     return ravel_pytree(problem.blocks.prepare(_residual, v))[0] if problem.blocks.count else v[:0]
 
 
-def _split(problem: Problem, duals: Array) -> tuple[Array, ...]:
+def split(problem: Problem, duals: Array) -> tuple[Array, ...]:
     """An array for each group of blocks. It has no entries for a quadric that is no norm."""
     return ravel_pytree(problem.blocks.prepare(_residual, problem.x))[1](duals)
 
@@ -129,7 +142,7 @@ def duals_of(problem: Problem, candidate: kkt.Candidate, is_ray: Array | bool = 
 
         def force_of(duals: Array) -> Array:
             return problem.weighed(
-                multipliers, blocks.map(_force, items=[*zip(blocks.forms, _split(problem, duals))])
+                multipliers, blocks.map(_force, items=[*zip(blocks.forms, split(problem, duals))])
             )
 
         weights = for_rows(lambda factor, mu, _: jnp.full_like(factor[:, 0], mu), v)

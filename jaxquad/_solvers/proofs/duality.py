@@ -6,7 +6,7 @@ It needs no factorization.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxquad._numerics import epsilon, largest, sqrt, unit_of
+from jaxquad._numerics import default_tolerance, epsilon, largest, sqrt, unit_of
 from jaxquad._problem import verdict
 from jaxquad._problem.problem import Problem
 from jaxquad._problem.rows import DenseRows
@@ -15,35 +15,46 @@ from jaxquad._solvers.local import kkt
 from jaxquad._solvers.proofs import certificate
 
 
-def bound_distance(
+def lower_bound(
     problem: Problem, witness: kkt.Candidate, at: kkt.Residuals, is_ray: Array, tol: Array
 ) -> Array:
-    """A bound on the distance to a convex set. It is infinite if a ray proves the set empty."""
+    """On the distance or the cost. It is infinite if a ray proves the set empty."""
     objective, (v, multipliers) = problem.objective, witness
     # In this unit of length the objective neither overflows nor underflows.
     limit = 2.0 ** (jnp.finfo(v.dtype).maxexp // 3)
     unit = jnp.clip(
         unit_of(largest(jnp.sqrt(objective.diagonal()) * (v - problem.x))), 1 / limit, limit
     )
+    unit = jnp.ones_like(unit) if objective.is_cost else unit
     # Without the objective, a positive bound proves the set empty.
     factor = jnp.where(is_ray, 1 / unit_of(largest(multipliers)), 1 / unit**2)
     objective = objective.scaled(jnp.ones_like(unit), jnp.where(is_ray, 0, factor))
     problem, multipliers = problem._replace(objective=objective), multipliers * factor
     at = at._replace(gradient=at.gradient * factor, gradient_size=at.gradient_size * factor)
-    rise = bound(problem, kkt.Candidate(v, multipliers), at, is_ray)
+    if objective.is_cost:
+        # Along an endless straight coordinate, a slope within the tolerance of 0 counts as 0.
+        share = default_tolerance(v.dtype) / verdict.rounding(v) / 2
+        at = at._replace(gradient_size=at.gradient_size * jnp.where(is_ray, 1, share))
+    rise = bound(problem, kkt.Candidate(v, multipliers), at, is_ray | objective.is_cost)
     # A set that is empty by less than the tolerance has points that count as feasible.
     is_empty = is_ray & (rise > tol * jnp.sum(jnp.abs(multipliers) * at.terms.values))
+    if objective.is_cost:
+        # A slope that counts as 0 may still be felt over a move as long as the point.
+        rise -= 2 * verdict.rounding(v) * jnp.sum(at.gradient_size * jnp.abs(v))
+        least = jnp.where(is_ray, -jnp.inf, certificate.from_rise(problem, rise))
+        return jnp.where(is_empty, jnp.inf, least)
     distance = sqrt(2 * certificate.from_rise(problem, jnp.maximum(rise, 0))) * unit
     return jnp.where(is_ray, jnp.where(is_empty, jnp.inf, 0), distance)
 
 
 def bound(
-    problem: Problem, candidate: kkt.Candidate, at: kkt.Residuals, is_ray: Array | bool = False
+    problem: Problem, candidate: kkt.Candidate, at: kkt.Residuals, is_lenient: Array | bool = False
 ) -> Array:
     """The least that the Lagrangian can be within the bounds, measured from `f(problem.lowest())`.
 
     `at` is from `tangents.at`. The bound is -inf unless each quadric with a multiplier bends the
-    Lagrangian upward by construction.
+    Lagrangian upward by construction. If it `is_lenient`, a slope that is only rounding counts as
+    none along a coordinate with no curvature and no end.
     """
     (v, multipliers), blocks = candidate, problem.blocks
     curvature, is_convex = problem.objective.least_curvature(), jnp.ones((), bool)
@@ -55,14 +66,16 @@ def bound(
         reach = jnp.min(blocks.map(_reach, v).reshape(-1, len(v)), axis=0)
         low, high = jnp.maximum(low, -reach), jnp.minimum(high, reach)
     least = certificate.lagrangian(problem, candidate, _with_exact_rows(problem, v, at))
-    least += certificate.fall_along(at, curvature * (1 - verdict.rounding(v)), low, high, is_ray)
+    least += certificate.fall_along(
+        at, curvature * (1 - verdict.rounding(v)), low, high, is_lenient
+    )
     is_valid = is_convex & jnp.all(~problem.is_inequality | (multipliers >= 0))
     return jnp.where(is_valid & (least < jnp.inf), least, -jnp.inf)
 
 
 def _reach(form: Form, v: Array) -> Array:
     """A move that surely leaves a rotated ellipsoid. Its tangent plane no longer shows that."""
-    if form.norm is None or form.traits.is_negated:
+    if form.norm is None or form.traits.is_negated or form.head is not None:
         return jnp.full_like(v, jnp.inf)
     longest = jnp.sqrt(form.constant / -form.least_curvature())
     return jnp.where(longest > 0, 2 * (longest + jnp.abs(form.offset(v))), jnp.inf)

@@ -113,7 +113,7 @@ def find_sheets(problem: Problem, analyses: tuple[Analysis, ...]) -> Sheets:
     overlaps = jnp.stack(blocks.map(_by_bounds, problem.lower, problem.upper, items=analyses))
 
     def by_row(row: Array, limit: Array) -> Array:
-        is_local = blocks.total((row != 0).astype(row.dtype)) == jnp.sum(
+        is_local = blocks.total(blocks.layout.lift(row != 0).astype(row.dtype)) == jnp.sum(
             (row != 0).astype(row.dtype)
         )
         found = blocks.map(_by_row, row, jnp.broadcast_to(limit, row.shape), items=analyses)
@@ -139,6 +139,21 @@ def find_sheets(problem: Problem, analyses: tuple[Analysis, ...]) -> Sheets:
     overlap = jnp.min(overlaps, axis=0)
     axes = jnp.where(blocks.spread(overlaps[0] <= overlaps[1]), axes, -axes)
     return Sheets(axes, jnp.where(overlap < jnp.inf, signs, 0), 2 * finite_or(overlap, 0) + waists)
+
+
+def as_cone(analysis: Analysis, axis: Array, has_sheet: Array) -> Form:
+    """The convex body within the sheet that `axis` points into, to rounding; or all of space."""
+    cone, basis = _cone_of(analysis), analysis.basis
+    directions = jnp.eye(len(axis), dtype=axis.dtype) if basis.vectors is None else basis.vectors.T
+    rows = jnp.sqrt(jnp.abs(cone.values))[:, None] * directions / analysis.lengths[None]
+    is_axis = has_sheet & cone.axis
+    head = jnp.sum(jnp.where(is_axis[:, None], rows, 0), axis=0)
+    head *= jnp.sign(jnp.sum(head * axis))
+    tail = jnp.where((has_sheet & ~cone.axis)[:, None], rows, 0)
+    # A hyperboloid's level takes the place in the tail that the axis has left.
+    level = jnp.where(is_axis, sqrt(jnp.maximum(analysis.shape.level, 0)), 0)
+    offset = jnp.where(has_sheet, 0, jnp.ones_like(head[0]))
+    return Form.cone(tail, level, head, offset)._replace(center=finite_or(cone.center, 0))
 
 
 def cut(

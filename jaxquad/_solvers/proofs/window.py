@@ -34,7 +34,7 @@ def least_of_parabolas(
 def least_rise(problem: Problem) -> Array:
     """The bound on the objective's rise that the bounds alone give: 0, but for rounding."""
     lowest, objective = problem.lowest(), problem.objective
-    if objective.slope is None:
+    if not objective.is_cost:
         return jnp.zeros_like(lowest[0])
     noise, moves = (
         rounding(lowest) * objective.gradient_size(lowest),
@@ -89,7 +89,7 @@ class Window(NamedTuple):
         """Each coordinate's term at the side of the box, and with the whole ball to itself."""
         weights = problem.objective.least_curvature()
         diameter = self.radius + jnp.sqrt(jnp.sum(weights * (v - problem.lowest()) ** 2))
-        in_ball = diameter**2 / weights if problem.objective.slope is None else v + jnp.inf
+        in_ball = diameter**2 / weights if not problem.objective.is_cost else v + jnp.inf
         in_box = jnp.maximum(v - self.lower, self.upper - v) ** 2
         in_box, in_ball = (
             jnp.where(diagonal > 0, diagonal * jnp.tile(a, len(diagonal) // len(v)), 0)

@@ -21,6 +21,7 @@ from jaxquad._solvers.proofs import duality, geometry, incumbent
 from jaxquad._solvers.proofs.relaxation import Goal
 from jaxquad._solvers.proofs.window import Window, least_rise
 from jaxquad._solvers.search import pool, starts
+from jaxquad._solvers.search.convex_start import Beginning
 from jaxquad._solvers.search.pool import Pool
 
 # A stage has this many rounds of branching, each of which counts as so many steps.
@@ -72,16 +73,16 @@ class _Stage(NamedTuple):
 
 
 def search(
-    problem: Problem, guess: kkt.Candidate, size: pool.Size, tol: Array, max_steps: Array
+    problem: Problem, beginning: Beginning, size: pool.Size, tol: Array, max_steps: Array
 ) -> State:
-    task = _Task(problem, geometry.survey(problem), guess, tol, max_steps)
+    task = _Task(problem, geometry.survey(problem), beginning.guess, tol, max_steps)
     zero, is_empty = jnp.zeros((), jnp.int32), task.geometry.is_empty
     least = jnp.where(is_empty, jnp.inf, least_rise(problem))
     cells = Pool.of(problem, size.capacity if has_cells(problem) else 1)
     return loop(
         lambda state: ~state.is_done & (state.steps < max_steps),
         functools.partial(_stage, size),
-        State(Minimum.none(problem), cells, least, zero, zero, zero, is_empty, zero),
+        State(beginning.best, cells, least, zero, zero, zero, is_empty, zero),
         task,
     )
 

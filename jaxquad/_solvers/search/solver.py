@@ -11,7 +11,7 @@ from jaxquad._batching.gathering import fitting_an_accelerator, where_needed
 from jaxquad._batching.tiling import tiled
 from jaxquad._numerics import finite_or, select, sqrt, with_value
 from jaxquad._problem import verdict
-from jaxquad._problem.outcome import MAX_STEPS, UNSETTLED, Effort, Outcome
+from jaxquad._problem.outcome import MAX_STEPS, UNSETTLED, Effort, Minimizer, Outcome
 from jaxquad._problem.problem import Problem
 from jaxquad._problem.scaling import has_underflowed, normalize
 from jaxquad._solution import Status
@@ -20,7 +20,7 @@ from jaxquad._solvers.local import active_set, cholesky, dual, kkt, restriction,
 from jaxquad._solvers.local.polish import without_specks
 from jaxquad._solvers.proofs import certificate, duality
 from jaxquad._solvers.proofs.window import Window, least_rise
-from jaxquad._solvers.search import branch_and_bound, pool, starts
+from jaxquad._solvers.search import branch_and_bound, convex_start, pool
 
 # How many numbers the problems without cells that are searched together may work on. Those with
 # cells differ too much to wait for each other.
@@ -51,7 +51,7 @@ def solve(given: Problem, tol: Array, effort: Effort) -> Outcome:
     is_lossy = has_underflowed(*lax.stop_gradient((given, problem)))
     least = jnp.maximum(result.least, least_rise(lax.stop_gradient(problem)))
     least = certificate.from_rise(lax.stop_gradient(problem), jnp.where(is_lossy, -jnp.inf, least))
-    if problem.objective.slope is None:
+    if not problem.objective.is_cost:
         bound = sqrt(2 * least) / jnp.sqrt(scaling.objective) * scaling.lengths
     else:
         bound = least / scaling.objective * scaling.lengths * scaling.lengths
@@ -66,14 +66,28 @@ def solve(given: Problem, tol: Array, effort: Effort) -> Outcome:
     candidate = kkt.Candidate(v, jnp.pad(multipliers, (0, restriction.added_rows(problem))))
     v, multipliers = with_derivative(_SOLVE_ON_FACE, problem, restricted, candidate, gradient)
     point = v * scaling.lengths
+    point = with_value(point, given.clip(point))
+    # Normalizing has divided each row by the length, and all else by its square.
+    multipliers = scaling.multipliers_before(multipliers[: len(scaling.constraints)])
+    on_blocks, on_rows = multipliers[:count], multipliers[count:] * scaling.lengths
     return Outcome(
-        point=with_value(point, given.clip(point)),
-        multiplier=multipliers[:count] * (scaling.constraints[:count] / scaling.objective),
+        point=point,
+        multiplier=on_blocks,
+        minimizer=_minimizer(given, point, on_blocks, on_rows) if given.objective.is_cost else None,
         steps=result.steps,
         has_converged=result.has_converged & result.is_settled,
         lower_bound=bound,
         failure=jnp.where(result.is_settled, failure, UNSETTLED).astype(jnp.int32),
     )
+
+
+def _minimizer(problem: Problem, v: Array, on_blocks: Array, on_rows: Array) -> Minimizer:
+    multipliers = jnp.concatenate([on_blocks, on_rows]) if problem.has_rows else on_blocks
+    gradient = problem.objective.gradient(v) + problem.constraints(v).jacobian.transpose(
+        multipliers
+    )
+    on_bounds = jnp.where(kkt.is_held(problem, v, gradient), -gradient, 0)
+    return Minimizer(problem.objective.value(v), on_rows, on_bounds)
 
 
 def _settle(problem: Problem, tol: Array, effort: Effort) -> Result:
@@ -142,9 +156,8 @@ def _search(
 ) -> Result:
     guess = known.candidate._replace(v=jnp.where(known.is_sharp, known.candidate.v, jnp.nan))
     max_steps = jnp.where(known.is_settled, 0, max_steps - known.steps)
-    if problem.blocks.has_factor.any():
-        guess = starts.or_within_thin_norms(problem, guess, tol, max_steps)
-    state = branch_and_bound.search(problem, guess, size, tol, max_steps)
+    beginning = convex_start.choose(problem, guess, tol, max_steps)
+    state = branch_and_bound.search(problem, beginning, size, tol, max_steps)
     best, steps = state.best, known.steps + state.steps
     least, is_stationary = state.least, best.is_stationary
     has_converged = is_stationary | verdict.is_gap_closed(problem, best.point, least, tol)

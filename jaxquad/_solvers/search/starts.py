@@ -9,12 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxquad._batching.control import if_any
 from jaxquad._numerics import epsilon, finite_or, select
 from jaxquad._problem.problem import Problem
-from jaxquad._problem.scaling import equilibrate
-from jaxquad._sets.form import Form, Traits
-from jaxquad._solvers.local import conic, descent
 from jaxquad._solvers.local.kkt import Candidate
 from jaxquad._solvers.proofs import relaxation
 from jaxquad._solvers.search.pool import Pool
@@ -43,45 +39,13 @@ def choose(problem: Problem, guess: Candidate, pool: Pool, stage: Array, has_poi
     cell = pool.cells(problem, jnp.argmin(jnp.abs(pool.bounds - level))[None])
     middle, radius = (a[:, 0] for a in relaxation.core(problem, cell.lower, cell.upper))
     # Where the objective has a slope, its lowest point is just a corner.
-    v = cell.point[:, 0] if problem.objective.slope is None else middle
+    v = cell.point[:, 0] if not problem.objective.is_cost else middle
     is_pinned = (stage % 2 == 0) & (stage > 0) & _is_on_flat(problem, middle, radius)
     v = jnp.where(is_pinned, jnp.where(jnp.abs(middle) <= radius, 0, middle), v)
     takes_guess = (stage == 0) & jnp.isfinite(guess.v[0])
     candidate = select(takes_guess, guess, Candidate.at(problem, v))
     # Where the constraints meet at a small angle, the objective draws a descent off the set.
     return Start(candidate, radius, is_pinned, takes_guess | (~has_point & (stage % 4 == 3)))
-
-
-def or_within_thin_norms(
-    problem: Problem, guess: Candidate, tol: Array, max_steps: Array
-) -> Candidate:
-    """`guess`; or if that is NaN and a norm is thin, the nearest point of the norms' solids.
-
-    A descent seldom finds its way along a thin surface. But from outside, the nearest point of the
-    solid is on it, and the conic method finds that however thin it is.
-    """
-    is_needed = jnp.isnan(guess.v[0]) & problem.blocks.has_thin_norm()
-
-    def relax() -> Candidate:
-        relaxed = problem._replace(blocks=problem.blocks.transform(_convex_hull))
-        v = problem.clip(problem.lowest())
-        scaled, scaling = equilibrate(relaxed, v)
-        limit, clarity = jnp.where(is_needed, max_steps, 0), descent.clarity(is_needed, tol)
-        estimate = conic.minimize(scaled, v / scaling.lengths, clarity, limit)
-        v, multipliers = estimate.on_face.admissible(scaled)
-        found = Candidate(v * scaling.lengths, scaling.multipliers_before(multipliers))
-        is_held = jnp.any(found.multipliers[: problem.blocks.count] > 0)
-        return select(is_needed & estimate.has_converged & is_held, found, guess)
-
-    return if_any(is_needed, relax, guess)
-
-
-def _convex_hull(form: Form) -> Form:
-    """The solid of a norm. For any other quadric, one that holds every point."""
-    if form.is_constructed and not form.traits.is_negated:
-        return form.as_solid(1)
-    zeros, one = jnp.zeros_like(form.half), jnp.ones_like(form.gain)
-    return Form(zeros, zeros, -one, one, traits=Traits(is_solid=True, is_ellipsoid=True))
 
 
 def trust_radius(problem: Problem, v: Array, radius: Array) -> Array:

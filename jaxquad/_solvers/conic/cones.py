@@ -9,6 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxquad._numerics import divide
+
 
 def dot(u: Array, w: Array) -> Array:
     return jnp.sum(u * w, axis=-1, keepdims=True)
@@ -22,9 +24,47 @@ def mirrored(u: Array) -> Array:
     return joined(u[:, :1], -u[:, 1:])
 
 
+def radius(u: Array) -> Array:
+    """The length of the tail."""
+    return jnp.sqrt(dot(u[:, 1:], u[:, 1:]))
+
+
 def depth(u: Array) -> Array:
     """The lesser eigenvalue: how far `u` is within the cone."""
-    return u[:, :1] - jnp.sqrt(dot(u[:, 1:], u[:, 1:]))
+    return u[:, :1] - radius(u)
+
+
+def direction(u: Array) -> Array:
+    """The tail at unit length. Any unit vector serves for a tail of 0."""
+    length, first = radius(u), jnp.arange(u.shape[1] - 1, dtype=jnp.int32)[None] == 0
+    return jnp.where(length > 0, divide(u[:, 1:], length), first.astype(u.dtype))
+
+
+def edges(n: Array, u: Array) -> tuple[Array, Array]:
+    """How far `u` is within the side of the cone that the unit vector `n` points to, and within the
+    opposite side."""
+    along = dot(n, u[:, 1:])
+    return u[:, :1] - along, u[:, :1] + along
+
+
+def inward(n: Array) -> Array:
+    """The normal of the side that `n` points to. A multiplier there is a multiple of it."""
+    return joined(jnp.ones_like(n[:, :1]), -n)
+
+
+class Stiffness(NamedTuple):
+    """A symmetric matrix, by its eigenvalues. Two eigenvectors are the normals of opposite sides."""
+
+    n: Array
+    near: Array  # Along `inward(n)`.
+    far: Array  # Along `inward(-n)`.
+    across: Array  # Along all others.
+
+    def apply(self, u: Array) -> Array:
+        near, far = edges(self.n, u)
+        rest = u[:, 1:] - (far - near) / 2 * self.n
+        near, far = self.near * near / 2, self.far * far / 2
+        return joined(near + far, (far - near) * self.n + self.across * rest)
 
 
 def size(u: Array) -> Array:
@@ -54,6 +94,11 @@ class Scaling(NamedTuple):
         middle = joined(cosh, tail / (s[:, :1] + z[:, :1] + 2 * cosh))
         mean = jnp.sqrt(a * b)
         return Scaling(jnp.sqrt(a / b), (s + mirrored(z)) / (2 * cosh), mean * middle, mean)
+
+    def stiffness(self) -> Stiffness:
+        """The inverse of the square of W."""
+        across, stretch = self.gain**-2, (self.axis[:, :1] + radius(self.axis)) ** 2
+        return Stiffness(direction(self.axis), across * stretch, across / stretch, across)
 
     def apply(self, u: Array) -> Array:
         return self.gain * _boost(self.axis, u)

@@ -1,0 +1,152 @@
+// Which constraints hold a point: _solvers/conic/face.py.
+#pragma once
+
+#include "conic_newton.h"
+
+namespace jaxquad {
+namespace {
+
+template <class V>
+class Face {
+ public:
+  Flag<V>*is_active, *is_on_side, *is_at_apex;  // The first is for the linear constraints.
+  V* directions;                                // To the side that each cone touches.
+
+  Face(const Program<V>& program, Arena& arena) : p_(program) {
+    is_active = arena.take<Flag<V>>(p_.linear);
+    take_each(arena, p_.count, {&is_on_side, &is_at_apex});
+    take_each(arena, p_.entries, {&directions, &spare_});
+  }
+
+  // `OnFace.near`: makes the slacks and the multipliers exactly complementary.
+  void snap(V* slacks, V* multipliers) const {
+    for (int64_t j = 0; j < p_.linear; ++j) {
+      slacks[j] = where(is_active[j] | (slacks[j] < 0), 0, slacks[j]);
+      multipliers[j] = where(is_active[j], multipliers[j], 0);
+    }
+    for (int64_t k = 0; k < p_.count; ++k) {
+      const Cone& cone = p_.cones[k];
+      V *s = slacks + cone.head, *z = multipliers + cone.head, *n = directions + cone.head;
+      const V tail = set_direction(n, z, cone.size, -1),
+              width = set_direction(spare_, s, cone.size);
+      copy_if(!(tail > 0), n + 1, spare_ + 1, cone.size - 1);
+      const V force = cone.has_slope ? max(z[0] + tail, 0) / 2 : tail, head = max(s[0], 0);
+      const Flag<V> on_side = is_on_side[k], at_apex = is_at_apex[k];
+      z[0] = where(on_side, force, where(at_apex, max(z[0], tail), 0));
+      s[0] = where(at_apex, 0, where(on_side, head, max(s[0], width)));
+      for (int64_t r = 1; r < cone.size; ++r) {
+        z[r] = where(on_side, -force * n[r], where(at_apex, z[r], 0));
+        s[r] = where(at_apex, 0, where(on_side, head * n[r], s[r]));
+      }
+    }
+  }
+
+ private:
+  const Program<V>& p_;
+  V* spare_;
+};
+
+// The linear solve of a derivative: `solve_in_jax` in _solvers/conic/derivative.py.
+template <class V>
+class ConicFaceSystem {
+ public:
+  ConicFaceSystem(const Call& call, Arena& arena)
+      : setting_(call, arena), p_(setting_.program), face_(p_, arena) {
+    take_each(arena, p_.n, {&v_, &step_});
+    take_each(arena, p_.entries, {&s_, &z_, &miss_, &moved_, &force_step_});
+    take_each(arena, p_.n + p_.entries, {&rhs_, &solution_});
+    compliance_ = arena.take<V>(p_.linear + p_.count);
+  }
+
+  template <class T>
+  void run(Group<double> lanes) {
+    const Operand* operands = p_.other_operands();
+    p_.template load<T>(lanes);
+    const Rows<V, T> point(operands[kPoint], lanes), forces(operands[kMultipliers], lanes);
+    const Rows<V, T> rhs(operands[kRhs], lanes);
+    const Rows<V, bool> flags(operands[kFlags], lanes);
+    for (int64_t i = 0; i < p_.n; ++i) v_[i] = point[i];
+    for (int64_t j = 0; j < p_.entries; ++j) z_[j] = forces[j];
+    for (int64_t i = 0; i < p_.n + p_.entries; ++i) rhs_[i] = rhs[i];
+    for (int64_t j = 0; j < p_.linear; ++j) face_.is_active[j] = flags[j] > 0;
+    for (int64_t k = 0; k < p_.count; ++k) {
+      face_.is_on_side[k] = flags[p_.linear + k] > 0;
+      face_.is_at_apex[k] = flags[p_.linear + p_.count + k] > 0;
+    }
+    factorize();
+    solve();
+    Rows<V, T>(operands[kSolution], lanes).store(solution_, p_.n + p_.entries);
+  }
+
+ private:
+  // The operands after the program's: see `solve_on_face` in _solvers/conic/compiled.py.
+  enum { kPoint, kMultipliers, kFlags, kRhs, kSolution };
+  static constexpr int kRefinements = 4;
+  Setting<V> setting_;
+  Program<V>& p_;
+  Face<V> face_;
+  V *v_, *s_, *z_, *rhs_, *solution_, *step_, *force_step_, *miss_, *moved_, *compliance_;
+
+  void factorize() {
+    auto& [_, units, gauge, system] = setting_;
+    units.set();
+    for (int64_t i = 0; i < p_.n; ++i) step_[i] = p_.clip(i, p_.x[i]);
+    const V least = units.least_length(units.first_length(step_, s_, miss_, compliance_));
+    p_.slacks(s_, v_);
+    face_.snap(s_, z_);
+    copy(system.directions, face_.directions, p_.entries);
+    gauge.set(v_, z_, face_.directions, least);
+    gauge.set_compliance(compliance_, setting_.least_compliance(), gauge.normals);
+    gauge.set_curvature(system.damping, constant<V>(p_.is_cost ? setting_.eps_to(0.6) : 0));
+    for (int64_t j = 0; j < p_.linear; ++j) {
+      system.linear[j] = where(face_.is_active[j], 1 / compliance_[j], 0);
+    }
+    for (int64_t k = 0; k < p_.count; ++k) {
+      const int64_t head = p_.cones[k].head;
+      const V rigid = 1 / compliance_[p_.linear + k],
+              at_apex = where(face_.is_at_apex[k], rigid, 0);
+      const V turning = where(s_[head] > 0, z_[head] / s_[head], rigid);
+      const Flag<V> on_side = face_.is_on_side[k];
+      system.cones[k] = {where(on_side, rigid, at_apex), at_apex, where(on_side, turning, at_apex)};
+    }
+    system.factorize();
+  }
+
+  void solve() {
+    V *dv = solution_, *dz = solution_ + p_.n;
+    const V* bottom = rhs_ + p_.n;
+    clear(solution_, p_.n + p_.entries);
+    for (int refinement = 0; refinement < kRefinements; ++refinement) {
+      p_.apply(miss_, dv);
+      for (int64_t j = 0; j < p_.linear; ++j) miss_[j] = -bottom[j] - miss_[j];
+      for (int64_t k = 0; k < p_.count; ++k) {
+        const int64_t head = p_.cones[k].head, size = p_.cones[k].size;
+        const V* n = face_.directions + head;
+        V *miss = miss_ + head, *force = dz + head;
+        const V along = tail_dot(n, miss, size), side = -(bottom[head] + miss[0] - along) / 2;
+        const Flag<V> on_side = face_.is_on_side[k];
+        for (int64_t r = 1; r < size; ++r) {
+          const V turn = setting_.system.cones[k].across * (miss[r] - along * n[r]);
+          force[r] = where(on_side, -force[0] * n[r] - turn, force[r]);
+        }
+        for (int64_t r = 0; r < size; ++r) {
+          miss[r] = where(on_side, r ? -side * n[r] : side, -bottom[head + r] - miss[r]);
+        }
+      }
+      for (int64_t i = 0; i < p_.n; ++i) step_[i] = rhs_[i] - p_.curvature(i, dv);
+      p_.add_forces(step_, dz);
+      setting_.system.solve(step_, miss_, moved_, force_step_);
+      add(dv, constant<V>(1), step_, p_.n), add(dz, constant<V>(1), force_step_, p_.entries);
+    }
+    // Along a tie, every refinement has added the same. Along all else, the last has added nothing.
+    if (p_.is_cost) add(dv, constant<V>(-kRefinements), step_, p_.n);
+    for (int64_t k = 0; k < p_.count; ++k) {
+      V* own = dz + p_.cones[k].head;
+      for (int64_t r = 1; r < p_.cones[k].size; ++r) own[r] = where(face_.is_on_side[k], 0, own[r]);
+    }
+    for (V* a = solution_; a < dz + p_.entries; ++a) *a = where(is_finite(*a), *a, 0);
+  }
+};
+
+}  // namespace
+}  // namespace jaxquad

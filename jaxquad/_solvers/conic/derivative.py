@@ -1,0 +1,137 @@
+"""The derivative of the minimum, from its optimality conditions on a face that is held fixed.
+
+The constraints on the face are equations. A linear one is its slack, and so is a cone at its apex.
+On its side, a cone is `|tail| - head`, with the head of its multiplier as the unknown.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxquad._batching.control import repeat
+from jaxquad._batching.sharding import vary_alike
+from jaxquad._numerics import epsilon, finite_or, sqrt, with_value
+from jaxquad._solvers.conic import cones, newton
+from jaxquad._solvers.conic.face import Contact, OnFace
+from jaxquad._solvers.conic.interior_point import least_length
+from jaxquad._solvers.conic.program import Program, Vector
+from jaxquad._solvers.conic.units import Gauge
+
+# Each takes out all but a small share of what the compliance and the damping have left.
+REFINEMENTS = 4
+
+
+class Unknowns(NamedTuple):
+    v: Array
+    y: Vector  # The multipliers of the equations; 0 where there is none.
+
+    @staticmethod
+    def on(v: Array, on: OnFace) -> "Unknowns":
+        return Unknowns(v, _as_unknowns(on, on.multipliers))
+
+
+# Solves the linearized conditions at a point on a face, for a flat right-hand side.
+Solver = Callable[[Program, Array, OnFace, Array], Array]
+
+
+def _as_unknowns(on: OnFace, z: Vector) -> Vector:
+    def of_group(at: Contact, z: Array) -> Array:
+        return jnp.where(at.is_on_side, z.at[:, 1:].set(0), z)
+
+    return z._replace(cones=tuple(map(of_group, on.face.contacts, z.cones)))
+
+
+def lagrangian(program: Program, on: OnFace, unknowns: Unknowns) -> Array:
+    def of_group(at: Contact, s: Array, exact: Array) -> Array:
+        tail = with_value(s[:, 1:], exact[:, 1:])
+        beyond = cones.joined(sqrt(cones.dot(tail, tail)) - s[:, :1], jnp.zeros_like(tail))
+        return jnp.where(at.is_on_side, beyond, jnp.where(at.is_at_apex, -s, 0))
+
+    s = program.slacks(unknowns.v)
+    linear = jax.tree.map(lambda a, s: jnp.where(a, -s, 0), on.face.is_active, s.linear)
+    equations = Vector(linear, tuple(map(of_group, on.face.contacts, s.cones, on.slacks.cones)))
+    return program.objective.value(unknowns.v) + unknowns.y.dot(equations)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def with_derivative(solver: Solver, program: Program, on: OnFace, at: Unknowns) -> Unknowns:
+    """`at`, as a differentiable function of `program`."""
+    return at
+
+
+@with_derivative.defjvp
+def _differentiate(solver: Solver, primals: Any, tangents: Any) -> tuple[Unknowns, Unknowns]:
+    result = with_derivative(solver, *primals)
+    # Under `shard_map`, all that a linear solve closes over must vary alike.
+    program, on, at = vary_alike((*primals[:2], result))
+    conditions = jax.grad(lambda program, at: lagrangian(program, on, at), argnums=1)
+    _, change = jax.jvp(
+        lambda program: conditions(program, at), (program,), vary_alike(tangents[:1], at)
+    )
+    # One array and not a pair: a pair cannot be transposed when only x is differentiated.
+    rhs, unravel = ravel_pytree(change)
+
+    def multiply(direction: Array) -> Array:
+        _, image = jax.jvp(functools.partial(conditions, program), (at,), (unravel(direction),))
+        return ravel_pytree(image)[0]
+
+    def solve(_: object, rhs: Array) -> Array:
+        return solver(*lax.stop_gradient((program, at.v)), on, rhs)
+
+    dv, dy = unravel(lax.custom_linear_solve(multiply, -rhs, solve, symmetric=True))
+    if on.face.is_active.bounds is not None:  # A held coordinate follows its bound exactly.
+        is_held, dbounds = on.face.is_active.bounds, tangents[0].bounds
+        dv = jnp.where(is_held[0], dbounds[0], jnp.where(is_held[1], dbounds[1], dv))
+    return result, Unknowns(dv, dy)
+
+
+class _Refinement(NamedTuple):
+    dv: Array
+    dz: Vector
+    last_dv: Array  # The latest correction.
+
+
+def solve_in_jax(program: Program, v: Array, on: OnFace, rhs: Array) -> Array:
+    """A `Solver`. Where a cost has many minima, the point does not move along them."""
+    (force, bottom), setting = ravel_pytree(Unknowns.on(v, on))[1](rhs), newton.Setting.of(program)
+    units, objective = setting.units, program.objective
+    least = least_length(setting, units.first_length(program, program.clip(objective.x)))
+    gauge = Gauge.at(
+        program, units, v, on.multipliers, units.normals(program, on.directions), least
+    )
+    damping = gauge.curvature(units, epsilon(v.dtype) ** 0.6 * objective.is_cost)
+    system = newton.factorize(
+        setting, on.stiffness(gauge.compliance(setting.least_compliance)), damping
+    )
+
+    def miss_of(at: Contact, n: Array, bottom: Array, moved: Array) -> Array:
+        normal = cones.inward(n)
+        on_side = -(bottom[:, :1] + cones.dot(normal, moved)) / 2 * normal
+        return jnp.where(at.is_on_side, on_side, -bottom - moved)
+
+    def turned(at: Contact, own: cones.Stiffness, dz: Array, moved: Array) -> Array:
+        """The rounding of a rigid side's force has a part across it, which no miss would show."""
+        across = moved[:, 1:] - cones.dot(own.n, moved[:, 1:]) * own.n
+        tail = -dz[:, :1] * own.n - own.across * across
+        return jnp.where(at.is_on_side, cones.joined(dz[:, :1], tail), dz)
+
+    def refine(system: newton.System, state: _Refinement) -> _Refinement:
+        moved, contacts = program.apply(state.dv), on.face.contacts
+        linear = jax.tree.map(lambda a, b: -a - b, bottom.linear, moved.linear)
+        curved = map(miss_of, contacts, on.directions, bottom.cones, moved.cones)
+        forces = map(turned, contacts, system.stiffness.cones, state.dz.cones, moved.cones)
+        before = state.dz._replace(cones=tuple(forces))
+        rest = force - objective.apply(state.dv) + program.transpose(before)
+        dv, _, dz = system.solve(rest, Vector(linear, tuple(curved)))
+        return _Refinement(state.dv + dv, before.plus(dz), dv)
+
+    zeros = jax.tree.map(jnp.zeros_like, _Refinement(force, bottom, force))
+    dv, dz, last = repeat(REFINEMENTS, refine, vary_alike(zeros, rhs), system)
+    # Along a tie, every refinement has added the same. Along all else, the last has added nothing.
+    dv = dv - REFINEMENTS * last if objective.is_cost else dv
+    return finite_or(ravel_pytree(Unknowns(dv, _as_unknowns(on, dz)))[0], 0)
