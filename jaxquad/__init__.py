@@ -4,6 +4,8 @@ from jaxquad import _serialization, dispatch, optax, plot
 from jaxquad._api.iterates import Iterates, iterates
 from jaxquad._api.minimize import minimize
 from jaxquad._api.project import project, solve
+from jaxquad._api.raycast import raycast
+from jaxquad._api.separation import separation
 from jaxquad._api.surface import quasi_project, signed_distance
 from jaxquad._native import library as _library
 from jaxquad._native.library import backend
@@ -15,7 +17,7 @@ from jaxquad._sets.product import Product
 from jaxquad._sets.quadric import Quadric
 from jaxquad._sets.several import All
 from jaxquad._sets.solid import Inside, Outside
-from jaxquad._solution import Minimum, Multipliers, Solution, SolveError, Status
+from jaxquad._solution import Minimum, Multipliers, Separation, Solution, SolveError, Status
 from jaxquad._solvers.double_newton import DoubleNewton
 from jaxquad._solvers.splitting.alternating import AlternatingProjections
 from jaxquad._solvers.splitting.douglas_rachford import DampedDouglasRachford, DouglasRachford
@@ -43,6 +45,7 @@ __all__ = [
     "Product",
     "Quadric",
     "Region",
+    "Separation",
     "Solution",
     "SolveError",
     "Status",
@@ -54,6 +57,8 @@ __all__ = [
     "plot",
     "project",
     "quasi_project",
+    "raycast",
+    "separation",
     "signed_distance",
     "solve",
 ]

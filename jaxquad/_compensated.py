@@ -6,6 +6,7 @@ a sum or on fused multiply-adds, so XLA may rearrange both.
 """
 
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -40,6 +41,43 @@ def dot_plus_in_parts(a: Array, b: Array, offset: Array) -> tuple[Array, Array]:
     exact = jnp.sum(sum(leading), axis=-1) + _on_grid(offset, grid)
     rest = jnp.sum(sum(p - q for p, q in zip(products, leading)), axis=-1)
     return exact, rest + (offset - _on_grid(offset, grid))
+
+
+class Wide(NamedTuple):
+    """Numbers with twice the digits, each the sum of two. No derivative passes through them."""
+
+    high: Array
+    low: Array
+
+    @staticmethod
+    def of(a: Array) -> "Wide":
+        return Wide(a, jnp.zeros_like(a))
+
+    @staticmethod
+    def reciprocal(a: Array) -> "Wide":
+        high = 1 / a
+        return Wide(high, -dot_plus(a[..., None], high[..., None], -jnp.ones_like(a)) * high)
+
+    def rounded(self) -> Array:
+        return self.high + self.low
+
+    def for_each(self, rows: Array) -> "Wide":
+        return Wide(*(jnp.broadcast_to(a, rows.shape) for a in self))
+
+    def dot(self, other: "Wide", offset: "Wide | None" = None) -> "Wide":
+        """`sum(self * other, axis=-1) + offset`."""
+        offset = offset or Wide.of(jnp.zeros_like(self.high[..., 0]))
+        high, low = dot_plus_in_parts(self.high, other.high, offset.high)
+        rest = jnp.sum(self.high * other.low + self.low * other.rounded(), axis=-1)
+        # After a cancellation, the low part may be the greater. This moves its leading bits over.
+        low += rest + offset.low
+        moved = _on_grid(low, power_of_two(jnp.abs(high + low) * (4 * epsilon(low.dtype))))
+        return Wide(high + moved, low - moved)
+
+    def times(self, other: "Wide", offset: "Wide | None" = None) -> "Wide":
+        """`self * other + offset`."""
+        first, second = (Wide(a.high[..., None], a.low[..., None]) for a in (self, other))
+        return first.dot(second, offset)
 
 
 def precise_matmul(a: Array, b: Array) -> Array:

@@ -16,7 +16,7 @@ from jaxquad._sets.intersection import Intersection
 from jaxquad._sets.product import Product
 from jaxquad._sets.several import All, Conjunction
 from jaxquad._sets.solid import Inside, Outside
-from jaxquad._solution import Minimum, Multipliers, Solution
+from jaxquad._solution import Minimum, Multipliers, Separation, Solution
 from jaxquad._solvers.double_newton import DoubleNewton
 from jaxquad._solvers.splitting.alternating import AlternatingProjections
 from jaxquad._solvers.splitting.douglas_rachford import DampedDouglasRachford, DouglasRachford
@@ -42,7 +42,7 @@ SETS = (
     CircularCone,
     System,
 )
-RESULTS = (Solution, Minimum, Multipliers, Iterates, Dispatch)
+RESULTS = (Solution, Minimum, Multipliers, Separation, Iterates, Dispatch)
 METHODS = (DoubleNewton, AlternatingProjections, DouglasRachford, DampedDouglasRachford)
 
 

@@ -216,3 +216,40 @@ class Minimum:
         )
         raise_on_failure(self.status, {Status.INVALID_WEIGHTS: message})
         return self
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Separation:
+    """The result of `separation`. The vectors have the batch's shape, and one axis more.
+
+    `second_point - first_point` is `distance * normal`. After a failure, all four are NaN.
+
+    Attributes:
+        distance: Between the bodies. Where they overlap, it is minus the length of the shortest
+            move that parts them.
+        normal: Of length 1. To move the second body along it adds most to the distance.
+        first_point: On the surface of the first body, where `normal` points out of it.
+        second_point: On the surface of the second, where `normal` points into it.
+        status: A `Status` code.
+        certified: Whether `distance` is proved to be the global one, to the tolerance. If not, the
+            true distance is no less.
+    """
+
+    distance: Array
+    normal: Array
+    first_point: Array
+    second_point: Array
+    status: Array
+    certified: Array
+
+    @property
+    def success(self) -> Array:
+        """Whether the method converged."""
+        return self.status == Status.SUCCESS.value
+
+    def check(self) -> Self:
+        """Returns this result, or raises `SolveError` if an entry failed. Not for `jit`."""
+        message = "The bodies' scales are too far apart, or a rotation is singular. Use float64."
+        raise_on_failure(self.status, {Status.ILL_CONDITIONED: message})
+        return self

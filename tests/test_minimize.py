@@ -79,7 +79,7 @@ def test_against_highs(rng):
 
 
 def _clarabel(p):
-    """The solution of a single problem, whose multipliers start with those of A, G and the cones."""
+    """The solution of one problem. Its multipliers start with those of A, G and the cones."""
     tails, y, heads, d = p.cones
     cones = np.concatenate([heads[:, None], tails], axis=1).reshape(-1, N)
     bounds = np.r_[p.upper, -p.lower]

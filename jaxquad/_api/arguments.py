@@ -24,7 +24,8 @@ T = TypeVar("T")
 
 # XLA folds constants at about a microsecond a number for each operation.
 FOLDED_NUMBERS = 2**11
-# Up to this many numbers for a point's constraints, a gradient keeps them all rather than solve again.
+# With up to this many numbers for a point's constraints, a gradient keeps them all. With more, it
+# solves again.
 MANY_NUMBERS = 256
 
 

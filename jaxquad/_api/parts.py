@@ -82,10 +82,7 @@ def is_product(region: Region) -> bool:
 
 def _distributed(surface: Region) -> Region:
     """A solid of a product as a product of solids; anything else as it is."""
-    if not (isinstance(surface, Solid) and isinstance(surface.quadric, Product)):
-        return surface
-    groups = tuple(surface._of(quadric=group) for group in surface.quadric.groups)
-    return Product._of(groups=groups, group_of_block=surface.quadric.group_of_block)
+    return surface._distributed() if isinstance(surface, Solid) else surface
 
 
 def _blocks_of(region: Region, like: Array) -> Blocks:

@@ -38,6 +38,7 @@ class Operation(enum.IntEnum):
     ENVELOPE = 7
     CONIC = 8
     CONIC_FACE = 9
+    SEPARATION = 10
 
 
 _ON_SPECTRUM = (Operation.NEAREST, Operation.SENSITIVITY, Operation.PULLBACK, Operation.ENVELOPE)
@@ -144,6 +145,8 @@ class Native:
             return False
         if self.operation in (Operation.EIGH, Operation.ORDINARY):
             return self.n <= MOST_DECOMPOSED and entries > 1
+        if self.operation == Operation.SEPARATION:
+            return self.n <= MOST_DECOMPOSED
         if self.operation in (
             Operation.DUAL,
             Operation.FACE,

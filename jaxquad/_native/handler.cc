@@ -78,10 +78,13 @@ struct Job {
     const int64_t lanes = kernels.vector_bytes / (is_float ? sizeof(float) : sizeof(double));
     const int64_t row = kScalars + kColumns * n, rows = table.layout == Operand::kShared ? 0 : row;
     kernel = (is_float ? kernels.floats : kernels.doubles)[operation];
-    const bool decomposes = operation == kEigh || operation == kOrdinary;
+    const bool decomposes =
+        operation == kEigh || operation == kOrdinary || operation == kSeparation;
     if (!call.sums) call.share = (kNumbersAtATime / (decomposes ? n * n : n) / lanes + 1) * lanes;
     const int64_t own = decomposes ? row + 2 * n * n + n + 1 : rows + call.sums / 2 + 1;
     call.scratch_bytes = (kScratchColumns * (n + 1) + own) * kWidestVector;
+    if (operation != kSeparation) return;
+    call.share = lanes, call.scratch_bytes += (3 * n + 6) * n * kWidestVector;
   }
 
   void plan_problems(const DenseKernel& dense, bool is_float) {

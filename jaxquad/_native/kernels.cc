@@ -1,6 +1,7 @@
 // The kernels for one instruction set, which the build names in JAXQUAD_ISA.
 #include "ordinary.h"
 #include "sensitivity.h"
+#include "separation.h"
 
 namespace jaxquad {
 namespace {
@@ -50,9 +51,11 @@ void run_sensitivity(const Call& call, int64_t begin, int64_t end, void* memory)
 
 const Kernels JAXQUAD_ISA = {
     {run_nearest<float>, run_sensitivity<float, kSensitivity>, eigh<float>, nullptr, nullptr,
-     ordinary<float>, run_sensitivity<float, kPullback>, run_sensitivity<float, kEnvelope>},
+     ordinary<float>, run_sensitivity<float, kPullback>, run_sensitivity<float, kEnvelope>, nullptr,
+     nullptr, separate<float>},
     {run_nearest<double>, run_sensitivity<double, kSensitivity>, eigh<double>, nullptr, nullptr,
-     ordinary<double>, run_sensitivity<double, kPullback>, run_sensitivity<double, kEnvelope>},
+     ordinary<double>, run_sensitivity<double, kPullback>, run_sensitivity<double, kEnvelope>,
+     nullptr, nullptr, separate<double>},
     sizeof(Lanes<float>),
 };
 

@@ -54,6 +54,7 @@ enum Operation {
   kEnvelope,
   kConic,
   kConicFace,
+  kSeparation,
   kOperations
 };
 

@@ -94,7 +94,14 @@ struct Lanes {
 
   // These are friends, so that a number may stand for either argument.
   friend JAXQUAD_INLINE Lanes where(const Mask& mask, const Lanes& a, const Lanes& b) {
+#if defined(__AVX2__)
     JAXQUAD_RETURN_EACH(Lanes, mask.registers[k] ? a.registers[k] : b.registers[k]);
+#else
+    // SSE2 cannot compare 64-bit integers, and GCC 12 may crash on a selection that needs it.
+    using Bits = typename Mask::Register;
+    JAXQUAD_RETURN_EACH(Lanes, (mask.registers[k] & (Bits)a.registers[k]) |
+                                   (~mask.registers[k] & (Bits)b.registers[k]));
+#endif
   }
   friend JAXQUAD_INLINE Lanes max(const Lanes& a, const Lanes& b) { return where(a < b, b, a); }
   friend JAXQUAD_INLINE Lanes min(const Lanes& a, const Lanes& b) { return where(b < a, b, a); }

@@ -18,6 +18,11 @@ struct Path {
 
   V point(int64_t j, V u, V damping) const { return x[j] * damping + pull[j] * (u * damping); }
   V damping(int64_t j, V u) const { return reciprocal(1 + u * gaps[j]); }
+  // `shrink` is one over the sum of u and the quadric's scale.
+  V heading(int64_t j, V u, V shrink) const {
+    const V share = reciprocal(shrink + (u * shrink) * gaps[j]);
+    return x[j] * (gaps[j] * share) - pull[j] * share;
+  }
   V term(int64_t j, V y) const { return y * (quadric.values(j) * y + 2 * zoom * quadric.half(j)); }
   V psi_from(V terms) const { return sign * (terms + quadric.scalar(kConstant) * zoom * zoom); }
 
@@ -100,6 +105,33 @@ struct Path {
   }
 };
 
+// The path of a point in the eigenbasis, whose largest coordinate is `extent`. It is kept in three
+// vectors of `scratch`. Also sets Psi at the point, and the size of its rounding.
+template <class T, class Quadric>
+JAXQUAD_INLINE Path<T, Quadric> path_from(const Quadric& quadric, const Lanes<T>* unscaled,
+                                          const Lanes<T>& extent, Lanes<T>* scratch, Lanes<T>& psi,
+                                          Lanes<T>& noise) {
+  using V = Lanes<T>;
+  const int64_t n = quadric.n();
+  const V size = max(extent, quadric.scalar(kLength)), one = V(T{1});
+  const V zoom = opposite_power(power_of_two<T>(size * Limits<T>::kHeadroom));
+  Path<T, Quadric> path{quadric, scratch, scratch + n, scratch + 2 * n, zoom, one, one};
+  V sums[2];
+  accumulate(n, sums, [&](int64_t j, V* to) {
+    const V x = path.x[j] = unscaled[j] * zoom;
+    to[0] += path.term(j, x);
+    to[1] += abs(x) * (quadric.at(kNoise, j) * abs(x) + quadric.at(kNoise + 1, j) * zoom);
+  });
+  psi = path.psi_from(sums[0]), noise = min(sums[1], Limits<T>::kMax / 8);
+  path.sign = where(psi < 0, -one, one);
+  path.pole = quadric.by_side(psi < 0, kPoles);
+  for (int64_t j = 0; j < n; ++j) {
+    path.pull[j] = path.pole * path.x[j] - path.sign * zoom * quadric.half(j);
+    path.gaps[j] = path.sign * quadric.values(j) + path.pole;
+  }
+  return path;
+}
+
 template <class T>
 struct Root {
   Lanes<T> u;
@@ -176,24 +208,10 @@ void nearest(const Call& call, Group<T> group, const Quadric& quadric, Lanes<T>*
   for (int64_t j = 0; j < n; ++j) moved[j] = given[j] - quadric.at(kOrigin, j);
   quadric.rotate(moved, unscaled, false);
 
-  V extent{}, sums[2];
+  V extent{}, psi, noise;
   for (int64_t j = 0; j < n; ++j) extent = max(extent, abs(unscaled[j]));
-  const V size = max(extent, quadric.scalar(kLength));
-  const V unit = power_of_two<T>(size * Limits<T>::kHeadroom), one = V(T{1});
-  const V zoom = opposite_power(unit);
-  Path<T, Quadric> path{quadric, scratch + 2 * n, scratch + 3 * n, scratch + 4 * n, zoom, one, one};
-  accumulate(n, sums, [&](int64_t j, V* to) {
-    const V x = path.x[j] = unscaled[j] * zoom;
-    to[0] += path.term(j, x);
-    to[1] += abs(x) * (quadric.at(kNoise, j) * abs(x) + quadric.at(kNoise + 1, j) * zoom);
-  });
-  const V psi = path.psi_from(sums[0]), noise = min(sums[1], Limits<T>::kMax / 8);
-  path.sign = where(psi < 0, -one, one);
-  path.pole = quadric.by_side(psi < 0, kPoles);
-  for (int64_t j = 0; j < n; ++j) {
-    path.pull[j] = path.pole * path.x[j] - path.sign * zoom * quadric.half(j);
-    path.gaps[j] = path.sign * quadric.values(j) + path.pole;
-  }
+  auto path = path_from<T>(quadric, unscaled, extent, scratch + 2 * n, psi, noise);
+  const V unit = opposite_power(path.zoom), one = V(T{1});
 
   const Mask<T> is_flat = quadric.scalar(kIsFlat) != 0, is_empty = quadric.scalar(kIsEmpty) != 0;
   Mask<T> is_inside = call.is_solid ? psi <= noise : Mask<T>(0);
@@ -212,10 +230,7 @@ void nearest(const Call& call, Group<T> group, const Quadric& quadric, Lanes<T>*
                  path.point(j, u, damped) * unit);
     probe += 0 * given[j] + 0 * y[j];
     if (call.is_solid) move = max(move, abs(y[j] - before));
-    if (!has_distance) continue;
-    const V share = reciprocal(shrink + (u * shrink) * path.gaps[j]);
-    heading[j] =
-        where(is_flat, before - y[j], path.x[j] * (path.gaps[j] * share) - path.pull[j] * share);
+    if (has_distance) heading[j] = where(is_flat, before - y[j], path.heading(j, u, shrink));
   }
   if (call.is_solid) {
     is_inside = is_inside | (~is_empty & converged & (move < quadric.scalar(kLeastMove) * extent));

@@ -44,6 +44,9 @@ class Signature {
       case kOrdinary:
         reals({n, n * n, n, 1, 1, 1}), begin_results(), root();
         break;
+      case kSeparation:
+        reals({n, n * n, n * n, 7}), begin_results(), reals({n, 1}), flags({1});
+        break;
       case kDual:
       case kFace:
         if (!is_layout_sound(layout_size)) return "the problem's layout is inconsistent";

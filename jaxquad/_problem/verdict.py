@@ -89,6 +89,20 @@ def succeeds(
     return (input_status == 0) & outcome.has_converged & is_feasible(given, v, tol, is_turned)
 
 
+def check_separation(
+    input_status: Array, gap: Array, upper_bound: Array, reach: Array, has_converged: Array
+) -> Verdict:
+    """The claims on two bodies. Their `gap` along any direction is at most their signed distance.
+
+    `reach` is the size of the gap's terms.
+    """
+    tol = jnp.asarray(default_tolerance(gap.dtype), gap.dtype)
+    is_closed = upper_bound - gap <= allowed_excess(jnp.abs(gap), reach, tol)
+    has_failed = ~((has_converged | is_closed) & jnp.isfinite(gap))
+    status = first_failure(input_status, status_if(has_failed, Status.ILL_CONDITIONED))
+    return Verdict(status, (status == 0) & is_closed, gap)
+
+
 def _is_unbounded(given: Problem, outcome: Outcome, tol: Array) -> Array:
     """Whether the point is feasible, and the cost falls along a ray that never leaves the set."""
     if outcome.ray is None or given.objective.slope is None:
@@ -215,7 +229,7 @@ def _value_and_allowed_gap(given: Problem, outcome: Outcome, tol: Array) -> tupl
         return value, gap_tolerance(tol) * jnp.abs(value) + POINT_ERROR * tol * blur
     distance = objective.length(v - objective.x)
     reach = jnp.sum(jnp.abs(objective.apply(divide(v - objective.x, distance))) * sizes)
-    return distance, _allowed_excess(distance, reach, tol)
+    return distance, allowed_excess(distance, reach, tol)
 
 
 def _error_sizes(problem: Problem, v: Array, tol: Array, multipliers: Array | None) -> Array:
@@ -232,7 +246,8 @@ def _error_sizes(problem: Problem, v: Array, tol: Array, multipliers: Array | No
     return jnp.where(is_exact, 0, sizes)
 
 
-def _allowed_excess(distance: Array, reach: Array, tol: Array) -> Array:
+def allowed_excess(distance: Array | int, reach: Array | int, tol: Array) -> Array:
+    """How far a certified distance may be from its bound."""
     # Very near the surface, the error of the point outweighs the distance itself.
     return gap_tolerance(tol) / 2 * distance + POINT_ERROR * tol * reach
 
@@ -240,7 +255,7 @@ def _allowed_excess(distance: Array, reach: Array, tol: Array) -> Array:
 def is_nearest(distance: Array, least: Array, reach: Array, tol: Array) -> Array:
     """Whether a bound would certify a distance. A relative error of 1 in each coordinate of the
     point changes that by `reach`."""
-    allowed = _allowed_excess(distance, reach, tol)
+    allowed = allowed_excess(distance, reach, tol)
     return (distance - least <= allowed) & (allowed < jnp.inf)
 
 

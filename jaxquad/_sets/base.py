@@ -1,6 +1,7 @@
 """What all sets share: being an immutable pytree with batch axes."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
 import jax
@@ -9,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxquad._batching.mapping import batch_shapes
-from jaxquad._sets import inputs
+from jaxquad._sets import indexing, inputs
+from jaxquad._sets.motion import Motion
 
 
 class Record:
@@ -107,6 +109,63 @@ class Region(Record):
         The numbers play no part: `Inside(Quadric(B, b, c))` is not, even if `B` is definite.
         """
         return False
+
+    def __getitem__(self, index: Any) -> Self:
+        """Entries of a batch of sets, by NumPy's rules along the batch axes, also under `jit`.
+
+        What the batch shares stays shared. A traced index out of range gives an invalid set.
+
+        Examples:
+            >>> discs = jq.Inside(jq.Quadric.sphere([[0, 0], [5, 0]], 1))
+            >>> (discs & jq.Box(-9, 9))[1]
+            Inside(Quadric.sphere(center=[5, 0], radius=1)) & Box(lower=-9, upper=9)
+        """
+        leaves, structure = jax.tree.flatten(self)
+        with inputs.allowing_infinity():
+            taken = indexing.take(leaves, self._core_ranks(), self.batch_shape, index)
+        return jax.tree.unflatten(structure, taken)
+
+    def __iter__(self) -> Iterator[Self]:
+        """The sets along the first batch axis."""
+        if not self.batch_shape:
+            raise TypeError(f"A single {type(self).__name__} has no entries to iterate over.")
+        return (self[index] for index in range(self.batch_shape[0]))
+
+    def transform(
+        self, rotation: inputs.ArrayLike | None = None, translation: inputs.ArrayLike | None = None
+    ) -> "Region":
+        """The set `{rotation @ x + translation : x in self}`. The batch axes of all broadcast.
+
+        It keeps its kind where it can, and a convex set stays convex by construction. A rotated
+        `Box` becomes a `Polytope`, and a rotated `Product` an intersection.
+
+        Args:
+            rotation: An orthogonal matrix, shape `(..., n, n)`. Under `jit`, that is not checked.
+            translation: Shape `(..., n)`.
+
+        Examples:
+            >>> jq.Quadric.sphere([1, 0], 2).transform([[0, -1], [1, 0]], [0, 3])
+            Quadric.sphere(center=[0, 4], radius=2)
+        """
+        given = {"rotation": rotation, "translation": translation}
+        parts = {name: inputs.as_argument(name, a) for name, a in given.items() if a is not None}
+        n, shapes = self.dim, {"region": self.batch_shape}
+        for name, part in parts.items():
+            rank = 2 if name == "rotation" else 1
+            inputs.require_shape(name, part, *[n or "n"] * rank)
+            n, shapes[name] = part.shape[-1], part.shape[:-rank]
+            inputs.require_shape(name, part, *[n] * rank)
+        inputs.require_broadcast(shapes)
+        dtype = inputs.common_dtype(jax.tree.leaves((self, parts)))
+        parts = {name: jnp.asarray(part, dtype) for name, part in parts.items()}
+        inputs.require_finite(**parts)
+        if rotation is not None:
+            inputs.require_orthogonal(parts["rotation"])
+        with inputs.allowing_infinity():
+            return self._astype(dtype)._moved(Motion(*map(parts.get, given))) if parts else self
+
+    def _moved(self, motion: Motion) -> "Region":
+        raise NotImplementedError
 
     def _accept(self, x: inputs.ArrayLike) -> Any:
         """`x` as an array of points that fits this set."""

@@ -12,6 +12,7 @@ from jaxquad._sets import inputs
 from jaxquad._sets.form import Form
 from jaxquad._sets.inputs import ArrayLike
 from jaxquad._sets.intersection import evaluate
+from jaxquad._sets.motion import Motion, batched
 from jaxquad._sets.several import Operand
 from jaxquad._solution import Status, status_if
 
@@ -53,7 +54,7 @@ class Cone(Operand):
 
     @staticmethod
     def circular(axis: ArrayLike, slope: ArrayLike, apex: ArrayLike = 0) -> "CircularCone":
-        """The points that are at most `slope` times as far from the apex across the axis as along it.
+        """The points at most `slope` times as far from the apex across the axis as along it.
 
         For friction, `axis` is the contact's normal and `slope` the coefficient.
 
@@ -79,6 +80,12 @@ class Cone(Operand):
 
     def __call__(self, x: ArrayLike) -> Array:
         return evaluate(self._accept(x), self)
+
+    def _moved(self, motion: Motion) -> "Cone":
+        (A, y), c, d = motion.moved_rows(self.A, self.y), motion.turned(self.c), self.d
+        if motion.translation is not None:
+            d = batched(lambda c, d, t: d - jnp.sum(c * t), "101", c, d, motion.translation)
+        return Cone._of(A=A, y=y, c=c, d=d)
 
     def _origin(self) -> Array | None:
         """The point that the coordinates of `_form` are measured from, if not 0."""
@@ -137,6 +144,13 @@ class CircularCone(Cone):
             return {"A": A, "y": matmul(A, cone.apex), "c": c, "d": -jnp.sum(c * cone.apex)}[name]
 
         return map_batch(of_one, (self,), self._core_ranks())
+
+    def _moved(self, motion: Motion) -> Cone:
+        if not motion.is_onto:
+            return super()._moved(motion)
+        return self._of(
+            axis=motion.turned(self.axis), slope=self.slope, apex=motion.moved(self.apex)
+        )
 
     def _rows(self) -> tuple[Array, Array]:
         """`A` and `c`."""

@@ -10,6 +10,7 @@ from jaxquad._numerics import finite_or, largest, matmul
 from jaxquad._sets import inputs
 from jaxquad._sets.inputs import ArrayLike
 from jaxquad._sets.intersection import Convex
+from jaxquad._sets.motion import Motion, batched
 from jaxquad._sets.reading import as_bound
 from jaxquad._solution import Status, status_if
 
@@ -50,6 +51,12 @@ class Box(Convex):
     def dim(self) -> int | None:
         """The number of coordinates; `None` if both bounds fit any."""
         return _length(self.lower) or _length(self.upper)
+
+    def _moved(self, motion: Motion) -> Convex:
+        if motion.frame is None:
+            return self._of(lower=motion.moved(self.lower), upper=motion.moved(self.upper))
+        G, h = motion.moved_rows(*_as_rows(self.lower, self.upper, motion.frame.shape[-1]))
+        return Polytope._of(G=G, h=h, A=None, b=None, lower=None, upper=None)
 
     def _bounds(self, like: Array) -> tuple[Array, Array]:
         """Full-length bounds of a single box, with any nonsense among them replaced."""
@@ -139,6 +146,18 @@ class Polytope(Convex):
         """The number of coordinates."""
         return np.shape(self.A if self.G is None else self.G)[-1]  # type: ignore[arg-type]
 
+    def _moved(self, motion: Motion) -> "Polytope":
+        G, h, A, b, lower, upper = (getattr(self, name) for name in self._fields)
+        if motion.frame is None:
+            lower, upper = (None if a is None else motion.moved(a) for a in (lower, upper))
+        elif lower is not None or upper is not None:
+            rows, limits = _as_rows(lower, upper, self.dim)
+            G = rows if G is None else batched(lambda *parts: jnp.vstack(parts), "22", G, rows)
+            h = limits if h is None else batched(jnp.append, "11", h, limits)
+            lower = upper = None
+        (G, h), (A, b) = (a if a[0] is None else motion.moved_rows(*a) for a in ((G, h), (A, b)))
+        return self._of(G=G, h=h, A=A, b=b, lower=lower, upper=upper)
+
     def _box(self) -> Box:
         return Box._of(
             lower=-jnp.inf if self.lower is None else self.lower,
@@ -169,6 +188,19 @@ class Polytope(Convex):
         G, h, A, b = self._rows(x.dtype)
         excess = jnp.concatenate([jnp.maximum(matmul(G, x) - h, 0), matmul(A, x) - b])
         return jnp.maximum(largest(excess), largest(x - jnp.clip(x, *self._bounds(x))))
+
+
+def _as_rows(lower: Array | None, upper: Array | None, n: int) -> tuple[Array, Array]:
+    """`G` and `h` for the bounds that are given: the upper ones, and then the lower ones."""
+    sides = [(sign, bound) for sign, bound in ((1, upper), (-1, lower)) if bound is not None]
+
+    def limits(*bounds: Array) -> Array:
+        return jnp.concatenate(
+            [sign * jnp.broadcast_to(a, n) for (sign, _), a in zip(sides, bounds)]
+        )
+
+    rows = jnp.vstack([sign * jnp.eye(n, dtype=bound.dtype) for sign, bound in sides])
+    return rows, batched(limits, "1" * len(sides), *(bound for _, bound in sides))
 
 
 def _length(bound: Array) -> int | None:

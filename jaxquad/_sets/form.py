@@ -80,6 +80,12 @@ class Form(NamedTuple):
         return Form(zeros, zeros, -one, one, traits=traits)
 
     @staticmethod
+    def centered(values: Array, constant: Array) -> "Form":
+        """An ellipsoid along the coordinate axes, for positive `values`."""
+        gain, traits = jnp.ones((), values.dtype), Traits(is_ellipsoid=True)
+        return Form(values, jnp.zeros_like(values), constant, gain, traits=traits)
+
+    @staticmethod
     def cone(A: Array, y: Array, c: Array, d: Array, is_circular: bool = False) -> "Form":
         """`|Av - y| - c'v - d`."""
         tail = Norm(A, y, jnp.abs(lax.stop_gradient(A)))

@@ -56,7 +56,7 @@ def of_norm(residual: Norm, fixes_ties: bool = True) -> Frame:
     """The roots come in ascending order. See `standard_basis` for what `fixes_ties` means."""
     reduced, _ = lax.stop_gradient(residual).reduced()
     count, n = reduced.factor.shape
-    rows, turns = _orthogonalized(reduced.factor)
+    rows, turns = orthogonalized(reduced.factor)
     roots = jax.vmap(norm)(rows)
     order = jnp.argsort(-roots)
     roots, left = roots[order], turns[order].T
@@ -80,7 +80,7 @@ class _Sweeps(NamedTuple):
     sweeps: Array
 
 
-def _orthogonalized(matrix: Array) -> tuple[Array, Array]:
+def orthogonalized(matrix: Array) -> tuple[Array, Array]:
     """`turns @ matrix` with orthogonal rows, and the orthogonal matrix `turns`."""
     (count, n), level = matrix.shape, rounding_level(matrix)
     turns = jnp.eye(count, dtype=matrix.dtype)

@@ -164,6 +164,16 @@ def require_finite(**values: Any) -> None:
         )
 
 
+def require_orthogonal(rotation: Any) -> None:
+    """The test is loose, since an ellipsoid stays exact for a matrix that is only nearly so."""
+    identity = np.eye(rotation.shape[-1])
+    require(
+        lambda r: abs(r.swapaxes(-1, -2) @ r - identity).max((-1, -2)) < 0.05,
+        "`rotation` must be an orthogonal matrix",
+        rotation,
+    )
+
+
 def warn(message: str) -> None:
     """Warns of a likely mistake, at the line outside this package that made it."""
     package, frame, level = str(pathlib.Path(__file__).parents[1]), inspect.currentframe(), 1

@@ -12,6 +12,7 @@ from jaxquad._sets import inputs
 from jaxquad._sets.base import Region
 from jaxquad._sets.form import Form
 from jaxquad._sets.inputs import ArrayLike
+from jaxquad._sets.motion import Motion
 from jaxquad._sets.several import Operand
 from jaxquad._solution import first_failure
 
@@ -118,6 +119,9 @@ class Intersection(Operand):
 
     def _operands(self) -> tuple[Region, ...]:
         return self.surface, self.convex
+
+    def _moved(self, motion: Motion) -> Region:
+        return self.surface._moved(motion) & self.convex._moved(motion)  # type: ignore[operator]
 
     @property
     def is_convex(self) -> bool:

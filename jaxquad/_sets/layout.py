@@ -60,6 +60,14 @@ class Layout:
         """The first coordinate of each block."""
         return (np.cumsum(self._sizes) - self._sizes) % max(self.dim, 1)
 
+    def coordinates(self) -> list[np.ndarray]:
+        """For each group, those of its blocks, as a `(blocks, size)` array."""
+        groups = enumerate(self.size_of_group)
+        return [
+            self.starts()[np.equal(self.group_of_block, k), None] + np.arange(size)
+            for k, size in groups
+        ]
+
     def members(self) -> np.ndarray:
         """The place of each block in its group."""
         groups = np.array(self.group_of_block, int)
@@ -85,7 +93,7 @@ class Layout:
         count, height, size = part.shape
         if size == self.dim:
             return part.reshape(-1, size)
-        own = self.starts()[np.equal(self.group_of_block, group), None] + np.arange(size)
+        own = self.coordinates()[group]
         rows = jnp.zeros((count, self.dim, height), part.dtype)
         return rows.at[np.arange(count)[:, None], own].set(part.mT).mT.reshape(-1, self.dim)
 
@@ -134,7 +142,7 @@ class Layout:
         size = self.size_of_group[group]
         if size == self.dim:
             return part.sum(axis=0)
-        own = self.starts()[np.equal(self.group_of_block, group), None] + np.arange(size)
+        own = self.coordinates()[group]
         return (
             jnp.zeros((self.dim, self.dim), part.dtype).at[own[:, :, None], own[:, None]].add(part)
         )

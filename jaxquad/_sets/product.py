@@ -16,7 +16,9 @@ from jaxquad._sets.cone import Cone
 from jaxquad._sets.convex import Box
 from jaxquad._sets.intersection import Surface
 from jaxquad._sets.layout import Layout
+from jaxquad._sets.motion import Motion
 from jaxquad._sets.quadric import Quadric
+from jaxquad._sets.several import All, Conjunction
 from jaxquad._sets.solid import Solid, surface_of
 
 Block = Quadric | Solid | Cone | Box
@@ -89,6 +91,20 @@ class Product(Surface):
 
     def _layout(self) -> Layout:
         return Layout(self.group_of_block, tuple(group.dim or 1 for group in self.groups))
+
+    def _moved(self, motion: Motion) -> Region:
+        """A rotation mixes the blocks, so each becomes a set on all coordinates."""
+        (frame, translation), places = motion, self._layout().coordinates()
+        if frame is None:
+            assert translation is not None
+            each = (
+                a._moved(Motion(None, translation[..., own])) for a, own in zip(self.groups, places)
+            )
+            return self._of(groups=tuple(each), group_of_block=self.group_of_block)
+        shift = motion.for_members().translation
+        frames = (jnp.moveaxis(frame[..., own], -2, -3) for own in places)
+        parts = [All(a._moved(Motion(own, shift))) for a, own in zip(self.groups, frames)]
+        return parts[0] if len(parts) == 1 else Conjunction(tuple(parts))
 
     def _per_block(self, function: Callable[[Block, Array], Array], x: Array) -> Array:
         layout = self._layout()

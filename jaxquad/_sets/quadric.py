@@ -17,6 +17,7 @@ from jaxquad._sets.eigenbasis import Eigenbasis, decompose, rounding_level
 from jaxquad._sets.form import Form, Traits
 from jaxquad._sets.inputs import ArrayLike
 from jaxquad._sets.intersection import Surface
+from jaxquad._sets.motion import Motion, batched
 from jaxquad._sets.norm import Norm, fit
 from jaxquad._solution import Status, first_failure, status_if
 
@@ -117,7 +118,7 @@ class Quadric(Surface):
         if self.batch_shape or not all(map(inputs.is_concrete, jax.tree.leaves(self))):
             raise ValueError(
                 f"`kind()` needs a single, concrete quadric; got {self!r}. Call it outside `jit`, "
-                "on one entry of a batch."
+                "on one entry of a batch, such as `quadric[0]`."
             )
         with jax.ensure_compile_time_eval():
             quadric = self._astype(inputs.working_dtype(jax.tree.leaves(self)))
@@ -141,10 +142,18 @@ class Quadric(Surface):
         axes = _axes_of_batch(self)
         if inputs.is_concrete(axes.semi_axes) and jnp.isnan(axes.semi_axes).any():
             index = tuple(np.argwhere(np.isnan(axes.semi_axes).any(-1))[0].tolist())
-            entry = jax.tree.map(lambda a: a[index], _broadcast(self))
             place = f" at batch entry {list(index)}" if index else ""
-            raise ValueError(f"The quadric{place} is no ellipsoid; its kind is: {entry.kind()}.")
+            raise ValueError(
+                f"The quadric{place} is no ellipsoid; its kind is: {self[index].kind()}."
+            )
         return Ellipsoid._of(**axes._asdict())
+
+    def _moved(self, motion: Motion) -> "Quadric":
+        B, b, c = motion.turned_rows(motion.turned_rows(self.B).mT), motion.turned(self.b), self.c
+        if (t := motion.translation) is not None:
+            c = batched(lambda B, b, c, t: c + jnp.sum(t * (matmul(B, t) - b)), "2101", B, b, c, t)
+            b = batched(lambda B, b, t: b - matmul(B + B.T, t), "211", B, b, t)
+        return Quadric._of(B=B.mT, b=b, c=c)
 
     def _form(self) -> Form:
         B = finite_or(self.B, 0)
@@ -172,11 +181,6 @@ def _make_form(matrix: Array, half: Array, constant: Array) -> Form:
     return Form(matrix, half, constant, gain=jnp.ones((), matrix.dtype))
 
 
-def _centered_form(values: Array, constant: Array) -> Form:
-    form = _make_form(values, jnp.zeros_like(values), constant)
-    return form._replace(traits=Traits(is_ellipsoid=True))
-
-
 @jax.jit
 def _axes_of_batch(quadric: Quadric) -> Axes:
     def axes_of_one(quadric: Quadric) -> Axes:
@@ -186,11 +190,6 @@ def _axes_of_batch(quadric: Quadric) -> Axes:
 
     quadric = quadric._astype(inputs.working_dtype(jax.tree.leaves(quadric)))
     return map_batch(axes_of_one, (quadric,), quadric._core_ranks())
-
-
-def _broadcast(quadric: Quadric) -> Quadric:
-    """The quadric with every batch axis on every leaf."""
-    return map_batch(lambda one: one, (quadric,), quadric._core_ranks())
 
 
 @jax.jit
@@ -235,6 +234,17 @@ class DiagonalQuadric(_ImplicitQuadric):
     def _constructor(self) -> str:
         return "Quadric.diagonal"
 
+    def _moved(self, motion: Motion) -> Quadric:
+        if motion.frame is not None or (t := motion.translation) is None:
+            B = batched(jnp.diag, "1", self.d)
+            return Quadric._of(B=B, b=self.b, c=self.c)._moved(motion)
+        c = batched(
+            lambda d, b, c, t: c + jnp.sum(t * (d * t - b)), "1101", self.d, self.b, self.c, t
+        )
+        return self._of(
+            d=self.d, b=batched(lambda d, b, t: b - 2 * d * t, "111", self.d, self.b, t), c=c
+        )
+
     def _form(self) -> Form:
         return _make_form(finite_or(self.d, 0), finite_or(self.b, 0) / 2, finite_or(self.c, 0))
 
@@ -274,13 +284,19 @@ class Sphere(_CenteredQuadric):
         semi_axes = jnp.broadcast_to(jnp.expand_dims(self.radius, -1), shape)
         return Ellipsoid._of(center=self.center, semi_axes=semi_axes, rotation=None)
 
+    def _moved(self, motion: Motion) -> Quadric:
+        if motion.is_onto:
+            return self._of(center=motion.moved(self.center), radius=self.radius)
+        identity = jnp.eye(self.dim, dtype=self.center.dtype)
+        return NormQuadric._of(A=identity, y=self.center, radius=self.radius)._moved(motion)
+
     def _is_valid(self) -> Array:
         return (self.radius == 0) | _has_square(self.radius)
 
     def _form(self) -> Form:
         radius = jnp.where(_has_square(jnp.abs(self.radius)), self.radius, 0)
         ones = jnp.ones(self.dim, radius.dtype)
-        form = _centered_form(ones, -(radius**2))
+        form = Form.centered(ones, -(radius**2))
         return form._replace(traits=Traits(is_ellipsoid=True, is_sphere=True))
 
 
@@ -304,23 +320,32 @@ class Ellipsoid(_CenteredQuadric):
         for rotation in rest:
             inputs.require_shape("rotation", rotation, n, n)
             inputs.require_finite(rotation=rotation)
-            # Loose, because `_form` stays exact for a matrix that is only nearly orthogonal.
-            inputs.require(
-                lambda r: abs(r.swapaxes(-1, -2) @ r - np.eye(n)).max((-1, -2)) < 0.05,
-                "`rotation` must be an orthogonal matrix",
-                rotation,
-            )
+            inputs.require_orthogonal(rotation)
         self._store(center=center, semi_axes=semi_axes, rotation=rotation)
 
     def to_ellipsoid(self) -> "Ellipsoid":
         return self
+
+    def _moved(self, motion: Motion) -> Quadric:
+        identity = jnp.eye(self.dim, dtype=self.center.dtype)
+        if motion.is_onto:
+            rotation = (
+                motion.frame if self.rotation is None else motion.turned_rows(self.rotation.mT).mT
+            )
+            return self._of(
+                center=motion.moved(self.center), semi_axes=self.semi_axes, rotation=rotation
+            )
+        rotation = identity if self.rotation is None else self.rotation
+        A = batched(lambda R, a: R.T / a[:, None], "21", rotation, self.semi_axes)
+        y = batched(matmul, "21", A, self.center)
+        return NormQuadric._of(A=A, y=y, radius=identity[0, 0])._moved(motion)
 
     def _is_valid(self) -> Array:
         return jnp.all(_has_square(self.semi_axes))
 
     def _form(self) -> Form:
         roots = 1 / jnp.where(_has_square(jnp.abs(self.semi_axes)), self.semi_axes, 1)
-        form = _centered_form(roots**2, jnp.array(-1, roots.dtype))
+        form = Form.centered(roots**2, jnp.array(-1, roots.dtype))
         if self.rotation is None:
             return form
         rotation = finite_or(self.rotation, 0)
@@ -355,6 +380,10 @@ class NormQuadric(_ImplicitQuadric):
 
     def _constructor(self) -> str:
         return "Quadric.from_norm"
+
+    def _moved(self, motion: Motion) -> Quadric:
+        A, y = motion.moved_rows(self.A, self.y)
+        return self._of(A=A, y=y, radius=self.radius)
 
     def _is_valid(self) -> Array:
         return (self.radius == 0) | _has_square(self.radius)
@@ -401,6 +430,12 @@ class DiagonalizedQuadric(_ImplicitQuadric):
     @property
     def dim(self) -> int:
         return self.quadric.dim
+
+    def _moved(self, motion: Motion) -> Quadric:
+        moved = self.quadric._moved(motion)
+        if motion.frame is not None:
+            return moved.diagonalize()
+        return self._of(quadric=moved, eigenvalues=self.eigenvalues, eigenvectors=self.eigenvectors)
 
     def _coefficient(self, name: str) -> Array:
         return getattr(self.quadric, name)

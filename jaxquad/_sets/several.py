@@ -10,6 +10,7 @@ from jaxquad._batching.mapping import map_batch
 from jaxquad._sets import inputs
 from jaxquad._sets.base import Region
 from jaxquad._sets.inputs import ArrayLike
+from jaxquad._sets.motion import Motion
 from jaxquad._solution import first_failure
 
 T = TypeVar("T")
@@ -68,6 +69,9 @@ class Conjunction(Operand):
     def _operands(self) -> tuple[Region, ...]:
         return self.parts
 
+    def _moved(self, motion: Motion) -> Region:
+        return Conjunction(tuple(part._moved(motion) for part in self.parts))
+
     def _accept(self, x: ArrayLike) -> Any:
         for part in self.parts:
             x = part._accept(x)
@@ -121,6 +125,9 @@ class All(Operand):
     @property
     def is_convex(self) -> bool:
         return self.region.is_convex
+
+    def _moved(self, motion: Motion) -> Region:
+        return All(self.region._moved(motion.for_members()))
 
     def _map(self, function: Callable[[Region], T]) -> T:
         """`function` of each member of a single `All`, stacked."""

@@ -5,8 +5,10 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxquad._sets.base import Region
 from jaxquad._sets.form import Form
 from jaxquad._sets.intersection import Surface
+from jaxquad._sets.motion import Motion
 from jaxquad._sets.quadric import Ellipsoid, NormQuadric, Quadric, Sphere
 
 
@@ -35,6 +37,19 @@ class Solid(Surface):
     def diagonalize(self) -> Self:
         """The same set with its quadric diagonalized; see `Quadric.diagonalize`."""
         return self._of(quadric=self.quadric.diagonalize())
+
+    def _distributed(self) -> Surface:
+        """The solid of a product as a product of solids; that of one quadric as it is."""
+        product: Any = self.quadric
+        if isinstance(product, Quadric):
+            return self
+        groups = tuple(self._of(quadric=group) for group in product.groups)
+        return product._of(groups=groups, group_of_block=product.group_of_block)
+
+    def _moved(self, motion: Motion) -> Region:
+        if motion.frame is None or isinstance(self.quadric, Quadric):
+            return self._of(quadric=self.quadric._moved(motion))
+        return self._distributed()._moved(motion)
 
     def _origin(self) -> Array | None:
         return self.quadric._origin()

@@ -41,7 +41,9 @@ def examine(
     point, ray, is_empty, is_bounded = find(is_open, nothing, problem, tol)
     if problem.is_convex:
         bound = jnp.where(is_bounded, outcome.lower_bound, -jnp.inf)
-        outcome = outcome._replace(has_converged=outcome.has_converged & is_bounded, lower_bound=bound)
+        outcome = outcome._replace(
+            has_converged=outcome.has_converged & is_bounded, lower_bound=bound
+        )
     assert outcome.minimizer is not None
     falls = jnp.any(ray != 0)
     value = jnp.where(
@@ -65,6 +67,9 @@ def _find(max_steps: int | None, _: _Evidence, problem: Problem, tol: Array) -> 
     endless = recession.of(problem)._replace(objective=down)
     ray = convex.solve(endless, tol, Effort(max_steps, needs_proof=False))
     # What is left of the way down within a bounded set is rounding.
-    is_known, is_long = nearest.has_converged & ray.has_converged, largest(ray.point / columns) > tol
+    is_known, is_long = (
+        nearest.has_converged & ray.has_converged,
+        largest(ray.point / columns) > tol,
+    )
     direction = jnp.where(is_known & is_long, ray.point, 0)
     return _Evidence(nearest.point, direction, nearest.lower_bound == jnp.inf, is_known & ~is_long)

@@ -53,7 +53,7 @@ def inward(n: Array) -> Array:
 
 
 class Stiffness(NamedTuple):
-    """A symmetric matrix, by its eigenvalues. Two eigenvectors are the normals of opposite sides."""
+    """A symmetric matrix, by its eigenvalues. Two eigenvectors are normals of opposite sides."""
 
     n: Array
     near: Array  # Along `inward(n)`.

@@ -40,7 +40,7 @@ class OnFace(NamedTuple):
 
     @staticmethod
     def near(groups: tuple[Cones, ...], face: Face, slacks: Vector, z: Vector) -> "OnFace":
-        """Rounding the point turns a thin norm's slack a long way, so the multiplier sets the side."""
+        """The multiplier sets the side: rounding the point turns a thin norm's slack far."""
 
         def of_group(group: Cones, at: Contact, s: Array, z: Array) -> tuple[Array, Array, Array]:
             tail = cones.radius(z)

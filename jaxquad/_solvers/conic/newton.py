@@ -90,7 +90,7 @@ def factorize(setting: Setting, stiffness: Stiffness, damping: Array) -> System:
 
 
 def _rows_of(group: Cones, stiffness: cones.Stiffness) -> Array:
-    """Rows whose square is a group's `M'KM`, apart from what a diagonal one adds to the diagonal."""
+    """Rows whose square is a group's `M'KM`, less what a diagonal one adds to the diagonal."""
     n, near, far, across = stiffness
     along = group.forces(cones.joined(jnp.zeros_like(near), n))
     if group.slope is None:

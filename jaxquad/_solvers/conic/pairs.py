@@ -1,7 +1,7 @@
 """An iterate near the minimum, as pairs of numbers: each slack with its own multiplier.
 
-There a cone's slack and multiplier have one direction n, as in Xia and Alizadeh's Q method. The cone
-is then two linear constraints, for the side that n points to and for the opposite one, and a
+There a cone's slack and multiplier have one direction n, as in Xia and Alizadeh's Q method. The
+cone is then two linear constraints, for the side that n points to and for the opposite one, and a
 stiffness across them. Held apart like this, the small number of each pair keeps its digits.
 """
 

@@ -118,7 +118,9 @@ def _step(task: Task, state: State) -> State:
     excess = program.where_present(pairs.slacks().plus(slacks, -1))
     sides = pairs.split(excess)[0].cones
     # What is only rounding would push the point off the constraints again.
-    excess = jax.tree.map(lambda a, size: jnp.where(is_ray | (jnp.abs(a) <= eps * size), 0, a), excess, terms)
+    excess = jax.tree.map(
+        lambda a, size: jnp.where(is_ray | (jnp.abs(a) <= eps * size), 0, a), excess, terms
+    )
     is_on = [jnp.abs(a) <= 4 * eps * size[:, :1] for a, size in zip(sides, terms.cones)]
     residuals = _Residuals(force, excess, is_on, gap)
     moved = _advance(task.setting, pairs, gauge, residuals, has_objective, is_ray)
@@ -214,7 +216,9 @@ def _advance(
     damping = gauge.curvature(units, softness)
     factor = newton.factorize(setting, whole, damping).factor
     (excess, excess_across), has_barrier = pairs.split(at.excess), pairs.has_barrier(program)
-    excess = excess._replace(cones=tuple(jnp.where(a, 0, b) for a, b in zip(at.is_on, excess.cones)))
+    excess = excess._replace(
+        cones=tuple(jnp.where(a, 0, b) for a, b in zip(at.is_on, excess.cones))
+    )
     across = [own.across for own in whole.cones]
 
     def masked(u: Vector) -> Vector:

@@ -1,0 +1,1 @@
+"""The signed distance between two ellipsoids. docs/method.md derives it."""
