@@ -23,6 +23,7 @@ nav:
       - notebooks/2_fitting.md
       - notebooks/3_learning_dispatch.md
       - notebooks/4_benchmark.md
+      - notebooks/5_packing.md
   - Reference:
       - reference/jaxquad.md
       - reference/jaxquad.optax.md

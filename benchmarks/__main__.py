@@ -13,6 +13,8 @@ SUITES = (
     "several",
     "solids",
     "layers",
+    "cones",
+    "separation",
     "dispatch",
     "claims",
     "waits",

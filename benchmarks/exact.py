@@ -3,7 +3,6 @@
 import functools
 import itertools
 import time
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +16,7 @@ import jaxquad as jq
 from benchmarks import report
 from benchmarks.instances import cloud
 from benchmarks.peers import jax_newton, numba_newton
-from benchmarks.timing import measure, race
-from jaxquad._native import library
+from benchmarks.timing import measure, race, without_kernel
 
 BATCHES = {2: 10**6, 3: 10**6, 10: 300_000, 100: 40_000, 1000: 4000}
 WGS84 = np.array([6378137, 6378137, 6356752.3142452])
@@ -80,7 +78,7 @@ def _value_and_gradient(x, quadric):
 
 def _without_kernel(*args):
     """`project` as a host without the compiled kernel runs it."""
-    with mock.patch.object(library, "widest_isa", lambda: None):
+    with without_kernel():
         return jax.jit(lambda *args: jq.project(*args)).lower(*args).compile()
 
 

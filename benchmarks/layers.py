@@ -1,5 +1,6 @@
 """Convex layers, value and gradient under `jit`, beside Moreau; and images beside bisection."""
 
+import contextlib
 import functools
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 import jaxquad as jq
 from benchmarks import report
 from benchmarks.peers import moreau_layer
-from benchmarks.timing import race
+from benchmarks.timing import race, timed
 
 # For each n, the points in a batch.
 SIZES = {10: 1024, 100: 128}
@@ -22,7 +23,7 @@ def run(options):
     report.table("images", [_images(100 if options.quick else PIXELS)])
 
 
-def _sets(rng, n):
+def sets(rng, n):
     """For each layer, the region and the same set for Moreau."""
     turn, axes = np.linalg.qr(rng.normal(size=(n, n)))[0], rng.uniform(0.5, 1.5, n)
     center, side, G = np.full(n, 0.1 / n**0.5), 1.5 / n**0.5, rng.normal(size=(8, n))
@@ -32,10 +33,10 @@ def _sets(rng, n):
     box, polytope, eye = jq.Box(-side / 2, side), jq.Polytope(G, 0.5), np.eye(n)
     bounds, rows = [(eye, np.full(n, side)), (-eye, np.full(n, side / 2))], [(G, np.full(8, 0.5))]
     # A triangular factor is the sparsest statement of the cone, and so the peer's fastest.
-    cone = np.linalg.cholesky(turn / axes**2 @ turn.T).T, center
+    cone = [moreau_layer.ellipsoid(np.linalg.cholesky(turn / axes**2 @ turn.T).T, center)]
     total, signs = [(np.ones((1, n)), np.ones(1))], [(-eye, np.zeros(n))]
     return {
-        "ball and box": (ball & box, ((), bounds, (eye, center))),
+        "ball and box": (ball & box, ((), bounds, [moreau_layer.ellipsoid(eye, center)])),
         "simplex": (jq.Polytope(A=np.ones((1, n)), b=1, lower=0), (total, signs)),
         "polytope": (polytope, ((), rows)),
         "solid and box": (solid & box, ((), bounds, cone)),
@@ -43,7 +44,7 @@ def _sets(rng, n):
     }
 
 
-def _with_gradient(project):
+def with_gradient(project):
     @jax.jit
     def layer(x, *args):
         y, pull_back = jax.vjp(lambda x: project(x, *args), x)
@@ -52,31 +53,39 @@ def _with_gradient(project):
     return layer
 
 
+def beside_moreau(layer, peers, x, *args, context=contextlib.nullcontext):
+    """The columns of a race between `layer(x, *args)` and the faster of `peers`.
+
+    jaxquad's program is traced and compiled within the `context`.
+    """
+    calls = {method: functools.partial(with_gradient(peer), x) for method, peer in peers.items()}
+    jax.clear_caches()
+    own = functools.partial(with_gradient(layer), x, *args)
+    with context():
+        first_call, _ = timed(own)
+    times = race(calls | {"": own}, 3)
+    ours = times.pop("")
+    method, peer = min(times.items(), key=lambda item: item[1].seconds)
+    points, gradients = (abs(a - b).max(axis=1) for a, b in zip(ours.result, peer.result))
+    return {
+        "jaxquad, us": ours.seconds / len(x) * 1e6,
+        "Moreau, us": peer.seconds / len(x) * 1e6,
+        "by": method,
+        "speed-up": peer.seconds / ours.seconds,
+        "first call, s": first_call,
+        "Moreau's, s": peer.first_call,
+        "difference": float(points.max()),
+        "in gradient, median": float(np.median(gradients)),
+    }
+
+
 def _compare(n, count):
     rng = np.random.default_rng(5)
-    sets = _sets(rng, n)
+    regions = sets(rng, n)
     x = jnp.asarray(rng.normal(size=(count, n)) * 2 / n**0.5)
-    for name, (region, conic) in sets.items():
-        peers = moreau_layer.layers(n, *conic)
-        calls = {
-            method: functools.partial(_with_gradient(peer), x) for method, peer in peers.items()
-        }
-        times = race(calls | {"": functools.partial(_with_gradient(jq.project), x, region)}, 3)
-        ours = times.pop("")
-        method, peer = min(times.items(), key=lambda item: item[1].seconds)
-        points, gradients = (abs(a - b).max(axis=1) for a, b in zip(ours.result, peer.result))
-        yield {
-            "n": n,
-            "layer": name,
-            "jaxquad, us": ours.seconds / count * 1e6,
-            "Moreau, us": peer.seconds / count * 1e6,
-            "by": method,
-            "speed-up": peer.seconds / ours.seconds,
-            "first call, s": ours.first_call,
-            "Moreau's": peer.first_call,
-            "difference": float(points.max()),
-            "in gradient, median": float(np.median(gradients)),
-        }
+    for name, (region, constraints) in regions.items():
+        peers = moreau_layer.projections(np.eye(n), *constraints)
+        yield {"layer": name, "n": n, **beside_moreau(jq.project, peers, x, region)}
 
 
 def _images(pixels):

@@ -26,8 +26,14 @@ BARS = [
         (f"Layer: {name}", "Moreau", "layers", {"layer": name}, "jaxquad, us", "Moreau, us")
         for name in ("ball and box", "solid and polytope", "polytope")
     ),
+    ("Four friction cones", "Moreau", "cones", {"kernel": "yes"}, "jaxquad, us", "Moreau, us"),
+    ("One landing, n = 180", "Clarabel", "landing", {}, "jaxquad, ms", "Clarabel, ms"),
+    *(
+        (f"Ellipsoids, {name}", "coal", "separation", {"bodies": name}, "jaxquad, us", "coal, us")
+        for name in ("apart", "overlapping")
+    ),
     ("Images in a ball and a box", "bisection", "images", {}, "jaxquad, ms", "30 bisections, ms"),
-    ("A layer's first call", "Moreau", "layers", {"n": 10}, "first call, s", "Moreau's"),
+    ("A layer's first call", "Moreau", "layers", {"n": 10}, "first call, s", "Moreau's, s"),
     ("A day of dispatch", "IPOPT", "dispatch", {"hours": 24}, "jaxquad, us", "IPOPT, us"),
 ]
 

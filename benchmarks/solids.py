@@ -1,19 +1,17 @@
 """A solid ellipsoid in a box beside Clarabel; with its gradient, beside cvxpylayers."""
 
 import functools
-import time
 
-import clarabel
 import cvxpy
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from cvxpylayers.jax import CvxpyLayer
 
 import jaxquad as jq
 from benchmarks import report
-from benchmarks.timing import measure
+from benchmarks.peers import clarabel_solver, moreau_layer
+from benchmarks.timing import measure, timed
 
 # For each n: the points in jaxquad's batch, and how many of them the peers get.
 SIZES = {10: (2048, 64), 100: (256, 8)}
@@ -63,21 +61,10 @@ def _pull_back(project):
 def _clarabel(x, factor):
     """The mean seconds of a solve, on a model that is built once and updated; and the points."""
     n = len(factor)
-    rows = scipy.sparse.csc_matrix(np.vstack([np.eye(n), -np.eye(n), np.zeros(n), factor]))
-    sides = np.concatenate([np.full(2 * n, SIDE), [1], np.zeros(n)])
-    cones = [clarabel.NonnegativeConeT(2 * n), clarabel.SecondOrderConeT(n + 1)]
-    settings = clarabel.DefaultSettings()
-    settings.verbose, settings.presolve_enable = False, False
-    solver = clarabel.DefaultSolver(
-        scipy.sparse.identity(n, format="csc"), -x[0], rows, sides, cones, settings
-    )
-    seconds, points = 0, []
-    for point in x:
-        solver.update(q=-point)
-        start = time.perf_counter()
-        points.append(solver.solve().x)
-        seconds += time.perf_counter() - start
-    return seconds / len(x), np.array(points)
+    bounds = np.vstack([np.eye(n), -np.eye(n)]), np.full(2 * n, SIDE)
+    at = clarabel_solver.projector([bounds], [moreau_layer.ellipsoid(factor, np.zeros(n))])
+    seconds, points = zip(*(timed(at(point)) for point in x))
+    return np.mean(seconds), np.array(points)
 
 
 def _layer(factor):

@@ -2,8 +2,11 @@
 
 import time
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
+
+from jaxquad._native import library
 
 
 class Timing(NamedTuple):
@@ -38,3 +41,8 @@ def race(calls, rounds=5, burst=0.15):
 
 def measure(call, rounds=3):
     return race({"": call}, rounds)[""]
+
+
+def without_kernel():
+    """Within this context, programs are lowered as on a host without the compiled kernel."""
+    return mock.patch.object(library, "widest_isa", lambda: None)

@@ -5,6 +5,7 @@ import sys
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from matplotlib.path import Path
 from numpy.testing import assert_allclose
 
 import jaxquad as jq
@@ -84,3 +85,48 @@ def test_several_sets_are_all_drawn():
     assert_allclose(row[:, 1], 1)
     assert box.min() == -3
     assert_allclose(labelled(ax, "projection"), [[0, 1]], atol=1e-12)
+
+
+def is_shaded(ax, point):
+    """A hole in a filled contour winds the other way, so count the loops around the point."""
+    loops = [a for shade in ax.collections for a in shade.get_paths()[0].to_polygons()]
+    return sum(Path(loop).contains_point(point) for loop in loops) % 2 == 1
+
+
+def test_obstacles_are_not_shaded():
+    centers = np.array([[-2, 0], [2, 0]])
+    clear = jq.All(jq.Outside(jq.Quadric.sphere(centers, 1)))
+    for ax in jq.plot.quadric(clear), jq.plot.projection([[-2.5, 0.2], [2.5, 2]], clear):
+        assert [is_shaded(ax, point) for point in (*centers, [0, 0])] == [False, False, True]
+
+
+def test_each_of_a_batch_is_drawn_finely():
+    centers = np.array([[[0, 0], [100, 0]], [[0, 70], [30, 30]]])
+    ax = jq.plot.quadric(jq.Inside(jq.Quadric.sphere(centers, 0.3)), label="discs")
+    for line, center in zip(ax.lines, centers.reshape(4, 2), strict=True):
+        assert_allclose(np.linalg.norm(drawn(line) - center, axis=1), 0.3, atol=1e-3)
+        assert is_shaded(ax, center)
+    assert ax.get_legend_handles_labels()[1] == ["discs"]
+
+
+@pytest.mark.parametrize("axis", [[0, 1], [0, 0, 1]])
+def test_a_cone_has_one_sheet(axis):
+    ax = jq.plot.quadric(jq.Cone.circular(axis, 0.5, 2))
+    points = drawn(ax.lines[0]) - 2
+    assert len(points) > 100
+    assert_allclose(np.linalg.norm(points[:, :-1], axis=1), points[:, -1] / 2, atol=1e-2)
+    assert len(axis) == 3 or (is_shaded(ax, [2, 2.5]) and not is_shaded(ax, [2, 1.5]))
+
+
+def test_a_product_is_drawn_on_all_coordinates():
+    ax = jq.plot.quadric(
+        jq.Product([jq.Inside(jq.Quadric.sphere([0], 1)), jq.Box([0], 3)]), limits=(-4, 4)
+    )
+    assert [is_shaded(ax, point) for point in ([0, 2], [0, -1], [2, 2])] == [True, False, False]
+
+
+@pytest.mark.parametrize("second", [jq.Quadric.sphere([5, 0], 1), jq.Polytope([[-1, 0]], -4)])
+def test_a_separation_joins_its_points(second):
+    ax = jq.plot.separation(ELLIPSE, second)
+    assert_allclose(labelled(ax, "separation"), [[2, 0], [4, 0]], atol=1e-12)
+    assert [is_shaded(ax, [x, 0]) for x in (0, 3, 4.2)] == [True, False, True]

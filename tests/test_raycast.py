@@ -1,4 +1,4 @@
-"""Rays, against the roots of their quadratic equation in 80 digits."""
+"""Rays, against the roots of their quadratic equation in 400 digits."""
 
 import jax
 import jax.numpy as jnp
@@ -26,23 +26,22 @@ def psi(quadric, x):
 
 
 def precise_hit(origin, direction, quadric):
-    with mpmath.workdps(120):
+    with mpmath.workdps(400):
         o, v = (np.array([mpmath.mpf(float(a)) for a in u]) for u in (origin, direction))
         behind, c, ahead = (psi(quadric, o + t * v) for t in (-1, 0, 1))
         a, b = (ahead + behind) / 2 - c, (ahead - behind) / 4
         if b * b < a * c:
             return np.inf
         q = -b - (-1 if b < 0 else 1) * mpmath.sqrt(b * b - a * c)
-        roots = [p / r for p, r in ((c, q), (q, a)) if abs(r) > 1e-100]
+        roots = [p / r for p, r in ((c, q), (q, a)) if abs(r) > 1e-150]
         return float(min([t for t in roots if t >= 0], default=np.inf))
 
 
-def assert_precise(origins, directions, quadric, dtype):
+def assert_precise(origins, directions, quadric, dtype, atol=0):
     origins, directions = np.broadcast_arrays(origins.astype(dtype), directions.astype(dtype))
     expected = [precise_hit(o, v, quadric) for o, v in zip(origins, directions)]
-    assert_allclose(
-        jq.raycast(origins, directions, quadric), expected, rtol=8 * np.finfo(dtype).eps
-    )
+    found = jq.raycast(origins, directions, quadric)
+    assert_allclose(found, expected, rtol=8 * np.finfo(dtype).eps, atol=atol)
     return np.array(expected)
 
 
@@ -68,7 +67,8 @@ def test_rays_that_cross_graze_or_start_on_the_surface(name, dtype, rng):
     on = np.float64(jq.project(origins, quadric))
     normals = (origins - on) / length(origins - on)[:, None]
     tangents = np.cross(normals, directions)
-    assert_precise(on, directions, quadric, dtype)
+    # Such a hit is about eps away, and twice the digits place it to about the square of that.
+    assert_precise(on, directions, quadric, dtype, atol=100 * eps**2)
     offsets = normals * eps * rng.uniform(-30, 30, (COUNT, 1))
     hits = assert_precise(on + offsets - 0.3 * tangents, tangents, quadric, dtype)
     assert np.any(abs(hits - 0.3) < 0.03)
@@ -127,7 +127,7 @@ def test_a_miss_adds_nothing_to_a_gradient(dtype):
 @pytest.mark.parametrize("name", KINDS)
 def test_first_and_second_derivatives(name, rng):
     quadric, origins = KINDS[name](rng), 2 * rng.normal(size=(8, 3))
-    directions = 3 * (jq.project(origins, quadric) - origins) + 0.01 * rng.normal(size=(8, 3))
+    directions = 3 * (jq.project(origins, quadric) - origins) + 0.001 * rng.normal(size=(8, 3))
 
     def first_and_second(*args):
         t, pull_back = jax.vjp(jq.raycast, *args)

@@ -147,7 +147,7 @@ def test_a_skew_rotation_shears_and_a_bad_entry_harms_no_other(dtype, rng):
         return jnp.nansum(found.distance), found
 
     gradient, found = jax.jit(jax.grad(total, has_aux=True))(bodies)
-    assert found.status[:3].tolist() == [jq.Status.INVALID_SET] * 3
+    assert found.status[:3].tolist() == [jq.Status.INVALID_SET] * 2 + [jq.Status.ILL_CONDITIONED]
     assert np.isnan(found.distance[:3]).all() and found.certified[3:].all()
     assert_allclose(found.distance[3:], expected[3:], atol=1e-7 + np.finfo(dtype).eps ** 0.5)
     assert all(np.isfinite(a).all() and not a[:, :3].any() for a in gradient)

@@ -99,7 +99,7 @@ def test_entries_are_taken_as_numpy_takes_them(index):
     taken = (jq.Inside(Q.sphere(CENTERS, RADII)) & jq.Box(-1, [1, 2]))[index]
     sphere, shape = taken.surface.quadric, np.empty((4, 3))[index].shape
     assert taken.batch_shape == shape and taken.convex.upper.shape == (2,)
-    assert_array_equal(sphere.center, CENTERS[index])
+    assert_array_equal(sphere.center, CENTERS.reshape(-1, 2)[np.arange(12).reshape(4, 3)[index]])
     assert_array_equal(np.broadcast_to(sphere.radius, shape), np.broadcast_to(RADII, (4, 3))[index])
 
 

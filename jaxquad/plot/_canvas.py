@@ -54,3 +54,9 @@ def view_around(*points: np.ndarray | Array) -> np.ndarray:
 def show(ax: Any, view: np.ndarray) -> None:
     ax.set(**{f"{name}lim": limits for name, limits in zip("xyz", view)})
     ax.set_aspect("equal")
+
+
+def plot_pieces(ax: Any, pieces: list[np.ndarray], n: int, **style: Any) -> None:
+    """Draws many polylines as one artist, so that they get one legend entry."""
+    gap = np.full((1, n), np.nan)
+    ax.plot(*np.concatenate([gap, *(part for piece in pieces for part in (piece, gap))]).T, **style)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxquad._api.project import solve
 from jaxquad._sets.inputs import ArrayLike
 from jaxquad._sets.quadric import Quadric
-from jaxquad.plot import _canvas, _geometry
+from jaxquad.plot import _canvas, _regions
 
 
 def secular(x: ArrayLike, quadric: Quadric, axes: Any = None) -> Any:
@@ -73,8 +73,8 @@ def secular(x: ArrayLike, quadric: Quadric, axes: Any = None) -> Any:
     graphs[2].plot(best, solution.distance, "o", color="C1")
     graphs[0].legend()
 
-    view = _canvas.view_around(_geometry._landmarks(quadric)[0], x, solution.point)
-    _geometry.quadric(quadric, space, limits=view)
+    view = _canvas.view_around(*_regions.landmarks(quadric, len(x)), x, solution.point)
+    _regions.quadric(quadric, space, limits=view)
     # In space the curve runs on to the centre, so take mu all the way to infinity.
     wide = span * np.tan(np.linspace(-1.57, 1.57, 8000))
     wide[np.minimum(np.searchsorted(wide, poles), len(wide) - 1)] = np.nan
