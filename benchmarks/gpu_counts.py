@@ -49,6 +49,8 @@ LIMITS = {
     "ellipsoid": (25, 3, 8),
     "an ellipsoid for each point": (30, 3, 16),
     "dense quadric": (60, 6, 8),
+    "polytope": (340, 12, 750),
+    "solid and polytope": (720, 14, 1200),
 }
 
 
@@ -72,6 +74,7 @@ def layers():
         "ball and box": ball & box,
         "polytope": polytope,
         "solid and polytope": jq.Inside(ellipsoid(10)) & polytope,
+        "cones": jq.Product([jq.Cone.circular([0, 0, 1], 0.5)] * 4) & jq.Box(None, 1),
         "all of 20 balls": jq.All(jq.Inside(jq.Quadric.sphere(rng.normal(size=(20, 3)), 5))),
         "sphere and box": sphere & box,
     }

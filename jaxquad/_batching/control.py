@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 
+from jaxquad._batching.barrier import barrier_on_cpu
 from jaxquad._batching.sharding import vary_alike
 from jaxquad._batching.staging import Batch, Target, staged
 
@@ -74,12 +75,9 @@ def repeat(count: int, step: Callable[..., T], state: T, *fixed: Any) -> T:
 
 
 def _tied(step: Callable[..., T], fixed: tuple[Any, ...], state: T) -> T:
-    """XLA moves each operation on `fixed` alone out of a loop, and compiles it apart from the rest.
-
-    That costs more than it saves, so `fixed` is made to look as if it changed with the state.
-    """
+    """On a CPU, makes `fixed` look as if it changed with the state. See `barrier` for why."""
     if fixed:
-        fixed, _ = lax.optimization_barrier((fixed, jax.tree.leaves(state)[-1]))
+        fixed, _ = barrier_on_cpu((fixed, jax.tree.leaves(state)[-1]))
     return step(*fixed, state)
 
 

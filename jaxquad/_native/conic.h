@@ -31,7 +31,7 @@ class Polish {
   }
 
  private:
-  static constexpr double kMaxSteps = 100, kStepsWithoutObjective = 6, kPatience = 4,
+  static constexpr double kMaxSteps = 140, kStepsWithoutObjective = 6, kPatience = 4,
                           kAim = 1.0 / 3;
   Setting<V>& setting_;
   const Program<V>& p_;

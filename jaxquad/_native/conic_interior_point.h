@@ -33,7 +33,9 @@ class InteriorPoint {
     start(length);
     const V least = setting_.units.least_length(length), limit = min(max_steps, kMaxSteps);
     steps = V{};
-    for (Flag<V> goes_on = flag<V>(p_.count) & (steps < limit); any(goes_on);) {
+    bool has_apex = false;
+    for (int64_t k = 0; k < p_.count; ++k) has_apex |= p_.cones[k].has_slope;
+    for (Flag<V> goes_on = flag<V>(has_apex) & (steps < limit); any(goes_on);) {
       steps += where(goes_on, 1, 0);
       goes_on &= (!step(least, goes_on)) & (steps < limit);
     }

@@ -45,7 +45,9 @@ def minimize(setting: Setting, start: Array, length: Array, max_steps: Array) ->
     """`length` is the size of the problem, in its units."""
     zero, limit = jnp.zeros((), jnp.int32), jnp.minimum(max_steps, MAX_STEPS)
     first = State(_start(setting, start, length), zero > 0, zero)
-    if not setting.program.cones:  # For linear constraints, the polish takes these very steps.
+    # The polish takes these very steps for rows and bounds, and as good ones for norms. It needs a
+    # head start only where a slack may end at an apex.
+    if all(group.slope is None for group in setting.program.cones):
         return first
     least = least_length(setting, length)
     return loop(lambda s: ~s.is_done & (s.steps < limit), _step, first, setting, least)

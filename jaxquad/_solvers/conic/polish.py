@@ -24,8 +24,9 @@ from jaxquad._solvers.conic.pairs import Change, Pairs
 from jaxquad._solvers.conic.program import Program, Vector, greatest, total
 from jaxquad._solvers.conic.units import Gauge
 
-# Four steps are usual after the first method, and ten without it.
-MAX_STEPS, STEPS_WITHOUT_OBJECTIVE = 100, 6
+# Four steps are usual after the first method, and ten without it. Sets that only touch are
+# approached by halves, and take up to 110.
+MAX_STEPS, STEPS_WITHOUT_OBJECTIVE = 140, 6
 # The checker measures a constraint in terms that may be half as large, and rounds it differently.
 AIM = 1 / 3
 # Below this relative gap, a slack and a multiplier that shrink alike are both taken to be 0.

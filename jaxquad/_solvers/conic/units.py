@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxquad._batching.control import repeat
 from jaxquad._numerics import divide, finite_or, largest, unit_of
 from jaxquad._solvers.conic import cones
 from jaxquad._solvers.conic.program import Cones, Program, Vector, greatest, total
@@ -93,11 +92,10 @@ def _equilibrate(program: Program) -> Array:
             shares += group.add_up(divide(rows, cones.dot(rows, group.take(columns))))
         return jnp.where(shares > 0, divide(1, shares), columns)
 
-    columns = repeat(
-        SWEEPS,
-        sweep,
-        jnp.ones(len(objective.x), objective.x.dtype),
-    )
+    # Without a loop around them, XLA sees that a derivative takes the same sweeps again.
+    columns = jnp.ones(len(objective.x), objective.x.dtype)
+    for _ in range(SWEEPS):
+        columns = sweep(columns)
     return columns / unit_of(largest(columns))
 
 
