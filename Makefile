@@ -42,7 +42,7 @@ sanitize: $(VENV)/.dev
 	$(BIN)/python build/sanitize/hatch_build.py -O1 -fsanitize=address,undefined -fno-sanitize-recover=all
 	cd build/sanitize && PYTHONPATH=. ASAN_OPTIONS=detect_leaks=0:malloc_context_size=0 JAXQUAD_EXPECTED_BACKEND=native \
 	  LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-	  $(abspath $(BIN))/python -m pytest tests/test_native.py tests/test_convex.py $(ARGS)
+	  $(abspath $(BIN))/python -m pytest $(addprefix tests/test_,native.py convex.py cone.py minimize.py separation.py) $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -3,15 +3,20 @@
 Run as a script, it builds in place; further arguments go to the compiler.
 """
 
+import configparser
+import contextlib
 import importlib.util
 import os
 import pathlib
+import platform
 import re
 import shlex
 import subprocess
 import sys
 import sysconfig
 import tempfile
+import urllib.parse
+import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 
 SOURCES = pathlib.Path(__file__).parent / "jaxquad" / "_native"
@@ -20,7 +25,8 @@ FLAGS = (
     "-std=c++17 -O3 -fno-math-errno -ffp-contract=fast -fPIC -fvisibility=hidden "
     "-Wall -Wextra -Wno-psabi"
 )
-CONSTRAINT_VARIABLES = ("PIP_CONSTRAINT", "PIP_BUILD_CONSTRAINT", "UV_BUILD_CONSTRAINT")
+OLDEST_JAXLIB = "0.10.0"
+MOST_INCLUDES = 8  # Files of constraints could include each other in a circle.
 # The handler picks among these at run time.
 X86_FLAGS = {"avx2": "-mavx2 -mfma", "avx512": "-mavx512f -mavx512dq -mavx512bw -mavx512vl -mfma"}
 
@@ -48,20 +54,83 @@ def compile_kernel(output, extra_flags=()):
 
 
 def jaxlib_requirement():
-    """A handler runs on the jaxlib that it was built on and on later ones, so that is the oldest.
+    """The oldest jaxlib that the user's constraints allow. Later ones run its handlers too.
 
-    Constraints bind the build too. Where they name another, that is the one that will run it.
+    Whether constraints bind an isolated build depends on the installer and its version. So they
+    are read here: the answer must never conflict with them, and never be newer than they allow.
     """
-    files = [name for key in CONSTRAINT_VARIABLES for name in os.environ.get(key, "").split()]
-    is_constrained = any(map(may_constrain_jaxlib, map(pathlib.Path, files)))
-    # The oldest has no wheels for later Pythons.
-    return "jaxlib>=0.10" if is_constrained or sys.version_info >= (3, 15) else "jaxlib==0.10.0"
+    from packaging.specifiers import SpecifierSet
+    from packaging.version import Version
+
+    allowed = SpecifierSet(f">={OLDEST_JAXLIB}")
+    # Those for builds always bind, so they come first.
+    found = jaxlib_constraints("build-constraint") or jaxlib_constraints("constraint")
+    for constraint in found:
+        if constraint.url:
+            return f"jaxlib @ {constraint.url}"
+        allowed &= constraint.specifier
+    named = allowed.filter(clause.version.removesuffix(".*") for clause in allowed)
+    oldest = min(named, key=Version, default=None)
+    # The oldest jaxlib has no wheels for later Pythons.
+    return f"jaxlib=={oldest}" if oldest and sys.version_info < (3, 15) else f"jaxlib{allowed}"
 
 
-def may_constrain_jaxlib(path):
-    """A URL cannot be read here, and an option such as `-c` may include another file."""
-    text = path.read_text(errors="replace") if path.is_file() else "jaxlib"
-    return bool(re.search(r"^\s*(jaxlib\b|-c|-r|--constraint|--requirement)", text, re.M | re.I))
+def jaxlib_constraints(option):
+    """The lines on jaxlib in the files that this option of pip names."""
+    settings = configparser.RawConfigParser(strict=False)
+    if os.environ.get("PIP_CONFIG_FILE") != os.devnull:
+        settings.read(pip_configuration_files())
+    values = [settings.get(section, option, fallback="") for section in ("global", "install")]
+    values.append(os.environ.get(f"PIP_{option.upper().replace('-', '_')}", ""))
+    if option == "build-constraint":
+        values.append(os.environ.get("UV_BUILD_CONSTRAINT", ""))
+    files = next(filter(None, reversed(values)), "").split()  # The last setting wins.
+    return [line for file in files for line in read_jaxlib_constraints(file)]
+
+
+def pip_configuration_files():
+    """Where pip looks, on any system. A later file overrides an earlier one."""
+    home, variables = pathlib.Path(os.path.expanduser("~")), os.environ
+    support = pathlib.Path("Library", "Application Support")
+    folders = [*variables.get("XDG_CONFIG_DIRS", "/etc/xdg").split(os.pathsep), "/" / support]
+    folders = [*(pathlib.Path(a, "pip") for a in folders), "/etc", home / ".pip"]
+    own = [home / support, variables.get("XDG_CONFIG_HOME", home / ".config")]
+    folders += [pathlib.Path(a, "pip") for a in (*own, variables.get("APPDATA", home))]
+    name = "pip.ini" if os.name == "nt" else "pip.conf"
+    files = [pathlib.Path(folder, name) for folder in (*folders, sys.prefix)]
+    return [*files, variables.get("PIP_CONFIG_FILE", "")]
+
+
+def read_jaxlib_constraints(location, depth=0):
+    """From a path or a URL, and the files that it includes. pip reports one that is unreadable."""
+    from packaging.requirements import InvalidRequirement, Requirement
+
+    url = location if "://" in location else pathlib.Path(location).absolute().as_uri()
+    try:
+        with urllib.request.urlopen(url, timeout=30) as file:
+            text = file.read().decode("utf-8-sig", errors="replace")
+    except OSError:
+        return
+    for line in re.sub(r"(^|\s)#.*", "", text.replace("\\\n", " "), flags=re.M).splitlines():
+        included = re.match(r"\s*(?:-[cr]|--constraint|--requirement)[\s=]*(\S+)", line)
+        if included and depth < MOST_INCLUDES:
+            yield from read_jaxlib_constraints(urllib.parse.urljoin(url, included[1]), depth + 1)
+        with contextlib.suppress(InvalidRequirement):
+            own = Requirement(line.split(" --")[0].strip())
+            if own.name.lower() == "jaxlib" and (not own.marker or own.marker.evaluate()):
+                yield own
+
+
+def wheel_platform():
+    """The platform in the wheel's tag."""
+    if sys.platform != "darwin":
+        return sysconfig.get_platform().replace("-", "_").replace(".", "_")
+    from packaging.tags import mac_platforms
+
+    # Python's own platform may be universal, or have a minor version that pip does not accept.
+    release = os.environ.get("MACOSX_DEPLOYMENT_TARGET") or platform.mac_ver()[0]
+    major, minor = map(int, f"{release}.0".split(".")[:2])
+    return next(mac_platforms((major, minor), platform.machine()))
 
 
 def is_current(output):
@@ -93,8 +162,7 @@ else:
                 return
             if version != "editable":
                 # The library is loaded by ctypes, so one wheel serves every Python.
-                platform = sysconfig.get_platform().replace("-", "_").replace(".", "_")
-                build_data.update(pure_python=False, tag=f"py3-none-{platform}")
+                build_data.update(pure_python=False, tag=f"py3-none-{wheel_platform()}")
                 build_data["force_include"][str(output)] = f"jaxquad/_native/{LIBRARY}"
 
         def finalize(self, version, build_data, artifact_path):

@@ -12,9 +12,9 @@ from benchmarks.planted import audit, plant
 # For each family: n, how many problems in each dtype, and the other arguments of `plant`.
 FAMILIES = {
     "dense quadric and box": (3, 32_768, {}),
-    "the same": (10, 4096, {}),
+    "a larger one": (10, 4096, {}),
     "diagonal quadric and box": (6, 8192, {"quadric": "diagonal"}),
-    "8 rows": (5, 6144, {"quadric": None, "rows": 8}),
+    "polytope of 8 rows": (5, 6144, {"quadric": None, "rows": 8}),
     "dense quadric and 8 rows": (5, 1024, {"rows": 8}),
     "solid alone, metric": (4, 8192, {"signs": (1,), "has_metric": True, "has_bounds": False}),
     "integer solid and box, metric": (
@@ -50,4 +50,6 @@ def count(dtype, name):
                 {fault: int(where.sum()) for fault, where in audit(planted, solution).items()}
             )
             totals["certified"] += int(solution.certified.sum())
-    return {"dtype": dtype.__name__, "family": name, "n": n, "problems": problems} | totals
+    false = sum(count for fault, count in totals.items() if fault.startswith(("false", "inf")))
+    row = {"dtype": dtype.__name__, "family": name, "n": n, "problems": problems}
+    return row | {"false claims": false} | totals

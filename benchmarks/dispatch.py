@@ -17,7 +17,7 @@ LARGE_UNITS, LARGE_HOURS = 140, 168
 
 def run(options):
     own = jq.dispatch.System(**five_units.UNITS, **five_units.LOSSES, **five_units.RAMPS)
-    work = [("five_units", own, five_units.daily_demand(hours)) for hours in SCENARIOS]
+    work = [("five units", own, five_units.daily_demand(hours)) for hours in SCENARIOS]
     for name, case in dispatch_cases.load_all().items():
         work.append((name, dispatch_cases.system_of(case), np.atleast_1d(case["demand"])))
     work.append(("140 made-up units", *_large_system()))
@@ -56,7 +56,7 @@ def _scenarios(name, system, typical):
     return {
         "system": name,
         "hours": hours,
-        "certified": float(np.mean(ours.result.certified)),
+        "certified, %": 100 * float(np.mean(ours.result.certified)),
         "jaxquad, us": ours.seconds / count * 1e6,
         "IPOPT, us": seconds * 1e6,
         "speed-up": seconds * count / ours.seconds,

@@ -155,7 +155,9 @@ def _earth(count):
         {1: lambda: jq.project(points, earth), 2: lambda: convert.transform(*columns, radians=True)}
     ).values()
     gap = np.max(abs(np.linalg.norm(ours.result - x, axis=1) - abs(theirs.result[2])))
-    return _versus("WGS84", "pyproj", count, ours, theirs, note=f"heights differ by {gap:.0e} m")
+    return _versus(
+        "heights over WGS84", "pyproj", count, ours, theirs, note=f"heights differ by {gap:.0e} m"
+    )
 
 
 def _hyperboloids(count):
@@ -247,7 +249,7 @@ def _batches_of_sets(points, sets):
         ours = jnp.linalg.norm(ours - few, axis=-1) if verb is jq.project else abs(ours)
         yield {
             "verb": verb.__name__,
-            "ratio": ratio,
+            "axis ratio": ratio,
             **{f"{name}, ns": t.seconds / count * 1e9 for name, t in times.items()},
             "bare loop off by 1e-4, %": float(100 * jnp.mean(~(abs(ours - theirs) <= 1e-4))),
         }
@@ -278,7 +280,7 @@ def _mixed_units(count):
     for name, units in {"mixed": np.array([1, 30, 900]), "alike": np.ones(3)}.items():
         quadric = jq.Quadric(B / np.outer(units, units), b / units, c).diagonalize()
         calls[name] = functools.partial(jq.project, jnp.asarray(x * units), quadric)
-    return _versus("mixed units", "equal units", count, *race(calls, 2).values())
+    return _versus("units 900 times apart", "equal units", count, *race(calls, 2).values())
 
 
 def _tenfold(count):

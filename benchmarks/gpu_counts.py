@@ -1,7 +1,8 @@
 """What each kind of layer would ask of an H100, which XLA compiles for without having one.
 
 `python -m benchmarks.gpu_counts [layer ...]` prints the counts, and fails if one is above its
-limit. It needs the extra `gpu-counts`. Nothing runs, so these are counts and not times.
+limit. With `--save` it rewrites their table in the manual. It needs the extra `gpu-counts`. Nothing
+runs, so these are counts and not times.
 """
 
 import dataclasses
@@ -18,7 +19,7 @@ import numpy as np
 from jax.experimental import topologies
 
 import jaxquad as jq
-from benchmarks import report
+from benchmarks import manual, report
 from jaxquad._batching.gathering import ACCELERATOR_BYTES
 
 POINTS = 2**16
@@ -162,8 +163,8 @@ def cost(program, name):
     return total
 
 
-def main(names):
-    rows, faults = [], []
+def main(arguments):
+    names, rows, faults = set(arguments) - {"--save"}, [], []
     for name, region in layers().items():
         if names and name not in names:
             continue
@@ -185,6 +186,9 @@ def main(names):
         if "Constant folding" in log:
             faults.append(f"{name}: XLA warns that it folds constants slowly")
     report.table("gpu_counts", rows)
+    if "--save" in arguments:
+        page = manual.DOCS / "scale.md"
+        page.write_text(manual.rewritten(page.read_text(), {"gpu_counts": rows}))
     sys.exit("\n".join(faults) or None)
 
 

@@ -46,8 +46,8 @@ def _box(n, kind, start, count, for_ipopt, for_gurobi):
         "n": n,
         "quadric": kind,
         "start": start,
-        "feasible": float(np.mean(ours.result.success)),
-        "certified": float(np.mean(ours.result.certified)),
+        "feasible, %": 100 * float(np.mean(ours.result.success)),
+        "certified, %": 100 * float(np.mean(ours.result.certified)),
         "batched, us": ours.seconds / count * 1e6,
         "alone, us": np.mean(alone) * 1e6,
         # The other families reuse the compiled program.

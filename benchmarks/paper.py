@@ -1,4 +1,4 @@
-"""Section 4 of the paper: the five methods beside IPOPT, and APC beside Gurobi."""
+"""Section 4 of the paper: the five methods beside IPOPT."""
 
 import dataclasses
 import functools
@@ -11,16 +11,14 @@ from tqdm import tqdm
 
 import jaxquad as jq
 from benchmarks import report
-from benchmarks.instances import SPLITTING, paper_instance, power_instance, stack
-from benchmarks.peers import gurobi, ipopt
+from benchmarks.instances import SPLITTING, paper_instance, stack
+from benchmarks.peers import ipopt
 from benchmarks.timing import measure
 
 KINDS = ("ellipsoid", "hyperboloid")
-TRIALS = {10: 100, 100: 40, 300: 20, 1000: 24}
-POWER_TRIALS = dict.fromkeys((5, 10, 20, 50, 100), 20)
+TRIALS = {10: 100, 100: 40, 1000: 4}
 # The paper finds a restart in about one of 10,000 trials, so counting them takes many.
 RESTART_TRIALS = {10: 2500}
-GUROBI_SECONDS = 5
 # How many bytes of matrices go into one batch.
 BATCH_BYTES = 2**26
 
@@ -37,11 +35,9 @@ def run(options):
     work = {10: 100} if options.quick else RESTART_TRIALS
     work = tqdm([(kind, *item) for item in work.items() for kind in KINDS], "restarts")
     report.table("paper_restarts", [row for item in work for row in _restarts(*item)])
-    work = tqdm(trials(POWER_TRIALS).items(), "power systems")
-    report.table("paper_power", [row for item in work for row in _power_systems(*item)])
 
 
-def _ours(instances, method):
+def by_jaxquad(instances, method):
     """Points, seconds per problem, successes and steps. Each problem has its own quadric."""
     size, solutions, seconds = max(BATCH_BYTES // instances[0].B.nbytes, 1), [], 0
     for first in range(0, len(instances), size):
@@ -53,12 +49,12 @@ def _ours(instances, method):
     return solution.point, seconds / len(instances), solution.success, solution.steps
 
 
-def _theirs(answers):
+def by_peer(answers):
     points, seconds, solved, steps = map(np.array, zip(*answers))
     return points, seconds.mean(), solved, steps
 
 
-def _summaries(instances, results, baseline):
+def summaries(instances, results, baseline):
     """A row per method. Distances are compared with the baseline's where both are feasible."""
     x = stack(instances).x
     reference, has_reference = (
@@ -84,9 +80,9 @@ def _summaries(instances, results, baseline):
 def _random_quadrics(kind, n, count):
     rng = np.random.default_rng(n)
     instances = [paper_instance(rng, n, kind) for _ in range(count)]
-    results = {name: _ours(instances, method) for name, method in SPLITTING.items()}
-    results["IPOPT"] = _theirs(ipopt.fastest(ipopt.project, instances))
-    return [{"quadric": kind, "n": n, **row} for row in _summaries(instances, results, "IPOPT")]
+    results = {name: by_jaxquad(instances, method) for name, method in SPLITTING.items()}
+    results["IPOPT"] = by_peer(ipopt.fastest(ipopt.project, instances))
+    return [{"quadric": kind, "n": n, **row} for row in summaries(instances, results, "IPOPT")]
 
 
 def _shared_quadric(kind, n):
@@ -95,7 +91,7 @@ def _shared_quadric(kind, n):
     instance = paper_instance(rng, n, kind)
     x = rng.uniform(instance.lower, instance.upper, (1000, n))
     theirs = ipopt.fastest(ipopt.project, [instance._replace(x=start) for start in x[:20]])
-    points, seconds, _, _ = _theirs(theirs)
+    points, seconds, _, _ = by_peer(theirs)
     row = {"quadric": kind, "n": n, "IPOPT, us": seconds * 1e6}
     for name in ("APE", "APG"):
         ours = measure(functools.partial(jq.solve, x, instance.region(), method=SPLITTING[name]))
@@ -124,16 +120,6 @@ def _restarts(kind, n, count):
             "then feasible": int(np.sum(has_restarted & full.success)),
             "failed without a restart": int(np.sum(~has_restarted & ~full.success)),
         }
-
-
-def _power_systems(n, count):
-    rng = np.random.default_rng(n)
-    instances = [power_instance(rng, n) for _ in range(count)]
-    results = {"APC": _ours(instances, SPLITTING["APC"]), "default": _ours(instances, None)}
-    for name, stop in {"one-shot": {"SolutionLimit": 1}, "to 1%": {"MIPGap": 0.01}}.items():
-        if answers := gurobi.project_all(instances, TimeLimit=GUROBI_SECONDS, **stop):
-            results[f"Gurobi, {name}"] = _theirs(answers)
-    return [{"n": n, **row} for row in _summaries(instances, results, "default")]
 
 
 def _plot(rows):

@@ -22,7 +22,9 @@ def hardware():
 def cell(value):
     if not isinstance(value, float):
         return "" if value is None else str(value)
-    return f"{float(f'{value:.3g}'):,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}"
+    if 0 < abs(value) < 1e-3:  # An error needs only its order of magnitude.
+        return f"{value:.0e}".replace("e-0", "e-")
+    return f"{float(f'{value:.3g}'):,.0f}" if 999.5 <= abs(value) < 1e9 else f"{value:.3g}"
 
 
 def show(rows):

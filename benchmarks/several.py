@@ -29,7 +29,7 @@ def _compare(cases):
         "family": cases[0]["family"],
         "n": batch["x"].shape[1],
         "quadrics": batch["c"].shape[1],
-        "certified": float(np.mean(ours.result.certified)),
+        "certified, %": 100 * float(np.mean(ours.result.certified)),
         "jaxquad, us": ours.seconds / len(cases) * 1e6,
         "first call, s": ours.first_call,
         "error": float(abs(ours.result.distance - batch["distance"]).max()),

@@ -38,7 +38,7 @@ def _compare(n, count, few):
     layer = measure(functools.partial(_pull_back(_layer(factor)), x[:few]), rounds=2)
     return {
         "n": n,
-        "certified": float(np.mean(ours.result.certified)),
+        "certified, %": 100 * float(np.mean(ours.result.certified)),
         "jaxquad, us": ours.seconds / count * 1e6,
         "Clarabel, us": seconds * 1e6,
         "difference": float(abs(ours.result.point[:few] - points).max()),

@@ -12,7 +12,7 @@ from benchmarks.timing import timed
 RNG = np.random.default_rng(0)
 
 
-def best_of(call, seconds=2):
+def best_of(call, seconds=1):
     times = [timed(call)[0]]
     while sum(times) < seconds:
         times.append(timed(call)[0])
@@ -64,6 +64,12 @@ def box_under_jit():
 
 def gradient_under_jit():
     return _layer(jq.project, points(), in_a_box())
+
+
+def large_search(n=50):
+    outside = jq.Outside(jq.Quadric.from_norm(RNG.normal(size=(n, n)), 0, 1))
+    region = ellipsoid(n) & outside & jq.Polytope(RNG.normal(size=(20, n)), 1, lower=-1)
+    return _layer(jq.project, points(16, n), region)
 
 
 def _layer(project, *args):

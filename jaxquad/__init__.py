@@ -1,6 +1,6 @@
 """Exact, batched, differentiable projection onto quadrics."""
 
-from jaxquad import _serialization, dispatch, optax, plot
+from jaxquad import _serialization, _versions, dispatch, optax, plot
 from jaxquad._api.iterates import Iterates, iterates
 from jaxquad._api.minimize import minimize
 from jaxquad._api.project import project, solve
@@ -25,7 +25,7 @@ from jaxquad._solvers.splitting.douglas_rachford import DampedDouglasRachford, D
 _library.register()
 _serialization.register()
 
-__version__ = "0.3.0"
+__version__ = _versions.JAXQUAD
 
 __all__ = [
     "All",

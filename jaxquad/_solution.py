@@ -30,7 +30,8 @@ class Status(enum.IntEnum):
     @property
     def message(self) -> str:
         """The cause and the remedy."""
-        return _MESSAGES[self]
+        hint = " In float32, try float64." if self in _LIMITED_BY_PRECISION else ""
+        return _MESSAGES[self] + hint
 
 
 _MESSAGES = {
@@ -56,8 +57,8 @@ _MESSAGES = {
         "constant, or widen the bounds."
     ),
     Status.MAX_STEPS: (
-        "The method ran out of steps before it converged; the set may or may not be empty. Raise "
-        "`max_steps`, loosen `tol`, or use float64."
+        "The method ran out of steps before it converged. The result holds its last point, and "
+        "`deviation` says how well that meets the constraints. Raise `max_steps`, or loosen `tol`."
     ),
     Status.STALLED: (
         "The method stalled at an infeasible point; the sets may be disjoint. Use the default "
@@ -67,20 +68,27 @@ _MESSAGES = {
         "`DoubleNewton` needs a central quadric that is no cylinder and no cone. Use the default "
         "method, which takes every quadric."
     ),
-    Status.OVERFLOW: "The answer overflows the dtype. Use a larger unit of length, or float64.",
+    Status.OVERFLOW: "The answer overflows the dtype. Use a larger unit of length.",
     Status.DECOMPOSITION_FAILED: (
         "The eigendecomposition of the quadric's matrix failed. Bring its entries and the weights "
-        "nearer to one size, or use float64."
+        "nearer to one size."
     ),
     Status.ILL_CONDITIONED: (
-        "The quadric's scales are too far apart for the dtype, and no sound answer was found. Use "
-        "float64; or intersect it with `Box(None, None)`, whose solver takes any units."
+        "The quadric's scales are too far apart for the dtype, and no sound answer was found. "
+        "Intersect it with `Box(None, None)`, whose solver takes any units."
     ),
     Status.UNBOUNDED: (
         "The cost has no least value: it falls without end along a ray within the set. Add the "
         "missing bound, or check the sign of `linear`."
     ),
 }
+
+_LIMITED_BY_PRECISION = (
+    Status.MAX_STEPS,
+    Status.OVERFLOW,
+    Status.DECOMPOSITION_FAILED,
+    Status.ILL_CONDITIONED,
+)
 
 
 class SolveError(RuntimeError):
@@ -99,7 +107,9 @@ def first_failure(*statuses: Array) -> Array:
     return result
 
 
-def raise_on_failure(status: Array, messages: dict[Status, str] | None = None) -> None:
+def raise_on_failure(
+    status: Array, dtype: np.dtype, messages: dict[Status, str] | None = None
+) -> None:
     """Raises `SolveError` for the first failed entry; `messages` replace the usual ones."""
     if isinstance(status, jax.core.Tracer):
         raise TypeError(
@@ -113,7 +123,9 @@ def raise_on_failure(status: Array, messages: dict[Status, str] | None = None) -
         cause = Status(codes[index])
         entry = index[0] if len(index) == 1 else index
         place = f" at batch entry {entry} ({len(failed)} of {codes.size} failed)" if index else ""
-        raise SolveError(f"{cause.name}{place}. {(messages or {}).get(cause, cause.message)}")
+        message = (_MESSAGES | (messages or {}))[cause]
+        hint = " Or use float64." if cause in _LIMITED_BY_PRECISION and dtype != np.float64 else ""
+        raise SolveError(f"{cause.name}{place}. {message}{hint}")
 
 
 @jax.tree_util.register_dataclass
@@ -151,7 +163,7 @@ class Solution:
 
     def check(self) -> Self:
         """Returns this solution, or raises `SolveError` if an entry failed. Not for `jit`."""
-        raise_on_failure(self.status)
+        raise_on_failure(self.status, self.point.dtype)
         return self
 
 
@@ -214,7 +226,7 @@ class Minimum:
             "A term of the cost is NaN or infinite, or `quadratic` is not positive semidefinite to "
             "the dtype's precision. Add a multiple of the identity to it."
         )
-        raise_on_failure(self.status, {Status.INVALID_WEIGHTS: message})
+        raise_on_failure(self.status, self.point.dtype, {Status.INVALID_WEIGHTS: message})
         return self
 
 
@@ -250,6 +262,6 @@ class Separation:
 
     def check(self) -> Self:
         """Returns this result, or raises `SolveError` if an entry failed. Not for `jit`."""
-        message = "The bodies' scales are too far apart, or a rotation is singular. Use float64."
-        raise_on_failure(self.status, {Status.ILL_CONDITIONED: message})
+        message = "A rotation is singular, or the semi-axes differ too much. Widen the thinnest."
+        raise_on_failure(self.status, self.normal.dtype, {Status.ILL_CONDITIONED: message})
         return self

@@ -240,3 +240,52 @@ def test_losses_per_unit_without_their_base_are_named():
     assert jq.dispatch.solve(jq.dispatch.System(**units, B=B, base_mva=100), 150).success
     with pytest.raises(jq.SolveError, match="base_mva"):
         jq.dispatch.solve(jq.dispatch.System(**units, B=B), 150).check()
+
+
+def two_units(**changes):
+    units = {"p_min": [50, 0], "p_max": [200, 400], "cost_linear": [10, 30], "cost_constant": 7}
+    return jq.dispatch.System(**units, **({"ramp_up": [40, 400], "ramp_down": [40, 400]} | changes))
+
+
+@pytest.mark.slow
+def test_a_unit_trips_and_starts_beyond_its_ramps(dtype):
+    """The cheap unit gives all that it can, and the dear one the rest."""
+    available = np.ones((4, 5, 2), bool)
+    available[0, 1:3, 0], available[1, 0, 0] = False, False
+    previous, demand = [[100, 0], [200, 0], [0, 100], [60, 0]], np.full(5, 300)
+    result = jq.dispatch.solve(two_units(), demand, p_previous=previous, available=available)
+    cheap = np.array([[140, 0, 0, 200, 200], [0, *[200] * 4], [200] * 5, [100, 140, 180, 200, 200]])
+    assert result.check().certified.all()
+    assert_allclose(result.schedule[..., 0], cheap, rtol=1e-5)
+    cost = np.sum(10 * cheap + 30 * (300 - cheap) + 7 * available.sum(axis=2), axis=1)
+    assert_allclose(result.cost, cost, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_repair_turns_a_unit_off():
+    available, plan = [[1, 1], [0, 1], [1, 1]], np.full((3, 2), 150.0)
+    repaired = jq.dispatch.repair(two_units(), [300] * 3, plan, available=available).check()
+    assert_allclose(repaired.schedule, [[150, 150], [0, 300], [150, 150]], atol=1e-7)
+
+
+@pytest.mark.slow
+def test_hourly_prices_and_their_gradient(dtype):
+    def cost(prices):
+        result = jq.dispatch.solve(two_units(), [300] * 2, cost_linear=prices)
+        return result.cost, result.schedule
+
+    slopes, schedule = jax.grad(cost, has_aux=True)(np.array([[10, 30], [40, 30]], dtype))
+    assert_allclose(schedule, [[200, 100], [160, 140]], rtol=1e-5)
+    assert_allclose(slopes, schedule, rtol=1e-4)
+
+
+def test_hourly_arguments_that_mislead():
+    def trace(system, **options):
+        jax.eval_shape(lambda: jq.dispatch.solve(system, [300] * 4, **options))
+
+    with pytest.warns(UserWarning, match="batch of 3 systems.*Ramps cannot change"):
+        trace(two_units(ramp_up=np.full((3, 2), 40)))
+    with pytest.raises(ValueError, match="must hold True or False"):
+        trace(two_units(), available=[0.5, 1])
+    with pytest.raises(ValueError, match=r"`cost_linear` must have shape \(..., 4, 2\)"):
+        trace(two_units(), cost_linear=np.ones((3, 2)))

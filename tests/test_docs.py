@@ -16,6 +16,7 @@ import numpy as np
 import pytest
 
 import jaxquad as jq
+from benchmarks import manual
 from tests.helpers import ROOT, run_python, slow_but
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -108,3 +109,12 @@ def test_the_dispatch_example():
     _, demand, losses, _, *outputs = np.loadtxt(lines[1:-1]).T
     np.testing.assert_allclose(np.sum(outputs, axis=0), demand + losses, atol=0.3)
     assert lines[-1].endswith("proved cheapest: True")
+
+
+def test_a_benchmark_rewrites_its_own_table_alone():
+    def page(rows):
+        head = "<!-- results: {}; kind = a, b -->\n\n| Kind | Time, µs |\n|---|---|\n"
+        return f"{head.format('mine')}{rows}\nText.\n\n{head.format('other')}| a | 1 |\n"
+
+    rows = [{"kind": kind, "time, us": 1234.5, "unused": 0} for kind in "bc"]
+    assert manual.rewritten(page("| a | 9 |\n"), {"mine": rows}) == page("| b | 1,230 |\n")

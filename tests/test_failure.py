@@ -147,3 +147,11 @@ def test_a_failed_eigendecomposition_is_named(monkeypatch):
     x, quadric = np.ones(17), jq.Quadric(np.eye(17), 0, -1)  # A size that no other test compiles.
     for region in (quadric, quadric.diagonalize()):
         assert jq.solve(x, region).status == Status.DECOMPOSITION_FAILED
+
+
+def test_only_users_of_float32_are_told_to_use_float64(dtype):
+    solution = jq.solve(np.array([3, 4], dtype), jq.Quadric.ellipsoid([0, 0], [2, 1]), max_steps=1)
+    with pytest.raises(jq.SolveError, match="MAX_STEPS") as error:
+        solution.check()
+    assert ("float64" in str(error.value)) == (dtype is np.float32)
+    assert "empty" not in str(error.value)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental.serialize_executable import serialize
+from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxquad as jq
@@ -22,8 +23,11 @@ from jaxquad._native import library
 from jaxquad._native.calls import Operation
 from jaxquad._problem.objective import Weighting
 from jaxquad._sets.form import Traits
-from jaxquad._solvers import convex, exact
+from jaxquad._solvers import exact
+from jaxquad._solvers.conic import compiled, derivative, solver
+from jaxquad._solvers.conic.program import Program
 from jaxquad._solvers.exact.views import penalty_if_flat
+from jaxquad._solvers.local import dual
 from jaxquad._solvers.local.kkt import Face
 from tests.helpers import length, precise_distance, rotation, run_python, slow_but
 
@@ -310,19 +314,24 @@ def test_the_dual_method_agrees_with_jax_on_every_instruction_set(dtype, rng):
 
 @needs_kernel
 @pytest.mark.parametrize("n", slow_but([3], [1, 3, 9]))
-def test_no_bits_crash_the_dual_method_or_reach_a_neighbour(n, dtype, rng):
-    """It gets them unchecked here. `make sanitize` watches its memory."""
+def test_no_bits_crash_a_method_or_reach_a_neighbour(n, dtype, rng):
+    """The methods get them unchecked here. `make sanitize` watches their memory."""
     p = plant_convex(rng, 600, n, dtype)
 
     def problem_of(p):
         return pose(p.region(), Weighting(p.weights), n, dtype).at(p.x).problem
 
     def propose(problem):
-        proposal = convex.COUPLED.propose(problem, dtype(1e-6), np.int32(2500))
+        tol, steps, program = dtype(1e-6), np.int32(2500), Program.of(problem, True)
+        proposal = compiled.propose(problem, program, tol, steps)
         face = Face(problem.x > 0, problem.x > 0, proposal.witness.multipliers != 0)
-        return proposal, convex.COUPLED.solve_on_face(
-            problem, proposal.witness, face, proposal.witness
-        )
+        on_face = dual.on_face_or_else(None)(problem, proposal.witness, face, proposal.witness)
+        # A cost goes to the conic method.
+        cost = problem._replace(objective=problem.objective._replace(slope=problem.x))
+        least = compiled.propose(cost, Program.of(cost, True), tol, steps)
+        on = solver.face_of(problem, program, proposal.point, proposal, problem.x, tol)
+        rhs = ravel_pytree(derivative.Unknowns.on(problem.x, on))[0]
+        return proposal, on_face, least, compiled.solve_on_face(program, proposal.point, on, rhs)
 
     def spoil(leaf):
         noise = rng.integers(256, size=leaf.nbytes, dtype=np.uint8).view(dtype).reshape(leaf.shape)
@@ -375,7 +384,7 @@ import ctypes, types, warnings
 from unittest import mock
 import jax, optax
 handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(lambda frame: None)
-kernel = types.SimpleNamespace(jaxquad_handler=handler, jaxquad_widest_isa=lambda: 0)
+kernel = types.SimpleNamespace(jaxquad_nearest=handler, jaxquad_widest_isa=lambda: 0)
 with mock.patch.object(ctypes, "CDLL", lambda path: kernel):
     import jaxquad as jq
 with warnings.catch_warnings(record=True) as caught:
@@ -418,19 +427,25 @@ print(*deserialize_and_load(*stored)(x).ravel().round(3))
 def test_the_handler_refuses_an_operand_that_does_not_fit(matrix, fault):
     def decompose(matrix):
         results = [jax.ShapeDtypeStruct((5, width), np.float64) for width in (2, 4)]
-        numbers = {"operation": Operation.EIGH, "isa": 0, "rational_steps": 0, "bisections": 0}
-        return jax.ffi.ffi_call(library.TARGET, results)(
-            matrix,
-            **{name: np.int32(number) for name, number in numbers.items()},
-            n=np.int64(2),
-            is_solid=np.False_,
-            fails_with_nan=np.False_,
-            layout=np.zeros(1, np.int64),
-        )
+        call = jax.ffi.ffi_call(Operation.EIGH.target, results)
+        return call(matrix, isa=np.int64(0), n=np.int64(2))
 
     assert_allclose(decompose(np.ones((5, 4)))[0], [[0, 2]] * 5, atol=1e-15)
     with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match=fault):
         jax.block_until_ready(decompose(matrix))
+
+
+@needs_kernel
+@pytest.mark.newer_jax
+@pytest.mark.parametrize(
+    "target, message",
+    [("jaxquad_kernel", "another release"), ("jaxquad_kernel_0_5_0_eigh", "0_5_0_eigh")],
+)
+def test_a_call_from_another_release_never_computes(target, message):
+    """Releases 2 and 3 called the first target."""
+    call = jax.ffi.ffi_call(target, jax.ShapeDtypeStruct((2,), np.float32))
+    with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match=message):
+        jax.block_until_ready(call(np.ones(2, "f"), operation=np.int32(0)))
 
 
 @pytest.mark.newer_jax

@@ -324,3 +324,20 @@ def test_a_schedule_free_optimizer_is_evaluated_at_the_projection():
     params, state = jax.lax.fori_loop(0, STEPS, step, (E0, optimizer.init(E0)))
     evaluated = optax.contrib.schedule_free_eval_params(state, params)
     assert_allclose(jq.optax.projection_quadric(evaluated, SPHERE), Y, atol=2e-3)
+
+
+@pytest.mark.slow
+def test_adam_ends_on_the_side_of_one_cone_and_at_the_apex_of_another(dtype):
+    cone = jq.Cone.circular([0, 0, 1], 0.5)
+    region = jq.Product([cone, cone, jq.Box([0], 1)])
+    target = np.array([2, 0, 1.5, 3, 0.1, -2, 4], dtype)
+    optimizer = jq.optax.constrain(optax.adam(optax.cosine_decay_schedule(0.1, 400)), region)
+
+    def step(_, carry):
+        params, state = carry
+        updates, state = optimizer.update(params - target, state, params)
+        return optax.apply_updates(params, updates), state
+
+    start = np.array([0, 0.2, 1, 0, 0, 1, 0.5], dtype)
+    params, _ = jax.lax.fori_loop(0, 400, step, (start, optimizer.init(start)))
+    assert_allclose(params, [1, 0, 2, 0, 0, 0, 1], atol=1e-3)

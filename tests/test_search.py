@@ -107,6 +107,13 @@ def test_more_steps_buy_more_proof(rng):
     assert np.all(few.lower_bound <= many.distance) and np.all(many.lower_bound <= few.distance)
 
 
+def test_a_search_in_many_dimensions_spends_the_steps_that_it_is_given(rng):
+    batch = stack([paper_instance(rng, 20, "hyperboloid", "outside") for _ in range(48)])
+    usual, more = (jq.solve(batch.x, batch.region(), max_steps=a).check() for a in (None, 20_000))
+    assert more.certified.sum() > usual.certified.sum()
+    assert np.all(more.certified | ((more.steps > 10_000) & (more.lower_bound > usual.lower_bound)))
+
+
 def test_a_second_order_cone_is_proved_in_many_dimensions(dtype, rng):
     x, lower = rng.normal(size=(8, 40)), np.append(np.full(39, -np.inf), 0)
     x[:, -1] *= 8

@@ -14,7 +14,7 @@ from jaxquad._batching.gathering import where_needed
 from jaxquad._batching.staging import Schedule, on_leaves, staged
 from jaxquad._batching.tiling import Tiles
 from jaxquad._batching.unrolling import Unrolling
-from jaxquad._native.calls import Native, Operation
+from jaxquad._native.calls import Native, Operation, RootSettings
 
 # On an accelerator, this many of the points that need more than the usual steps go together.
 UNUSUAL_CHUNK = 2**13
@@ -71,7 +71,8 @@ def kernel(
 ) -> Native:
     """The schedule of a compiled operation whose result is a `trimmed` root."""
     limits = secular.step_limits(request.max_steps, x.dtype)
-    return Native(fallback, operation, operands, len(x), is_solid, *limits, request.fails_with_nan)
+    settings = RootSettings(is_solid, request.fails_with_nan, *limits)
+    return Native(fallback, operation, operands, len(x), settings)
 
 
 def like_root(x: Array) -> Root:

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxquad._batching.linear import Transpose
 from jaxquad._batching.staging import Batch, Target, at_once
-from jaxquad._native.calls import LEAST_RUN, Native, Operation
+from jaxquad._native.calls import LEAST_RUN, Native, Operation, SumSettings
 
 # Up to this side, the kernel sums the cotangent of a dense matrix in the fastest cache.
 MOST_SUMMED = 16
@@ -66,7 +66,7 @@ class Pullback:
             for level, kept in zip(levels, is_kept)
         ]
 
-        kernel = Native(at_once, self.operation, self.gain + 1, n, spent_operand=1)
+        kernel = Native(at_once, self.operation, self.gain + 1, n, SumSettings(), spent_operand=1)
         isa, has_sums = kernel.instruction_set(entries, operands, target), any(wanted[1:])
         if isa is None or (has_sums and not self._can_sum(entries.sizes(operands), is_outer)):
             return batch.at_once(leaves)

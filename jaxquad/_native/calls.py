@@ -1,10 +1,9 @@
 """Handing a batch to the compiled kernel, where the program that is being lowered allows that."""
 
 import dataclasses
-import enum
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from jax import Array
 from jaxquad._batching.sharding import vary_alike
 from jaxquad._batching.staging import Batch, Schedule, Target
 from jaxquad._native import library
+from jaxquad._native.library import Operation
 
 # Jacobi's method beats LAPACK up to this side of a matrix.
 MOST_DECOMPOSED = 12
@@ -27,20 +27,28 @@ SUMMED_NUMBERS, MOST_LANES = 2**13, 192
 LEAST_RUN = 16
 
 
-class Operation(enum.IntEnum):
-    NEAREST = 0
-    SENSITIVITY = 1
-    EIGH = 2
-    DUAL = 3
-    FACE = 4
-    ORDINARY = 5
-    PULLBACK = 6
-    ENVELOPE = 7
-    CONIC = 8
-    CONIC_FACE = 9
-    SEPARATION = 10
+class RootSettings(NamedTuple):
+    """For the operations that find a root of the secular equation."""
+
+    is_solid: bool
+    fails_with_nan: bool  # If not, the point of a failure is the last iterate.
+    rational_steps: int
+    bisections: int
 
 
+class SumSettings(NamedTuple):
+    """For the operations that sum the cotangents of a quadric over its points."""
+
+    sums: int = 0  # How many numbers are summed.
+    share: int = 1  # Over how many entries each partial sum goes.
+    run: int = 0  # How many entries share a quadric.
+    is_in_frame: bool = False  # Whether the sums are wanted in the quadric's eigenbasis.
+
+
+# The sizes and kinds of the constraints of a problem: see kernels.h.
+Layout = tuple[int, ...]
+
+_ON_PROBLEM = (Operation.DUAL, Operation.FACE, Operation.CONIC, Operation.CONIC_FACE)
 _ON_SPECTRUM = (Operation.NEAREST, Operation.SENSITIVITY, Operation.PULLBACK, Operation.ENVELOPE)
 
 
@@ -55,11 +63,7 @@ class Native:
     operation: Operation
     operands: int
     n: int
-    is_solid: bool = False
-    rational_steps: int = 0
-    bisections: int = 0
-    fails_with_nan: bool = False
-    layout: tuple[int, ...] = (0,)  # Of a problem with bounds and rows: see problem.h.
+    settings: RootSettings | SumSettings | Layout | None = None
     spent_operand: int | None = None  # The first result may take its memory: new pages are slow.
 
     def __call__(self, batch: Batch, leaves: Sequence[Array], target: Target) -> Sequence[Array]:
@@ -93,7 +97,7 @@ class Native:
             sums: How many numbers are summed over each run. They keep every axis of the batch.
             in_frame: Whether the sums are wanted in the quadric's eigenbasis.
         """
-        sizes, layout, depth = batch.sizes(leaves), self.layout, len(batch.levels)
+        sizes, settings, depth = batch.sizes(leaves), self.settings, len(batch.levels)
         run = math.prod(size for size, outer in zip(sizes, is_outer) if not outer)
         order = list(range(depth))
         if self.operation in _ON_SPECTRUM and (sums or run >= LEAST_RUN):
@@ -114,25 +118,16 @@ class Native:
         ]
         if sums:
             share = (SUMMED_NUMBERS // self.n // MOST_LANES + 1) * MOST_LANES
-            layout, runs = (share, sums, in_frame, run), [sizes[k] for k in order if is_outer[k]]
+            settings = SumSettings(sums, share, run, in_frame)
+            runs = [sizes[axis] for axis in order if is_outer[axis]]
             shape = *runs, *[1] * (depth - len(runs)), -(-run // share) * sums
             shapes.append(jax.ShapeDtypeStruct(shape, shapes[0].dtype))
         operands, spent = list(map(as_rows, range(self.operands))), self.spent_operand
         aliases = {} if spent is None or operands[spent].shape != shapes[0].shape else {spent: 0}
         kernel = jax.ffi.ffi_call(
-            library.TARGET, shapes, vmap_method="expand_dims", input_output_aliases=aliases
+            self.operation.target, shapes, vmap_method="expand_dims", input_output_aliases=aliases
         )
-        results = kernel(
-            *operands,
-            operation=np.int32(self.operation),
-            isa=np.int32(isa),
-            n=np.int64(self.n),
-            is_solid=np.bool_(self.is_solid),
-            fails_with_nan=np.bool_(self.fails_with_nan),
-            rational_steps=np.int32(self.rational_steps),
-            bisections=np.int32(self.bisections),
-            layout=np.array(layout, np.int64),
-        )
+        results = kernel(*operands, isa=np.int64(isa), n=np.int64(self.n), **_attributes(settings))
         shaped = list(map(restored, results, batch.outputs))
         if sums:
             totals = jnp.sum(results[-1].reshape(*results[-1].shape[:depth], -1, sums), axis=depth)
@@ -147,14 +142,20 @@ class Native:
             return self.n <= MOST_DECOMPOSED and entries > 1
         if self.operation == Operation.SEPARATION:
             return self.n <= MOST_DECOMPOSED
-        if self.operation in (
-            Operation.DUAL,
-            Operation.FACE,
-            Operation.CONIC,
-            Operation.CONIC_FACE,
-        ):
+        if self.operation in _ON_PROBLEM:
             return True  # Their limits depend on the problem: see _solvers/local/dual.py.
         return self.n <= (MOST_FOR_FEW if entries < FEW_ENTRIES else MOST_COORDINATES)
+
+
+def _attributes(settings: RootSettings | SumSettings | Layout | None) -> dict[str, Any]:
+    """`settings`, in the types that handler.cc decodes."""
+    if not isinstance(settings, RootSettings | SumSettings):
+        return {} if settings is None else {"settings": np.array(settings, np.int64)}
+    typed = {
+        name: np.bool_(value) if isinstance(value, bool) else np.int64(value)
+        for name, value in settings._asdict().items()
+    }
+    return {"settings": typed}
 
 
 @dataclasses.dataclass(frozen=True)

@@ -35,8 +35,8 @@ void run(const Call& call, int64_t begin, int64_t end, void* memory) {
 }
 
 template <template <class> class Method>
-constexpr DenseKernel kKernel = {run<Method, float>, run<Method, double>, bytes<Method>,
-                                 problems_at_once};
+constexpr DenseKernel kKernel = {
+    {run<Method, float>, run<Method, double>}, bytes<Method>, problems_at_once};
 
 }  // namespace
 

@@ -21,7 +21,8 @@ void run(const Call& call, int64_t begin, int64_t end, void* memory) {
 }
 
 template <class Method>
-constexpr DenseKernel kKernel = {run<Method, float>, run<Method, double>, bytes<Method>,
+constexpr DenseKernel kKernel = {{run<Method, float>, run<Method, double>},
+                                 bytes<Method>,
                                  [](const Call&) { return int64_t{1}; }};
 
 }  // namespace

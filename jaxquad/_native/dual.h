@@ -5,6 +5,8 @@
 // Newton's step. docs/method.md has more. It only proposes: _problem/verdict.py decides.
 #pragma once
 
+#include <optional>
+
 #include "quadratic_program.h"
 
 namespace jaxquad {
@@ -112,21 +114,10 @@ class DualMethod {
   int64_t start_size_ = 0;
 
   Result solve(int32_t max_steps) {
-    const int64_t n = problem_.n, count = problem_.count;
-    steps_ = 0, start_size_ = 0, slack_ = 0;
-    space_.clear(point_);  // A NaN of the entry before may be in the padding.
-    for (int64_t j = 0; j < count + problem_.row_count; ++j) multipliers_[j] = 0;
-    for (int64_t j = 0; j < count; ++j) mu_[j] = 0;
-    for (int64_t i = 0; i < n; ++i) {
-      witness_[i] = point_[i] = min(max(problem_.x[i], problem_.lower[i]), problem_.upper[i]);
-      if (point_[i] != problem_.x[i] || problem_.lower[i] == problem_.upper[i]) {
-        start_[start_size_++] = program_.member_for(i, point_[i] < problem_.x[i] ? 1 : -1);
-      }
-    }
+    start_within_bounds();
     if (max_steps <= 0) return kFailed;
-    Result result = minimize_lagrangian();
-    if (result != kSolved) return report(result, program_.v, false);
-
+    const Result first = minimize_lagrangian();
+    if (first != kSolved) return report(first, program_.v, false);
     if (surfaces_release_bounds()) {
       start_size_ = 0;
       if (!restart()) return kFailed;
@@ -135,23 +126,8 @@ class DualMethod {
     Step step{};
     for (int misses = 0;;) {
       // The point is the Lagrangian's minimum, and `step` led to it.
-      // Widened, sets that only touch have finite multipliers.
-      if (slack_ == 0 && problem_.is_convex && step.may_touch()) {
-        slack_ = tol_ / 4;
-        evaluate();
-      }
-      const bool is_feasible = is_solved(steps_ > kUsualSteps ? tol_ / 4 : tol_ / 8);
-      const bool is_loose = problem_.is_convex && dual_terms_ > kLoose * objective_terms_;
-      const bool may_touch =
-          is_feasible ? slack_ > 0 || is_loose : slack_ > 0 && step.stiffness > kStiff;
-      if (is_feasible || may_touch ||
-          (problem_.is_convex && conflict() > kHopeless * objective_terms_)) {
-        report(kSolved, program_.v, false);
-        result = is_feasible && !may_touch ? kSolved : go_to_limit();
-        if (result != kFailed || is_feasible) return result == kFailed ? kSolved : result;
-        if (minimize_lagrangian() != kSolved) return kFailed;
-      }
-      result = linearize_and_solve(mu_);
+      if (const std::optional<Result> end = try_to_finish(step)) return *end;
+      const Result result = linearize_and_solve(mu_);
       const bool is_miss = result == kInfeasible && !problem_.is_convex && ++misses <= kMostMisses;
       if (result != kSolved && !is_miss) {
         report(result, witness_, true);
@@ -159,13 +135,53 @@ class DualMethod {
       }
       step = measure_step(is_miss);
       note_start();
-      for (int64_t j = 0; j < count; ++j) base_[j] = mu_[j], aim_[j] = next_[j];
+      for (int64_t j = 0; j < problem_.count; ++j) base_[j] = mu_[j], aim_[j] = next_[j];
       const double dual = dual_ - 64 * kEps * dual_terms_;
       if (!is_miss && converges_from(step, max_steps)) {
         return slack_ > 0 && go_to_limit() == kInfeasible ? kInfeasible : kSolved;
       }
       if (!ascend(step, dual, max_steps)) return kFailed;
     }
+  }
+
+  // Starts at the nearest point of the box, with its bounds in the working set and no multiplier.
+  void start_within_bounds() {
+    steps_ = 0, start_size_ = 0, slack_ = 0;
+    space_.clear(point_);  // A NaN of the entry before may be in the padding.
+    for (int64_t j = 0; j < problem_.count + problem_.row_count; ++j) multipliers_[j] = 0;
+    for (int64_t j = 0; j < problem_.count; ++j) mu_[j] = 0;
+    for (int64_t i = 0; i < problem_.n; ++i) {
+      witness_[i] = point_[i] = min(max(problem_.x[i], problem_.lower[i]), problem_.upper[i]);
+      if (point_[i] != problem_.x[i] || problem_.lower[i] == problem_.upper[i]) {
+        start_[start_size_++] = program_.member_for(i, point_[i] < problem_.x[i] ? 1 : -1);
+      }
+    }
+  }
+
+  // The result, if the point is feasible, or the sets only touch or miss each other there.
+  std::optional<Result> try_to_finish(const Step& step) {
+    // Sets that only touch have no multipliers. Widened a little, they have finite ones.
+    if (slack_ == 0 && problem_.is_convex && step.may_touch()) {
+      slack_ = tol_ / 4;
+      evaluate();
+    }
+    const bool is_feasible = is_solved(steps_ > kUsualSteps ? tol_ / 4 : tol_ / 8);
+    const bool is_loose = problem_.is_convex && dual_terms_ > kLoose * objective_terms_;
+    const bool may_touch =
+        is_feasible ? slack_ > 0 || is_loose : slack_ > 0 && step.stiffness > kStiff;
+    const auto may_miss = [&] {
+      return problem_.is_convex && conflict() > kHopeless * objective_terms_;
+    };
+    if (!is_feasible && !may_touch && !may_miss()) return std::nullopt;
+
+    report(kSolved, program_.v, false);
+    if (is_feasible && !may_touch) return kSolved;
+    const Result limit = go_to_limit();
+    if (limit != kFailed) return limit;
+    if (is_feasible) return kSolved;
+    // The limit has shown nothing, so the method goes on from where it was.
+    if (minimize_lagrangian() != kSolved) return kFailed;
+    return std::nullopt;
   }
 
   // Several surfaces that each begin at a corner of the box will leave most of its bounds, and a

@@ -1,4 +1,4 @@
-// The linear solve of a derivative, as in _solvers/derivative.py.
+// The linear solve of a derivative for a nonconvex problem, as in _solvers/derivative.py.
 #pragma once
 
 #include "symmetric.h"
@@ -18,7 +18,7 @@ class FaceSystem {
       : problem_(call, arena),
         space_(problem_.space),
         set_(problem_, arena),
-        reduced_(problem_.is_convex ? 0 : problem_.n, arena) {
+        reduced_(problem_.n, arena) {
     for (double** vector : {&v_, &rhs_, &residual_, &excesses_, &step_}) {
       *vector = arena.take(space_.stride);
     }
@@ -49,7 +49,7 @@ class FaceSystem {
       if (!is_free[i]) held_[held++] = {i, 1, 0, 0, 0};
     }
     for (int64_t j = 0; j < count + rows; ++j) solution[n + j] = is_active[j] ? 0 : rhs[n + j];
-    if (!set_.factorize(mu_, held_, held, !problem_.is_convex)) return;
+    if (!set_.factorize(mu_, held_, held, true)) return;
     for (int64_t j = 0; j < count + rows; ++j) {
       if (!is_active[j]) continue;
       if (j < count) problem_.quadrics[j].evaluate(space_, v_, problem_.normal(j), spare_);
@@ -59,7 +59,7 @@ class FaceSystem {
     // Floats have all their digits after one step.
     const int passes = sizeof(T) < sizeof(double) ? 1 : 2;
     // The threshold of a tie is that of `TIE` in _solvers/local/face.py.
-    problem_.is_convex ? solve(passes) : solve_indefinite(passes, sqrt(Limits<T>::kEps) / 4);
+    solve(passes, sqrt(Limits<T>::kEps) / 4);
     for (int64_t i = 0; i < n; ++i) solution[i] += is_free[i] ? static_cast<T>(v_[i]) : 0;
     for (const Member* member = set_.members + held; member < set_.members + set_.size; ++member) {
       const int64_t j = member->index - n;
@@ -75,22 +75,8 @@ class FaceSystem {
   double *v_, *rhs_, *residual_, *excesses_, *step_, *mu_, *spare_;
   Member* held_;
 
-  void solve(int passes) {
-    space_.clear(v_);
-    for (int pass = 0; pass < passes; ++pass) {
-      space_.scale(residual_, -1, rhs_);
-      if (pass) set_.add_product(residual_, v_);
-      for (int64_t j = 0; j < set_.size; ++j) {
-        if (pass) set_.add_normal(residual_, set_.members[j].multiplier, set_.members[j]);
-        excesses_[j] = set_.excess(set_.members[j], v_);
-      }
-      set_.newton_step(residual_, excesses_, step_);
-      space_.add(v_, v_, 1, step_);
-    }
-  }
-
   // The null-space method. The factors are of a diagonal that stands in for the Hessian.
-  void solve_indefinite(int passes, double tie) {
+  void solve(int passes, double tie) {
     const int64_t first = set_.size, count = problem_.n - first;
     for (int64_t i = 0; i < count; ++i) {
       multiply(residual_, set_.column(first + i));

@@ -23,9 +23,12 @@ void run_nearest(const Call& call, int64_t begin, int64_t end, void* memory) {
   });
 }
 
+// The three derivatives share one copy of the loop over the entries, which is slow to compile.
+enum Derivative { kSensitivity, kPullback, kEnvelope };
+
 template <class T>
 __attribute__((noinline)) void run_linearized(const Call& call, int64_t begin, int64_t end,
-                                              void* memory, Operation operation) {
+                                              void* memory, Derivative operation) {
   auto* lanes = static_cast<Lanes<T>*>(memory);
   const Sums<T> sums{lanes->registers, call.sums};
   sums.clear();
@@ -42,7 +45,7 @@ __attribute__((noinline)) void run_linearized(const Call& call, int64_t begin, i
       share * call.sums);
 }
 
-template <class T, Operation kOperation>
+template <class T, Derivative kOperation>
 void run_sensitivity(const Call& call, int64_t begin, int64_t end, void* memory) {
   run_linearized<T>(call, begin, end, memory, kOperation);
 }
@@ -50,12 +53,13 @@ void run_sensitivity(const Call& call, int64_t begin, int64_t end, void* memory)
 }  // namespace
 
 const Kernels JAXQUAD_ISA = {
-    {run_nearest<float>, run_sensitivity<float, kSensitivity>, eigh<float>, nullptr, nullptr,
-     ordinary<float>, run_sensitivity<float, kPullback>, run_sensitivity<float, kEnvelope>, nullptr,
-     nullptr, separate<float>},
-    {run_nearest<double>, run_sensitivity<double, kSensitivity>, eigh<double>, nullptr, nullptr,
-     ordinary<double>, run_sensitivity<double, kPullback>, run_sensitivity<double, kEnvelope>,
-     nullptr, nullptr, separate<double>},
+    {run_nearest<float>, run_nearest<double>},
+    {ordinary<float>, ordinary<double>},
+    {run_sensitivity<float, kSensitivity>, run_sensitivity<double, kSensitivity>},
+    {run_sensitivity<float, kPullback>, run_sensitivity<double, kPullback>},
+    {run_sensitivity<float, kEnvelope>, run_sensitivity<double, kEnvelope>},
+    {eigh<float>, eigh<double>},
+    {separate<float>, separate<double>},
     sizeof(Lanes<float>),
 };
 

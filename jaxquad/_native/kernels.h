@@ -1,8 +1,5 @@
 // What the handlers and the kernels share. The kernels are compiled once for each instruction set,
 // so nothing here may define a function: the linker could pick a copy that the host cannot run.
-// Stored executables hold the numbers of the operations and the layouts of their operands. With any
-// change to those, give `TARGET` in library.py a new number, so that such an executable fails to
-// load.
 #pragma once
 
 #include <cstdint>
@@ -26,42 +23,36 @@ struct Operand {
 };
 
 struct Call {
-  const Operand* operands;  // The arguments, then the results.
-  const int64_t* layout;    // Of a problem with bounds and rows: see problem.h.
-  int64_t n, scratch_bytes;
-  bool is_solid;
-  bool fails_with_nan;  // If not, the point of a failure is the last iterate.
-  int rational_steps;
-  int bisections;
-  int64_t results;
-  int64_t share = 1;           // How many entries a thread takes at a time.
+  const Operand* operands = nullptr;  // The arguments, then the results.
+  int64_t n = 0;                      // The number of coordinates.
+  int64_t scratch_bytes = 0;
+  int64_t share = 1;  // How many entries a thread takes at a time.
+  int64_t run = 0;    // The entries come in runs of this length, and no share spans two.
+
+  // For the operations that find a root: `RootSettings` in calls.py.
+  bool is_solid = false;
+  bool fails_with_nan = false;  // If not, the point of a failure is the last iterate.
+  int rational_steps = 0, bisections = 0;
+
+  // For those that pull a cotangent back: `SumSettings` in calls.py.
   int64_t sums = 0;            // If not 0, the last result has this many numbers for each share.
   bool sums_in_frame = false;  // Whether those are in the quadric's eigenbasis.
-  int64_t run = 0;             // The entries come in runs of this length, and no share spans two.
+
+  // For a problem with bounds and rows: see `Header` and `ConicHeader` below.
+  const int64_t* layout = nullptr;
 };
 
 // Works on the entries from `begin` to `end`, with `scratch` for its vectors.
 using Kernel = void (*)(const Call& call, int64_t begin, int64_t end, void* scratch);
 
-enum Operation {
-  kNearest,
-  kSensitivity,
-  kEigh,
-  kDual,
-  kFace,
-  kOrdinary,
-  kPullback,
-  kEnvelope,
-  kConic,
-  kConicFace,
-  kSeparation,
-  kOperations
+// An operation in both dtypes.
+struct Operation {
+  Kernel floats, doubles;
 };
 
-// The operations that give each entry a lane. The others are null.
+// The operations that give each entry a lane of a vector.
 struct Kernels {
-  Kernel floats[kOperations];
-  Kernel doubles[kOperations];
+  Operation nearest, ordinary, sensitivity, pullback, envelope, eigh, separation;
   int64_t vector_bytes;
 };
 
@@ -69,7 +60,7 @@ extern const Kernels baseline, avx2, avx512;
 
 // An operation on a problem with bounds and rows.
 struct DenseKernel {
-  Kernel floats, doubles;
+  Operation operation;
   int64_t (*scratch_bytes)(const Call& call);
   int64_t (*problems_at_once)(const Call& call);
 };

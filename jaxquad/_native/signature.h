@@ -14,53 +14,69 @@ namespace ffi = xla::ffi;
 
 class Signature {
  public:
-  Signature(const Call& call, const std::vector<ffi::AnyBuffer>& buffers)
+  // The first `arguments` of the buffers are read, and the others are written.
+  Signature(const Call& call, const std::vector<ffi::AnyBuffer>& buffers, size_t arguments,
+            int64_t layout_size)
       : call_(call),
         buffers_(buffers),
-        arguments_(buffers.size() - call.results),
-        batch_(buffers[arguments_].dimensions()),
-        real_(buffers[arguments_].element_type()) {}
+        arguments_(arguments),
+        batch_(buffers[arguments].dimensions()),
+        real_(buffers[arguments].element_type()),
+        layout_size_(layout_size) {}
 
-  // What is wrong with the buffers for this operation; empty if nothing is.
-  std::string fault(int operation, int64_t layout_size) {
+  // One of the operations below.
+  using Check = void (Signature::*)();
+
+  // What is wrong with the buffers for that operation; empty if nothing is.
+  std::string fault(Check check) {
     if (real_ != ffi::F32 && real_ != ffi::F64) return "the dtype must be float32 or float64";
     if (batch_.size() < 1 || batch_.size() > kMostAxes + 1) return "wrong number of axes";
-    const int64_t n = call_.n;
-    if (n < 1) return "there must be at least one coordinate";
-    switch (operation) {
-      case kNearest:
-        table(), reals({n}), begin_results(), root();
-        break;
-      case kSensitivity:
-        table(), reals({n, 1, 1, n + 1}), begin_results(), reals({n + 1});
-        break;
-      case kPullback:
-      case kEnvelope:
-        pullback(operation);
-        break;
-      case kEigh:
-        reals({n * n}), begin_results(), reals({n, n * n});
-        break;
-      case kOrdinary:
-        reals({n, n * n, n, 1, 1, 1}), begin_results(), root();
-        break;
-      case kSeparation:
-        reals({n, n * n, n * n, 7}), begin_results(), reals({n, 1}), flags({1});
-        break;
-      case kDual:
-      case kFace:
-        if (!is_layout_sound(layout_size)) return "the problem's layout is inconsistent";
-        dense(operation);
-        break;
-      case kConic:
-      case kConicFace:
-        if (!is_conic_layout_sound(layout_size)) return "the program's layout is inconsistent";
-        conic(operation);
-        break;
-      default:
-        return "unknown operation";
-    }
+    if (call_.n < 1) return "there must be at least one coordinate";
+    (this->*check)();
     return fault_.empty() && next_ != buffers_.size() ? "too many operands" : fault_;
+  }
+
+  void nearest() { table(), reals({n_}), begin_results(), root(); }
+  void ordinary() { reals({n_, n_ * n_, n_, 1, 1, 1}), begin_results(), root(); }
+  void eigh() { reals({n_ * n_}), begin_results(), reals({n_, n_ * n_}); }
+  void sensitivity() { table(), reals({n_, 1, 1, n_ + 1}), begin_results(), reals({n_ + 1}); }
+
+  void separation() {
+    reals({n_, n_ * n_, n_ * n_, 7}), begin_results(), reals({n_, 1}), flags({1});
+  }
+
+  void pullback() {
+    const bool has_vectors = table();
+    reals({n_, 1, 1}), flags({1, 1}), reals({n_}), cotangents(has_vectors);
+  }
+
+  void envelope() {
+    const bool has_vectors = table();
+    reals({n_, 1, 1}), cotangents(has_vectors);
+  }
+
+  void dual() {
+    const auto [constraints, duals] = problem();
+    reals({1}), take(ffi::S32, 1), begin_results();
+    reals({n_, n_, constraints, duals}), flags({1}), take(ffi::S32, 1);
+  }
+
+  void face() {
+    const int64_t constraints = problem().constraints;
+    reals({n_, constraints}), flags({n_, constraints}), reals({n_ + constraints});
+    begin_results(), reals({n_ + constraints});
+  }
+
+  void conic() {
+    const int64_t slacks = program().slacks;
+    reals({1}), take(ffi::S32, 1), begin_results();
+    reals({n_, n_, slacks}), flags({1}), take(ffi::S32, 1);
+  }
+
+  void conic_face() {
+    const auto [slacks, contacts] = program();
+    reals({n_, slacks}), flags({contacts}), reals({n_ + slacks});
+    begin_results(), reals({n_ + slacks});
   }
 
  private:
@@ -69,6 +85,7 @@ class Signature {
   const size_t arguments_;
   const ffi::AnyBuffer::Dimensions batch_;
   const ffi::DataType real_;
+  const int64_t layout_size_, n_ = call_.n;
   size_t next_ = 0;
   std::string fault_;
 
@@ -117,10 +134,9 @@ class Signature {
     take(ffi::S32, 1, 0), take(ffi::PRED, 1, 0), take(ffi::PRED, 1, 0);
   }
 
-  void pullback(int operation) {
-    const int64_t n = call_.n, sums = 2 * n + 1 + (table() ? n * n : n);
-    reals({n, 1, 1});
-    if (operation == kPullback) flags({1, 1}), reals({n});
+  // The results of a pullback: one for each point, and perhaps the sums for its quadric.
+  void cotangents(bool has_vectors) {
+    const int64_t n = call_.n, sums = 2 * n + 1 + (has_vectors ? n * n : n);
     begin_results(), reals({n});
     if (!call_.sums) return;
     if (call_.sums != sums || call_.share < 1 || call_.run < 1) return fail("has the wrong sums");
@@ -154,7 +170,13 @@ class Signature {
     return true;
   }
 
-  void dense(int operation) {
+  struct ProblemSize {
+    int64_t constraints, duals;
+  };
+
+  // Checks the operands that describe a problem with quadrics, bounds and rows.
+  ProblemSize problem() {
+    if (!is_layout_sound(layout_size_)) return fault_ = "the layout is inconsistent", ProblemSize{};
     const int64_t n = call_.n, rows = call_.layout[kRowCount], count = call_.layout[kQuadricCount];
     reals({n}), take(real_, n, n * n), reals({n, n, rows * n, rows, rows});
     std::vector<int64_t> members(call_.layout[kGroupCount]);
@@ -173,14 +195,7 @@ class Signature {
       duals += each * own[kFactorRows];
       reals({height * all, all, each, each, all, is_factored ? each * height : all});
     }
-    const int64_t constraints = count + rows;
-    if (operation == kDual) {
-      reals({1}), take(ffi::S32, 1), begin_results();
-      reals({n, n, constraints, duals}), flags({1}), take(ffi::S32, 1);
-    } else {
-      reals({n, constraints}), flags({n, constraints}), reals({n + constraints}), begin_results();
-      reals({n + constraints});
-    }
+    return {count + rows, duals};
   }
 
   const int64_t* cone_group(int64_t index) const {
@@ -207,7 +222,15 @@ class Signature {
     return start == end;
   }
 
-  void conic(int operation) {
+  struct ProgramSize {
+    int64_t slacks, contacts;
+  };
+
+  // Checks the operands that describe a conic program.
+  ProgramSize program() {
+    if (!is_conic_layout_sound(layout_size_)) {
+      return fault_ = "the layout is inconsistent", ProgramSize{};
+    }
     const int64_t n = call_.n, rows = call_.layout[kConicRowCount];
     reals({n}), take(real_, n, n * n), take(real_, n, 0);
     const int64_t linear = take(real_, 2 * n, 0) + rows;
@@ -219,13 +242,7 @@ class Signature {
       take(real_, own[kIsDiagonal] ? 0 : coordinates, 0), reals({own[kCones] * own[kHeight]});
       cones += own[kCones], slacks += own[kCones] * own[kHeight];
     }
-    if (operation == kConic) {
-      reals({1}), take(ffi::S32, 1), begin_results();
-      reals({n, n, slacks}), flags({1}), take(ffi::S32, 1);
-    } else {
-      reals({n, slacks}), flags({linear + 2 * cones}), reals({n + slacks}), begin_results();
-      reals({n + slacks});
-    }
+    return {slacks, linear + 2 * cones};
   }
 };
 

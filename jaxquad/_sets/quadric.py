@@ -79,8 +79,9 @@ class Quadric(Surface):
     ) -> "Ellipsoid":
         """The set `|rotation.T @ (x - center) / semi_axes|**2 - 1 = 0`.
 
-        The columns of the orthogonal matrix `rotation` are the directions of the semi-axes. A
-        far-off centre costs no digits.
+        The columns of the orthogonal matrix `rotation` are the directions of the semi-axes. Under
+        `jit` it is not checked: a skew matrix then gives the sheared set of this formula, which is
+        projected onto exactly. A far-off centre costs no digits.
         """
         return Ellipsoid(center, semi_axes, rotation)
 
@@ -133,6 +134,10 @@ class Quadric(Surface):
         The semi-axes of a dense quadric come longest first. A diagonal one keeps its coordinates'
         order, and has `rotation=None`. Any other surface raises an error that names it; under
         `jit` it gets semi-axes of NaN, and so `Status.INVALID_SET`.
+
+        Only the surface is kept, and not the sign of Psi: the result is always negative within it.
+        So if `B` is negative definite, `Inside` and `Outside` change places, and `signed_distance`
+        changes its sign.
 
         Examples:
             >>> ellipse = jq.Quadric([[1, 0], [0, 4]], [-2, 0], -3).to_ellipsoid()

@@ -11,7 +11,7 @@ from jaxquad._problem.rows import DenseRows, Ramps
 from jaxquad._sets.form import Form, Traits
 from jaxquad._sets.layout import Layout
 from jaxquad._solution import Status, first_failure, status_if
-from jaxquad.dispatch._scenario import Scenario
+from jaxquad.dispatch._scenario import Scenario, is_flag
 from jaxquad.dispatch._system import System
 
 
@@ -21,13 +21,13 @@ def formulate(scenario: Scenario) -> tuple[Problem, Array, Array]:
 
     Bad input is replaced by harmless numbers, so that no NaN enters a gradient.
     """
-    system, demand, hours = scenario.system, scenario.demand.ravel(), scenario.hours
+    system, demand = scenario.system, scenario.demand.ravel()
     p_previous, schedule = scenario.p_previous, scenario.schedule
     no_limit = jnp.full_like(system.p_min, jnp.inf)
     ramps = jnp.stack([no_limit if r is None else r for r in (system.ramp_up, system.ramp_down)])
     numbers = (
         system.cost_constant,
-        system.cost_linear,
+        scenario.hourly("cost_linear"),
         system.cost_quadratic,
         system.B,
         system.B0,
@@ -37,21 +37,37 @@ def formulate(scenario: Scenario) -> tuple[Problem, Array, Array]:
     )
     is_valid = jnp.all(jnp.stack([jnp.all(jnp.isfinite(a)) for a in numbers if a is not None]))
     is_valid &= jnp.all(ramps >= 0) & ((schedule is not None) | jnp.all(system.cost_quadratic >= 0))
-    ramps = jnp.where(ramps >= 0, ramps, 0)
+    is_valid &= scenario.available is None or jnp.all(is_flag(scenario.available))
+    ramps = _hourly_ramps(scenario, jnp.where(ramps >= 0, ramps, 0))
 
-    lower, upper, on_limits, out_of_reach = _limits(scenario, ramps)
-    objective, on_objective = _objective(system, hours, schedule, scenario.weights)
+    lower, upper, on_limits, out_of_reach = _limits(scenario, ramps[:, 0])
+    objective, on_objective = _objective(scenario)
     rows: DenseRows | Ramps = DenseRows.none(objective.x)
     if scenario.has_ramps:
-        rows = Ramps.of(jnp.repeat(ramps[:, None], hours - 1, axis=1))
+        rows = Ramps.of(ramps[:, 1:])
     problem = Problem(objective, _balances(system, demand), lower.ravel(), upper.ravel(), rows)
     status = first_failure(status_if(~is_valid, Status.INVALID_SET), on_limits, on_objective)
     return problem, status, out_of_reach
 
 
-def _objective(
-    system: System, hours: int, schedule: Array | None, weights: Array | None
-) -> tuple[Objective, Array]:
+def _hourly_ramps(scenario: Scenario, ramps: Array) -> Array:
+    """The greatest rise and fall into each hour, shape `(2, hours, units)`.
+
+    A unit that trips or starts jumps between 0 and its limits, so there its ramps are waived.
+    """
+    ramps = jnp.repeat(ramps[:, None], scenario.hours, axis=1)
+    if scenario.available is None:
+        return ramps
+    is_off = scenario.hourly("available") == 0
+    was_off = is_off[0]
+    if scenario.p_previous is not None:  # No unit that is on gives less than its least output.
+        was_off = (scenario.p_previous == 0) & (scenario.hourly("p_min")[0] > 0)
+    is_waived = is_off | jnp.concatenate([was_off[None], is_off[:-1]])
+    return jnp.where(is_waived[None], jnp.inf, ramps)
+
+
+def _objective(scenario: Scenario) -> tuple[Objective, Array]:
+    schedule, weights, hours = scenario.schedule, scenario.weights, scenario.hours
     if schedule is not None:
         weights = None if weights is None else jnp.tile(weights, hours)
         objective, status = Objective.of_distance(
@@ -60,11 +76,9 @@ def _objective(
         is_finite = jnp.all(jnp.isfinite(schedule))
         return objective, first_failure(status_if(~is_finite, Status.NONFINITE_POINT), status)
     # Half the cost, so that the multipliers of Psi / 2 are the marginal prices.
-    linear, quadratic = (
-        jnp.tile(a, hours) for a in (system.cost_linear / 2, system.cost_quadratic)
-    )
-    constant = hours * jnp.sum(finite_or(system.cost_constant, 0)) / 2
-    return Objective.of_cost(linear, quadratic, constant)
+    linear = scenario.hourly("cost_linear").ravel() / 2
+    quadratic = jnp.tile(scenario.system.cost_quadratic, hours)
+    return Objective.of_cost(linear, quadratic, scenario.fixed_cost() / 2)
 
 
 def _balances(system: System, demand: Array) -> Blocks:
@@ -81,11 +95,8 @@ def _balances(system: System, demand: Array) -> Blocks:
 
 def _limits(scenario: Scenario, ramps: Array) -> tuple[Array, Array, Array, Array]:
     """The least and the greatest outputs, shape `(hours, units)`; then as for `formulate`."""
-    system, p_previous = scenario.system, scenario.p_previous
-    lower, upper = (
-        jnp.broadcast_to(usual if hourly is None else hourly, (scenario.hours, system.units))
-        for hourly, usual in ((scenario.p_min, system.p_min), (scenario.p_max, system.p_max))
-    )
+    p_previous = scenario.p_previous
+    lower, upper = (scenario.if_on(scenario.hourly(name)) for name in ("p_min", "p_max"))
     is_ordered = (lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)
     lower, upper = jnp.where(is_ordered, lower, 0), jnp.where(is_ordered, upper, 0)
     status = status_if(~jnp.all(is_ordered), Status.INVALID_SET)

@@ -26,14 +26,18 @@ from jaxquad.dispatch._system import System
 
 _MESSAGES = {
     Status.EMPTY: (
-        "The demand cannot be met within the output and ramp limits. If the loss coefficients are "
-        "per unit, the likely cause is a `System` without `base_mva`: the losses are then far too "
-        "high. Otherwise change the demand, or commit other units."
+        "No schedule meets the demand. In some hour it is above what the units can deliver, or "
+        "below the sum of their `p_min`; or it changes faster than their ramps allow. To find the "
+        "hour, solve each alone, as `demand[:, None]`. For an outage pass `available`, which "
+        "waives the ramps. If the loss coefficients are per unit, the `System` needs `base_mva`."
+    ),
+    Status.MAX_STEPS: (
+        "The method ran out of steps before it converged. Raise `max_steps`, or loosen `tol`."
     ),
     Status.INVALID_SET: (
         "The demand, the previous output or the system holds NaN or infinity, or a limit or cost "
-        "is out of range, such as an hour's `p_max` below the unit's `p_min`. Build the "
-        "system from concrete values to learn which."
+        "is out of range, such as an hour's `p_max` below the unit's `p_min`, or an `available` "
+        "that is neither 0 nor 1. Build the system from concrete values to learn which."
     ),
 }
 
@@ -68,7 +72,7 @@ class Dispatch:
 
     def check(self) -> Self:
         """Returns this result, or raises `SolveError` if a scenario failed. Not for `jit`."""
-        raise_on_failure(self.status, _MESSAGES)
+        raise_on_failure(self.status, self.cost.dtype, _MESSAGES)
         return self
 
 
@@ -79,6 +83,8 @@ def solve(
     p_previous: ArrayLike | None = None,
     p_min: ArrayLike | None = None,
     p_max: ArrayLike | None = None,
+    available: ArrayLike | None = None,
+    cost_linear: ArrayLike | None = None,
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
 ) -> Dispatch:
@@ -90,7 +96,11 @@ def solve(
             then the results have no axis for hours.
         p_previous: The output in the hour before the first, which the ramp limits start from.
         p_min: The least output in each hour, shape `(..., hours, units)`, in place of the system's.
-        p_max: Likewise the greatest, for wind, sun and outages. An outage needs both at 0.
+        p_max: Likewise the greatest, for wind and sun.
+        available: False where a unit is off, in the same shape. It then gives nothing and costs
+            nothing, and its ramps are waived at the trip and at the start. With this argument, a
+            `p_previous` of 0 below a unit's `p_min` means that the unit was off.
+        cost_linear: The price of each unit in each hour, in place of the system's.
         tol: As for `jaxquad.solve`.
         max_steps: Likewise.
 
@@ -102,12 +112,16 @@ def solve(
         >>> print(result.schedule.round(2), result.marginal_price.round(2))
         [50. 30.] 15.0
     """
-    return _call(
-        accept(system, demand, p_previous=p_previous, p_min=p_min, p_max=p_max),
-        None,
-        tol,
-        max_steps,
+    scenario = accept(
+        system,
+        demand,
+        p_previous=p_previous,
+        p_min=p_min,
+        p_max=p_max,
+        available=available,
+        cost_linear=cost_linear,
     )
+    return _call(scenario, None, tol, max_steps)
 
 
 def repair(
@@ -118,6 +132,7 @@ def repair(
     p_previous: ArrayLike | None = None,
     p_min: ArrayLike | None = None,
     p_max: ArrayLike | None = None,
+    available: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     method: Method | None = None,
     tol: ArrayLike | None = None,
@@ -137,6 +152,7 @@ def repair(
         p_previous=p_previous,
         p_min=p_min,
         p_max=p_max,
+        available=available,
         schedule=schedule,
         weights=weights,
     )
@@ -186,9 +202,10 @@ def _report(scenario: Scenario, outcome: Outcome, claims: verdict.Verdict) -> Di
     results = outcome.point.reshape(-1, system.units), outcome.multiplier
     p, prices = select(success, results, lax.stop_gradient(results))
 
-    linear, quadratic = finite_or(system.cost_linear, 0), finite_or(system.cost_quadratic, 0)
-    cost = len(p) * jnp.sum(finite_or(system.cost_constant, 0))
-    cost += jnp.sum(p * (linear[None] + quadratic[None] * p))
+    linear, quadratic = (
+        finite_or(a, 0) for a in (scenario.hourly("cost_linear"), system.cost_quadratic)
+    )
+    cost = scenario.fixed_cost() + jnp.sum(p * (linear + quadratic[None] * p))
     losses = matmul(p, finite_or(system.B0, 0)) + finite_or(system.B00, 0)
     if system.B is not None:
         losses += jnp.sum(matmul(p, finite_or(system.B, 0)) * p, axis=1)

@@ -5,6 +5,7 @@ that cone is 0 exactly at a stationary point, however an optimizer then rescales
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -20,8 +21,11 @@ from jaxquad._numerics import default_tolerance, divide, largest, unit_of, with_
 from jaxquad._problem.objective import Weighting
 from jaxquad._problem.problem import Jacobian, Problem
 from jaxquad._sets.base import Region
+from jaxquad._sets.cone import Cone
 from jaxquad._sets.convex import Polytope
+from jaxquad._sets.several import All
 from jaxquad._sets.solid import Solid
+from jaxquad._solvers.conic.program import Program
 
 T = TypeVar("T")
 
@@ -35,19 +39,20 @@ class Split(NamedTuple):
     pressure: Array  # On the other inequalities: the boundary of a solid, and rows.
 
 
-class _Cone(NamedTuple):
+class _TangentCone(NamedTuple):
     """The moves within these bounds that no active constraint forbids."""
 
     normals: Array  # Of the blocks, each of a length near 1; 0 unless it is active.
     is_row_active: Array
     lower: Array  # 0 or infinite, like the next.
     upper: Array
+    apexes: tuple[All, ...]  # At its apex a `Cone` has no normal, and allows the moves within it.
 
 
 def bears_pressure(region: Region) -> bool:
     """Whether `Split.pressure` can be other than 0."""
-    parts = jax.tree.leaves(region, lambda part: isinstance(part, Solid | Polytope))
-    return any(isinstance(part, Solid | Polytope) for part in parts)
+    parts = jax.tree.leaves(region, lambda part: isinstance(part, Solid | Cone | Polytope))
+    return any(isinstance(part, Solid | Cone | Polytope) for part in parts)
 
 
 @functools.partial(jax.jit, static_argnames="resolution")
@@ -88,7 +93,7 @@ def along_pressure(change: Array, pressure: Array, region: Region) -> Array:
 
 
 def _is_coupled(problem: Problem) -> bool:
-    return problem.has_rows or problem.blocks.are_overlaid
+    return problem.has_rows or problem.blocks.are_overlaid or problem.blocks.has_cones
 
 
 def _for_each_point(function: Callable[..., T], region: Region, *vectors: Array) -> T:
@@ -105,7 +110,7 @@ def _shares(total: Callable[[Array], Array], direction: Array, v: Array) -> Arra
     return divide(total(direction * v), total(direction**2))
 
 
-def _tangent_cone(posed: Posed, point: Array, resolution: float) -> _Cone:
+def _tangent_cone(posed: Posed, point: Array, resolution: float) -> _TangentCone:
     problem, count = posed.problem, posed.problem.blocks.count
     v, blur = posed.at(point).problem.x, resolution * jnp.abs(point)
     (values, jacobian), terms = problem.constraints(v), problem.terms(v)
@@ -114,15 +119,31 @@ def _tangent_cone(posed: Posed, point: Array, resolution: float) -> _Cone:
     normals = jacobian.normals * problem.blocks.spread(is_active[:count].astype(v.dtype))
     lower, upper = posed.given.lower, posed.given.upper
     endless = jnp.full_like(v, jnp.inf)
-    return _Cone(
+    return _TangentCone(
         normals / unit_of(_total(problem, jnp.abs(lax.stop_gradient(normals)))),
         is_active[count:],
         jnp.where(point - blur <= lower, 0, -endless),
         jnp.where(point + blur >= upper, 0, endless),
+        _apexes(problem, v, blur) if problem.blocks.has_cones else (),
     )
 
 
-def _multipliers(problem: Problem, cone: _Cone, force: Array, has_bounds: bool) -> Array:
+def _apexes(problem: Problem, v: Array, rounding: Array) -> tuple[All, ...]:
+    """Each `Cone` whose apex is at `v`, moved to the origin. The others become all of space."""
+    program, found = Program.of(problem, has_bounds=False), []
+    sizes = program.slack_terms(v + rounding / default_tolerance(v.dtype) * jnp.sign(v))
+    for group, slacks, terms in zip(program.cones, program.slacks(v).cones, sizes.cones):
+        if group.slope is None:
+            continue
+        is_at_apex = slacks[:, 0] <= CONTACT * default_tolerance(v.dtype) * terms[:, 0]
+        rows = jnp.concatenate([group.slope[:, None], group.factor], axis=1)
+        rows = group.widened(jnp.where(is_at_apex[:, None, None], rows, 0))
+        rows, d = rows.reshape(len(slacks), -1, len(v)), (~is_at_apex).astype(v.dtype)
+        found.append(All(Cone._of(A=rows[:, 1:], y=0 * slacks[:, 1:], c=rows[:, 0], d=d)))
+    return tuple(found)
+
+
+def _multipliers(problem: Problem, cone: _TangentCone, force: Array, has_bounds: bool) -> Array:
     """The least `mu` for which `force - mu * normals`, once clipped, is a move of the cone."""
     blocks = problem.blocks
 
@@ -149,7 +170,7 @@ def _root(falling: Callable[[Array], Array], zeros: Array) -> Array:
     return sign * bracket.high
 
 
-def _within_rows(problem: Problem, cone: _Cone, force: Array) -> Array:
+def _within_rows(problem: Problem, cone: _TangentCone, force: Array) -> Array:
     """The projection onto a cone with rows. It is a polytope, with the normals as further rows."""
     blocks, is_inequality = problem.blocks, problem.is_inequality
     rows = Jacobian(blocks, cone.normals, problem.rows).dense()
@@ -163,7 +184,7 @@ def _within_rows(problem: Problem, cone: _Cone, force: Array) -> Array:
         lower=cone.lower,
         upper=cone.upper,
     )
-    move = solve(force, polytope)
+    move = solve(force, functools.reduce(operator.and_, cone.apexes, polytope))
     # Near a stationary point the move is all rounding. It need only be right beside the force.
     error = jnp.maximum(move.deviation, move.distance - move.lower_bound)
     is_usable = move.success | (

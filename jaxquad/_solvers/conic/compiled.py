@@ -88,6 +88,5 @@ def _schedule(program: Program, operation: Operation, more: int) -> tuple[list[A
         count, height = group.offset.shape
         layout += [count, group.factor.shape[-1], height, group.is_diagonal]
     layout += [start for group in program.cones for start in group.starts]
-    return operands, Native(
-        _tiles(program), operation, len(operands) + more, n, layout=tuple(map(int, layout))
-    )
+    count, numbers = len(operands) + more, tuple(map(int, layout))
+    return operands, Native(_tiles(program), operation, count, n, numbers)

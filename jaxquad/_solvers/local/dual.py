@@ -89,7 +89,7 @@ def _schedule(
         return (), tiles
     operands = _operands(problem)
     count, n = len(operands) + more, len(problem.x)
-    return operands, Native(tiles, operation, count, n, layout=_layout(problem))
+    return operands, Native(tiles, operation, count, n, _layout(problem))
 
 
 def _operands(problem: Problem) -> list[Array]:

@@ -24,8 +24,8 @@ from jaxquad._solvers.search import pool, starts
 from jaxquad._solvers.search.convex_start import Beginning
 from jaxquad._solvers.search.pool import Pool
 
-# A stage has this many rounds of branching, each of which counts as so many steps.
-ROUNDS, STEPS_PER_ROUND = 4, 8
+# A stage has this many rounds of branching.
+ROUNDS = 4
 # The stages between descents grow by this factor, as a descent costs about as much as a stage.
 BACKOFF = 4
 # So many descents that fail count as one that ends at no better a point.
@@ -69,7 +69,8 @@ class _Stage(NamedTuple):
     anchored: Anchored
     levels: _Levels
     window: Window
-    has_overflowed: Array  # Whether the pool has dropped a cell that may hold a better point.
+    # Whether the pool has dropped a cell that may hold a better point, and cutting has been given up.
+    has_overflowed: Array
 
 
 def search(
@@ -97,7 +98,10 @@ def _stage(size: pool.Size, task: _Task, before: State) -> State:
     state = _improve(task, is_due, before)
     best, levels = state.best, _levels(problem, state.best, task.tol)
     anchored = anchor(problem, jnp.where(best.is_feasible, best.witness.v, 0))
-    has_overflowed = (state.pool.dropped < levels.target) | (not has_cells(problem))
+    has_overflowed = state.pool.dropped < levels.target
+    if size.is_thorough:
+        has_overflowed &= state.pool.dropped <= jnp.min(state.pool.bounds)
+    has_overflowed |= not has_cells(problem)
     now = _Stage(anchored, levels, Window.below(problem, levels.record), has_overflowed)
     state = _certify(task, now, is_due, state)
     if has_cells(problem):
@@ -182,7 +186,7 @@ def _branch(size: pool.Size, task: _Task, now: _Stage, state: State) -> State:
     return state._replace(
         pool=cells,
         least=jnp.maximum(state.least, jnp.minimum(jnp.min(cells.bounds), cells.dropped)),
-        steps=state.steps + STEPS_PER_ROUND * rounds,
+        steps=state.steps + pool.STEPS_PER_ROUND * rounds,
     )
 
 

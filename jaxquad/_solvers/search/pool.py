@@ -22,6 +22,8 @@ from jaxquad._solvers.proofs.window import Window, least_rise
 # With the default `max_steps`: how many cells the pool holds, and how many a round cuts. A search
 # that overflows the pool would seldom end within those steps anyway.
 CAPACITY, BATCH = 256, 16
+# A round counts as this many of `max_steps`.
+STEPS_PER_ROUND = 8
 # Beyond so many coordinates, cells seldom prove anything and mostly serve as starts.
 FEW_COORDINATES, LEAST_CAPACITY = 16, 8
 # Beyond this, finding the lowest cells would take longer than bounding them.
@@ -36,13 +38,19 @@ class Size(NamedTuple):
     capacity: int
     batch: int
     patience: int
+    # Whether the search goes on cutting after an overflow, for as long as that raises its bound.
+    is_thorough: bool
 
     @staticmethod
     def of(problem: Problem, max_steps: int) -> "Size":
         more, share = max(max_steps / MAX_STEPS, 1), min(FEW_COORDINATES / len(problem.x), 1) ** 2
-        capacity = min(max(CAPACITY * share, LEAST_CAPACITY) * more, MOST_CAPACITY)
-        batch = math.ceil(BATCH * math.sqrt(capacity / CAPACITY))
-        return Size(int(capacity), batch, int(PATIENCE * more))
+        usual = max(CAPACITY * share, LEAST_CAPACITY)
+        batch = math.ceil(BATCH * math.sqrt(min(usual * more, MOST_CAPACITY) / CAPACITY))
+        # The default pool fills within a twentieth of its steps. Someone who pays for more wants
+        # them used, so the pool grows much faster than the steps, up to all that they can fill.
+        capacity = min(usual * more**3, batch * max_steps / STEPS_PER_ROUND, MOST_CAPACITY)
+        capacity = max(capacity, min(usual * more, MOST_CAPACITY))
+        return Size(int(capacity), batch, int(PATIENCE * more), more > 1)
 
     def numbers(self, problem: Problem, workspace: int) -> int:
         """At most about how many one search holds, given the `workspace` of a factorization.

@@ -14,7 +14,7 @@ from jaxquad._algebra import secular
 from jaxquad._batching.control import loop
 from jaxquad._batching.staging import staged
 from jaxquad._batching.tiling import Tiles
-from jaxquad._native.calls import Native, Operation
+from jaxquad._native.calls import Native, Operation, RootSettings
 from jaxquad._numerics import default_tolerance, divide, epsilon, largest, norm, select
 from jaxquad._problem import verdict
 from jaxquad._sets import frame
@@ -47,8 +47,8 @@ def find(pair: Pair) -> Found:
         *(AIM * verdict.allowed_excess(*a, tol) for a in ((1, 0), (0, pair.reach())))
     )
     numbers = jnp.stack([*first[1:], *second[1:], *allowed, secular.small_step(0 * tol)])
-    limits = secular.step_limits(secular.MAX_STEPS, x.dtype)
-    schedule = Native(Tiles(64 * len(x)), Operation.SEPARATION, 4, len(x), False, *limits)
+    settings = RootSettings(False, False, *secular.step_limits(secular.MAX_STEPS, x.dtype))
+    schedule = Native(Tiles(64 * len(x)), Operation.SEPARATION, 4, len(x), settings)
 
     def like(operands: list[Array], *_: Any) -> Found:
         x = operands[0]
