@@ -242,10 +242,8 @@ def _batches_of_sets(points, sets):
             "bare loop": functools.partial(jax_newton.project, few, *jax.tree.leaves(batch)),
         }
         times = race(calls, 3)
-        ours, theirs = (
-            times["to each"].result,
-            jnp.linalg.norm(times["bare loop"].result - few, axis=-1),
-        )
+        ours = times["to each"].result
+        theirs = jnp.linalg.norm(times["bare loop"].result - few, axis=-1)
         ours = jnp.linalg.norm(ours - few, axis=-1) if verb is jq.project else abs(ours)
         yield {
             "verb": verb.__name__,

@@ -129,10 +129,8 @@ class Landing(NamedTuple):
 
     def region_of_quadrics(self):
         """The same set, with each cone as a quadric that a bound cuts to its upper half."""
-        cone, steps = (
-            jq.Inside(jq.Quadric.diagonal([1, 1, -(self.slope**2)], 0, 0)),
-            self.A.shape[1] // 3,
-        )
+        cone = jq.Inside(jq.Quadric.diagonal([1, 1, -(self.slope**2)], 0, 0))
+        steps = self.A.shape[1] // 3
         upward = jq.Box(np.tile([-np.inf, -np.inf, 0], steps), None)
         return jq.Product([cone] * steps) & self._arrival() & upward
 

@@ -57,10 +57,8 @@ def by_peer(answers):
 def summaries(instances, results, baseline):
     """A row per method. Distances are compared with the baseline's where both are feasible."""
     x = stack(instances).x
-    reference, has_reference = (
-        np.linalg.norm(results[baseline][0] - x, axis=1),
-        results[baseline][2],
-    )
+    reference = np.linalg.norm(results[baseline][0] - x, axis=1)
+    has_reference = results[baseline][2]
     for name, (points, seconds, solved, steps) in results.items():
         distances, both = np.linalg.norm(points - x, axis=1), solved & has_reference
         deviations = np.array([i.deviation(y) for i, y in zip(instances, points)])

@@ -27,7 +27,7 @@ class Planted(NamedTuple):
     h: np.ndarray | None
     point: np.ndarray  # Feasible, but for the rounding of the coefficients.
     is_optimal: np.ndarray  # Whether `point` is the nearest.
-    blur: np.ndarray  # The change in its distance per relative change in the data.
+    sensitivity: np.ndarray  # The change in its distance per relative change in the data.
     signs: tuple = (0,)  # For each block, of equal sizes: 1 is `Inside`, and -1 `Outside`.
     equalities: int = 0  # So many of the last rows.
 
@@ -176,13 +176,13 @@ def plant(
     x = point + np.where(is_optimal[:, None], held, anywhere)
 
     distance = np.sqrt(np.sum(times(stiffness, x - point) * (x - point), axis=1))
-    blur = np.sqrt(np.sum(roots**2 * (point**2 + x**2), axis=1) * correlation.max((1, 2)))
-    blur += is_optimal * work / np.maximum(distance, np.finfo(float).tiny ** 0.25)
+    sensitivity = np.sqrt(np.sum(roots**2 * (point**2 + x**2), axis=1) * correlation.max((1, 2)))
+    sensitivity += is_optimal * work / np.maximum(distance, np.finfo(float).tiny ** 0.25)
     weights = stiffness / units[:, None] / units[..., None] if has_metric else weights
     bounds = (lower, upper) if has_bounds else (None, None)
     data = (x * units, weights, B, b, c, *bounds, G, h, point * units)
     data = (None if a is None else a.astype(dtype) for a in data)
-    return Planted(*data, is_optimal, blur, signs, equalities)
+    return Planted(*data, is_optimal, sensitivity, signs, equalities)
 
 
 def _coefficients(rng, point, mask, members, is_integer):
@@ -207,15 +207,16 @@ def audit(planted, solution):
     eps = float(np.finfo(planted.x.dtype).eps)
     tol, success = eps**0.83, np.asarray(solution.success)
     found, known = planted.distance_to(solution.point), planted.distance_to(planted.point)
-    # The `blur` of an optimal point has counted that already.
+    # The `sensitivity` of an optimal point has counted that already.
     known += ~planted.is_optimal * planted.slip()
-    is_farther = found > known * (1 + eps**0.5) + 10 * tol * planted.blur
+    is_farther = found > known * (1 + eps**0.5) + 10 * tol * planted.sensitivity
     # The exact projection has no `tol` to meet, but is checked against a few times the default.
     allowed = (1.25 if planted.lower is not None else 5) * tol
     return {
         "infeasible success": success & ~(planted.infeasibility(solution.point) <= allowed),
         "false EMPTY": np.asarray(solution.status) == jq.Status.EMPTY,
-        "false lower bound": np.asarray(solution.lower_bound) > known + 4 * eps * planted.blur,
+        "false lower bound": np.asarray(solution.lower_bound)
+        > known + 4 * eps * planted.sensitivity,
         "false certificate": np.asarray(solution.certified) & is_farther,
         "unsolved": ~success,
         "beyond the planted point": success & is_farther,

@@ -81,15 +81,11 @@ def plant_convex(rng, count, n, dtype, height=2, reach=1.0, spread=1.0):
         return normals - (along + abs(along) + 0.3 * _length(normals)[..., None]) * unit
 
     normals = outward(rng.normal(size=(count, BALLS + 1 + ROWS, n)))
-    balls, (normal, *_), G = (
-        normals[:, :BALLS],
-        normals[:, BALLS:].swapaxes(0, 1),
-        normals[:, BALLS + 1 :],
-    )
-    rotation, axes = (
-        np.linalg.qr(rng.normal(size=(count, n, n)))[0],
-        rng.uniform(0.5, 2, (count, n)),
-    )
+    balls = normals[:, :BALLS]
+    normal, *_ = normals[:, BALLS:].swapaxes(0, 1)
+    G = normals[:, BALLS + 1 :]
+    rotation = np.linalg.qr(rng.normal(size=(count, n, n)))[0]
+    axes = rng.uniform(0.5, 2, (count, n))
     local = times(rotation.mT, normal) * axes
     A, residual = rng.normal(size=(count, height, n)), rng.normal(size=(count, height))
     residual = residual / 3 - times(A, inward) / _length(inward)[:, None]

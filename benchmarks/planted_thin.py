@@ -26,7 +26,7 @@ class PlantedThin(NamedTuple):
     ratio: np.ndarray  # Of the longest axis to the shortest, before rounding.
     point: np.ndarray  # In the set; and the nearest, but for the rounding of `x`.
     distance: np.ndarray  # To `point`, negative from within.
-    blur: np.ndarray  # The change in that per relative change in the data.
+    sensitivity: np.ndarray  # The change in that per relative change in the data.
 
     def quadric(self):
         is_ellipsoid = self.arguments[0].ndim == 2
@@ -101,9 +101,11 @@ def plant_thin(
     size = length(abs(point)) + length(abs(x)) + length(center)
     # Forces that cancel each other make the distance as much more sensitive.
     total = np.maximum(abs(sum(forces) / roots).sum(1), np.finfo(WIDE).tiny)
-    blur = size * np.maximum(sum(abs(a / roots).sum(1) for a in forces) / total, 1)
+    sensitivity = size * np.maximum(sum(abs(a / roots).sum(1) for a in forces) / total, 1)
     distance = np.where(is_within, -1, 1) * length(x - point)
-    return PlantedThin(x, metric, arguments, lower, upper, G, h, ratios, point, distance, blur)
+    return PlantedThin(
+        x, metric, arguments, lower, upper, G, h, ratios, point, distance, sensitivity
+    )
 
 
 def _outward(limits, side, dtype):
@@ -153,7 +155,7 @@ def audit_thin(planted, solution):
     success, best = np.asarray(solution.success), abs(planted.distance)
     move = np.asarray(solution.point, WIDE) - planted.x
     excess = np.sqrt(np.sum(move * times(planted.metric, move), axis=1)) - best
-    slack = 10 * eps**0.83 * planted.blur
+    slack = 10 * eps**0.83 * planted.sensitivity
     is_farther = excess > eps**0.5 * best + slack
     return {
         "infeasible success": success & (excess < -slack),

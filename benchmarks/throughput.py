@@ -40,10 +40,8 @@ def layers(count, n=10):
         return y, pull_back(x)[0]
 
     with jax.enable_x64(False):
-        ellipsoid, box = (
-            jq.Quadric.ellipsoid(0, np.linspace(0.5, 1.5, n), turn),
-            jq.Box(-side, side),
-        )
+        ellipsoid = jq.Quadric.ellipsoid(0, np.linspace(0.5, 1.5, n), turn)
+        box = jq.Box(-side, side)
         regions = {
             "exact projection": ellipsoid,
             "convex layer": jq.Inside(ellipsoid) & box,

@@ -22,16 +22,6 @@ def epsilon(dtype: DTypeLike) -> float:
     return float(jnp.finfo(dtype).eps)
 
 
-def default_tolerance(dtype: DTypeLike) -> float:
-    """Relative feasibility tolerance of the iterative methods: 1e-13, or 2e-6 in float32."""
-    return epsilon(dtype) ** 0.83
-
-
-def tolerance(tol: Array | None, dtype: DTypeLike) -> Array:
-    """The user's `tol`, or the default."""
-    return jnp.asarray(default_tolerance(dtype) if tol is None else tol, dtype)
-
-
 def matmul(a: Array, b: Array) -> Array:
     """`a @ b` with every digit: accelerators default to fewer."""
     if not (a.size and b.size):

@@ -120,7 +120,7 @@ def test_a_flat_block_at_a_corner_does_not_empty_a_product(rng):
         p.h[0], p.lower[0] = [-1, -3, -3], [-2, -1, -1, -2, -2, -1]
         p.upper[0], p.weights[0] = [1, 1, np.inf, 0, 2, 3], 1
         p.x[0], p.point[0] = [-0.5, 2, -2, -0.5, 0, -0.5], [0, 1, 0, -1, -1, 0]
-        p.blur[0] = 4
+        p.sensitivity[0] = 4
         assert p.infeasibility(p.point)[0] == 0
         faults = audit(p, p.solve())
     assert not any(faults[kind].any() for kind in faults if kind.startswith(("false", "infeas")))

@@ -159,3 +159,14 @@ def test_which_sets_are_convex_by_construction():
         assert region.is_convex
     for region in sphere, plain, jq.Outside(sphere), plain & box, jq.Product([sphere, FRICTION]):
         assert not region.is_convex
+
+
+@pytest.mark.slow
+def test_an_apex_beside_coordinates_that_are_tiny_and_not_zero(dtype, rng):
+    """The first two coordinates nearly cancel onto their row, and the others end at the apex."""
+    along = np.finfo(dtype).eps * rng.uniform(-300, 300, (256, 1)) * [1, 2]
+    x = np.hstack([along + np.array([0.5, -0.25]), np.tile([1.5, -1], (256, 1))])
+    region = jq.Polytope([[2, -1, 0, 0]], 0) & jq.Cone([[0, 0, 1, 0]], 0, [0, 0, 0, 0.5], 0)
+    solution = jq.solve(x, region).check()
+    assert_allclose(solution.point, np.hstack([along, 0 * along]), atol=8 * np.finfo(dtype).eps)
+    assert solution.certified.all()

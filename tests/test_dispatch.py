@@ -86,7 +86,7 @@ def test_demand_that_cannot_be_met_is_reported(dtype):
     result = solve_days(demand)
     assert result.status.tolist() == [0, *[jq.Status.EMPTY] * 3, jq.Status.INVALID_SET]
     assert np.isnan(result.schedule[1:]).all() and np.isfinite(result.schedule[0]).all()
-    with pytest.raises(jq.SolveError, match=r"entry 1 .* demand cannot be met"):
+    with pytest.raises(jq.SolveError, match=r"entry 1 .* No schedule meets the demand"):
         result.check()
 
 

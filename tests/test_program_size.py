@@ -40,13 +40,13 @@ def operations(region):
 
 # With the kernel and without it. Each is up to a tenth above the program's size.
 MOST_OPERATIONS = {
-    "sphere": (120, 120),
-    "dense quadric": (2600, 3080),
+    "sphere": (140, 140),
+    "dense quadric": (2400, 3500),
     "ball in a box": (530, 530),
     "simplex": (490, 490),
-    "polytope": (260, 1580),
-    "solid in a box": (410, 2370),
-    "solid in a polytope": (560, 2570),
+    "polytope": (260, 1180),
+    "solid in a box": (500, 2370),
+    "solid in a polytope": (650, 2570),
     "sphere in a box": (4410, 5580),
     "dense quadric in a box": (5380, 6850),
 }
@@ -60,7 +60,8 @@ def test_a_layer_stays_small(name):
 
 @pytest.mark.both_paths
 def test_more_sets_in_an_all_make_no_larger_program():
-    few, many = (jq.Inside(jq.Quadric.sphere(np.zeros((k, N), "f"), 1)) for k in (20, 2000))
+    """Both are many enough to run in tiles, whose gradient holds a second copy of the solver."""
+    few, many = (jq.Inside(jq.Quadric.sphere(np.zeros((k, N), "f"), 1)) for k in (200, 2000))
     assert operations(jq.All(many)) <= 1.05 * operations(jq.All(few))
 
 

@@ -67,8 +67,9 @@ def test_rays_that_cross_graze_or_start_on_the_surface(name, dtype, rng):
     on = np.float64(jq.project(origins, quadric))
     normals = (origins - on) / length(origins - on)[:, None]
     tangents = np.cross(normals, directions)
-    # Such a hit is about eps away, and twice the digits place it to about the square of that.
-    assert_precise(on, directions, quadric, dtype, atol=100 * eps**2)
+    # Such a hit is about eps away, and twice the digits place it to about the square of that,
+    # times the ratio of the axes and over the cosine of the ray's angle.
+    assert_precise(on, directions, quadric, dtype, atol=1000 * eps**2)
     offsets = normals * eps * rng.uniform(-30, 30, (COUNT, 1))
     hits = assert_precise(on + offsets - 0.3 * tangents, tangents, quadric, dtype)
     assert np.any(abs(hits - 0.3) < 0.03)

@@ -37,7 +37,7 @@ def test_an_ellipsoid_alone_solves_at_every_ratio(dtype, rng):
     planted = plant_thin(rng, ratios_up_to(widest, rng), 3, dtype, from_within=0.3)
     solution, has_failed = solved(planted, 0)
     assert not has_failed.any() and solution.certified.mean() > 0.98
-    slack = 10 * np.finfo(dtype).eps * planted.blur
+    slack = 10 * np.finfo(dtype).eps * planted.sensitivity
     assert np.all(length(jq.project(planted.x, planted.quadric()) - solution.point) <= slack)
     distance = np.asarray(jq.signed_distance(planted.x, planted.quadric()))
     assert np.all(abs(distance - planted.distance) <= slack)

@@ -15,6 +15,7 @@ from jaxquad._batching.staging import Schedule, on_leaves, staged
 from jaxquad._batching.tiling import Tiles
 from jaxquad._batching.unrolling import Unrolling
 from jaxquad._native.calls import Native, Operation, RootSettings
+from jaxquad._tolerances import tie_level
 
 # On an accelerator, this many of the points that need more than the usual steps go together.
 UNUSUAL_CHUNK = 2**13
@@ -98,7 +99,7 @@ def solve_linearized(
 
 
 def pack_for_derivative(quadric: Spectrum) -> Array:
-    return _pack(quadric, jnp.full_like(quadric.constant, linearized.tie_level(quadric.values)))
+    return _pack(quadric, jnp.full_like(quadric.constant, tie_level(quadric.values)))
 
 
 @jax.jit  # The point and its derivative then share a trace.

@@ -5,8 +5,8 @@ from jax import Array, lax
 
 from jaxquad._linalg import LU
 from jaxquad._numerics import divide, largest, sqrt, unit_of
-from jaxquad._sets.eigenbasis import rounding_level
 from jaxquad._sets.form import Form
+from jaxquad._tolerances import rounding_level
 
 
 def center_of(form: Form) -> tuple[Array, Array]:
@@ -29,27 +29,41 @@ def center_of(form: Form) -> tuple[Array, Array]:
     return jnp.where(exists, center, 0), exists
 
 
-def meet(form: Form, v: Array, direction: Array) -> tuple[Array, Array]:
-    """The nearer point where the line through `v` meets a normalized quadric, and whether it does.
-
-    Along the line, Psi is `a t**2 + 2 b t + c`.
-    """
+def step_to_surface(form: Form, v: Array, direction: Array) -> tuple[Array, Array]:
+    """The shorter step along a line to the surface, and whether the line meets it."""
     direction = direction / unit_of(largest(direction))
-    a = jnp.sum(direction * form.apply(direction))
+    a, b, c = _along_line(form, v, direction)
+    t, exists = _smaller_root(a, b, c, _sign(b))
+    return t * direction, exists
 
-    def expand_at(base: Array) -> tuple[Array, Array]:
-        return jnp.sum(direction * form.normal(base)), form.value(base)
 
-    b, c = expand_at(v)
-    side = jnp.where(b < 0, -1, 1).astype(v.dtype)
+def meet(form: Form, v: Array, direction: Array) -> tuple[Array, Array]:
+    """The end of that step, for a normalized quadric that may be far away; or else `v`."""
+    direction = direction / unit_of(largest(direction))
+    a, b, c = _along_line(form, v, direction)
+    side = _sign(b)
     # Seen from afar the discriminant cancels; seen from the parabola's vertex it does not.
     cancels = a * c > 0.75 * b * b
     base = v - divide(b, jnp.where(cancels, a, 0)) * direction
-    b, c = expand_at(base)
-    discriminant = b * b - a * c
-    # This form of the smaller root does not divide by `a`, which is 0 along an asymptote.
-    denominator = b + side * sqrt(discriminant)
-    point = base - divide(c, denominator) * direction
-    hits = ((discriminant >= 0) & (denominator != 0)) | (c == 0)
-    hits &= jnp.isfinite(discriminant) & jnp.all(jnp.isfinite(point))
+    _, b, c = _along_line(form, base, direction)
+    t, exists = _smaller_root(a, b, c, side)
+    point = base + t * direction
+    hits = (exists | (c == 0)) & jnp.isfinite(b * b - a * c) & jnp.all(jnp.isfinite(point))
     return jnp.where(hits, point, v), hits
+
+
+def _along_line(form: Form, v: Array, direction: Array) -> tuple[Array, Array, Array]:
+    """Psi at `v + t * direction` is `a t**2 + 2 b t + c`."""
+    a, b = jnp.sum(direction * form.apply(direction)), jnp.sum(direction * form.normal(v))
+    return a, b, form.value(v)
+
+
+def _sign(b: Array) -> Array:
+    return jnp.where(b < 0, -1, 1).astype(b.dtype)
+
+
+def _smaller_root(a: Array, b: Array, c: Array, side: Array) -> tuple[Array, Array]:
+    """And whether it exists. This form does not divide by `a`, which is 0 along an asymptote."""
+    discriminant = b * b - a * c
+    denominator = b + side * sqrt(discriminant)
+    return -divide(c, denominator), (discriminant >= 0) & (denominator != 0)

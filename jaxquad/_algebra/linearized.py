@@ -6,13 +6,7 @@ from jax import Array
 from jaxquad._algebra.bordered import solve_bordered
 from jaxquad._algebra.reductions import transform
 from jaxquad._algebra.secular import Spectrum, by_side
-from jaxquad._numerics import epsilon
-from jaxquad._sets.eigenbasis import rounding_level
-
-
-def tie_level(values: Array) -> float:
-    """An entry of `I + mu B` below this is a tie, along which the nearest point jumps."""
-    return min(2 * rounding_level(values), 32 * epsilon(values.dtype))
+from jaxquad._tolerances import tie_level
 
 
 def solve(quadric: Spectrum, rotated: Array, mu: Array, slack: Array, rhs: Array) -> Array:

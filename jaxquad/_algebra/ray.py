@@ -78,11 +78,11 @@ def _first_hit(origin: Array, direction: Array, center: Array, given: Terms) -> 
     start = Wide.of(origin).times(Wide.of(jnp.ones_like(origin)), Wide.of(-center))
     terms, r, w, unit, pace, factor = _in_units(given, start, Wide.of(direction))
     half = None if terms.linear is None else terms.linear / 2
-    level = (
-        Wide.of(terms.constant)
-        if terms.radius is None
-        else Wide.of(terms.radius).times(Wide.of(-terms.radius))
-    )
+    if terms.radius is None:
+        assert terms.constant is not None
+        level = Wide.of(terms.constant)
+    else:
+        level = Wide.of(terms.radius).times(Wide.of(-terms.radius))
 
     def expand_at(r: Wide) -> tuple[Wide, Wide]:
         return w.dot(terms.image(r, half)), r.dot(terms.image(r, terms.linear), level)
@@ -116,11 +116,9 @@ def _in_units(
     """The terms, the residual at the start and its rate along the ray, all about 1 at most; then
     the units of the last two, and the factor on Psi."""
     r, w = terms.residual(start), terms.residual(direction, is_direction=True)
-    size, pace, factor = (
-        largest(r.rounded()),
-        unit_of(largest(w.rounded())),
-        jnp.ones_like(w.high[0]),
-    )
+    size = largest(r.rounded())
+    pace = unit_of(largest(w.rounded()))
+    factor = jnp.ones_like(w.high[0])
     if terms.radius is not None:
         unit = unit_of(jnp.maximum(size, terms.radius))
         terms = terms._replace(radius=terms.radius / unit)
@@ -159,5 +157,5 @@ def _stay_on_surface(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tup
         return terms.value(with_value(start + t * direction, hit.point))
 
     _, slope = jax.jvp(lambda t: psi(start, direction, terms, t), (t,), (jnp.ones_like(t),))
-    _, change = jax.jvp(lambda *args: psi(*args, t), primals[:3], tangents[:3])
+    _, change = jax.jvp(lambda *args: psi(args[0], args[1], args[2], t), primals[:3], tangents[:3])
     return t, -change * divide(1, with_value(slope, hit.slope))

@@ -22,17 +22,18 @@ from jaxquad._algebra.reductions import reduce, transform
 from jaxquad._batching.control import any_in_batch, if_any, loop
 from jaxquad._numerics import divide, epsilon, first_where, largest, power_of_two, select, unit_of
 from jaxquad._sets.classify import canonical
-from jaxquad._sets.eigenbasis import Eigenbasis, rounding_level
+from jaxquad._sets.eigenbasis import Eigenbasis
 from jaxquad._sets.form import Form, Traits
+from jaxquad._tolerances import rounding_level
 
 # Rational steps before bisection takes over; the slowest of a million random points needs 7.
 RATIONAL_STEPS = 14
 MAX_STEPS = RATIONAL_STEPS + 64
 # All but about one point in a thousand are done after this many steps, by the size of the dtype.
 USUAL_STEPS = {4: 4, 8: 5}
-# How far one step may stretch or shrink, as a factor.
+# One step may multiply or divide u by at most this factor.
 STEP_LIMIT = 6
-# Within this many errors of `eigh` from an axis, a point counts as on it.
+# A point counts as on an axis if it is off it by at most this many rounding errors of `eigh`.
 TIE_WIDTH = 4
 
 
@@ -50,15 +51,18 @@ class Spectrum(NamedTuple):
     level: Array  # Psi at `center`.
     is_flat: Array
     is_empty: Array
-    blur: Array  # See `Canonical`, for this and the next.
-    doubt: Array
+    uncertainty: Array  # See `Canonical`, for this and the next.
+    level_error: Array
     # A solid also keeps a point that would move by less than this share of its size.
     least_move: Array
     traits: Traits
 
     @property
     def poles(self) -> Array:
-        """For Psi(x) >= 0 and for Psi(x) < 0, like the next two."""
+        """The value of `pole` for a point with Psi(x) >= 0, and for one with Psi(x) < 0.
+
+        The next two properties have the same two halves.
+        """
         return jnp.maximum(-jnp.min(self._signed_values(), axis=1), 0)
 
     @property
@@ -81,11 +85,14 @@ class Spectrum(NamedTuple):
 
     @property
     def noise(self) -> tuple[Array, Array]:
-        """Times y**2 and |y|, these add up to a Psi that counts as 0."""
+        """The rounding error of Psi at y is the first of these times `y**2`, plus the second times
+        `|y|`.
+        """
         eps, values, half = epsilon(self.values.dtype), jnp.abs(self.values), jnp.abs(self.half)
-        # A solid keeps every point that may be within it. A surface, one that no step improves.
+        # A solid leaves alone every point that rounding could have put outside it. A surface leaves
+        # a point alone only if no step could bring it nearer.
         if self.traits.is_solid:
-            return 4 * eps * values + self.blur / 2, 8 * eps * half
+            return 4 * eps * values + self.uncertainty / 2, 8 * eps * half
         return jnp.zeros_like(half), eps / 4 * half
 
     def rotate(self, x: Array) -> Array:
@@ -109,11 +116,15 @@ class Spectrum(NamedTuple):
 
 
 def spectrum(form: Form, is_exact: Array, recenter: bool = True) -> Spectrum:
-    """The spectrum of a normalized form. If it `is_exact`, so is each eigenvalue of 0."""
+    """The spectrum of a normalized form.
+
+    If its coefficients are known to be exact, by `is_exact`, an eigenvalue of 0 is taken to be
+    exactly 0.
+    """
     basis = form.eigenbasis()
     shape = canonical(form, basis, recenter, serves_zero=True)
     constant = shape.constant
-    blur = jnp.where(is_exact & (shape.values == 0), 0, shape.blur)
+    uncertainty = jnp.where(is_exact & (shape.values == 0), 0, shape.uncertainty)
     length = jnp.maximum(largest(shape.half), jnp.sqrt(jnp.abs(constant)))
     scale, least_move = jnp.ones_like(constant), jnp.zeros_like(constant)
     if form.is_constructed:
@@ -121,7 +132,7 @@ def spectrum(form: Form, is_exact: Array, recenter: bool = True) -> Spectrum:
         greatest = jnp.maximum(largest(shape.values), 1)
         scale, length = 1 / greatest, length * jnp.minimum(greatest, _headroom(constant))
     if form.frame is not None:
-        least_move = jnp.where(jnp.any(basis.is_oblique()), rounding_level(blur), least_move)
+        least_move = jnp.where(jnp.any(basis.is_oblique()), rounding_level(uncertainty), least_move)
     return Spectrum(
         basis.vectors,
         shape.origin if recenter and not form.is_constructed else None,
@@ -134,8 +145,8 @@ def spectrum(form: Form, is_exact: Array, recenter: bool = True) -> Spectrum:
         level=shape.level,
         is_flat=shape.is_flat,
         is_empty=shape.is_empty,
-        blur=blur,
-        doubt=jnp.where(shape.is_flat | form.is_constructed, shape.doubt, 0),
+        uncertainty=uncertainty,
+        level_error=jnp.where(shape.is_flat | form.is_constructed, shape.level_error, 0),
         least_move=least_move,
         traits=form.traits,
     )
@@ -148,7 +159,7 @@ def _headroom(like: Array) -> float:
 
 
 def by_side(side: Array, pair: Array) -> Array:
-    """The half of a field of `Spectrum` for a point where Psi has the sign of `side`."""
+    """Of a field of `Spectrum` with a half for each sign of Psi, the half for that of `side`."""
     return jnp.where(side < 0, pair[1], pair[0])
 
 
@@ -162,7 +173,7 @@ class Root(NamedTuple):
     multiplier: Array
     slack: Array  # 1 - |multiplier| pole, with all its digits.
     steps: Array
-    converged: Array  # It has not if x or the point is not finite, or the quadric is empty.
+    converged: Array  # False if x or the point is not finite, or the quadric is empty.
     is_inside: Array  # Whether the quadric is solid, and holds x.
 
     def finished(self, x: Array, has_failed: Array) -> "Root":
@@ -256,11 +267,13 @@ def _nearest(given: Array, quadric: Spectrum, find_root: _RootFinder) -> Root:
     (extent,) = reduce(peaks=[jnp.abs(x)])
     unit = power_of_two(jnp.maximum(extent, quadric.length) * (1 / _headroom(x)))
     zoom, one = 1 / unit, jnp.ones_like(unit)
-    # Two results make XLA store them. Psi alone it would work out afresh for each use, rounded
-    # differently, and a point on the surface would then be on both sides of it.
+    # XLA stores the results of a reduction that has two. If Psi were the only one, XLA would
+    # compute it again for each use and might round it differently, so that a point on the surface
+    # would seem to be on both sides of it.
     noise = jnp.abs(x * zoom) * (quadratic_noise * jnp.abs(x * zoom) + linear_noise * zoom)
     psi, noise = _Path(quadric, x, x, zoom, one, one).psi(x * zoom, (noise,))
-    # Far from a very thin ellipsoid both overflow, and then Psi must win.
+    # Far from a very thin ellipsoid, Psi and its rounding error both overflow. The point is then
+    # outside.
     noise = jnp.minimum(noise, float(jnp.finfo(x.dtype).max) / 8)
     sign, pole = jnp.where(psi < 0, -one, one), by_side(psi, quadric.poles)
     pull = (pole * zoom) * x + jnp.where(psi < 0, zoom * quadric.half, -zoom * quadric.half)
@@ -289,7 +302,7 @@ def _nearest(given: Array, quadric: Spectrum, find_root: _RootFinder) -> Root:
 class _Start(NamedTuple):
     """What gives a lower bound on the root, tight for far points and for points near an axis."""
 
-    excess: Array  # What is left of Psi once the coordinates off the pole have run their course.
+    excess: Array  # The limit of Psi for large u, without the terms of the coordinates at the pole.
     slope: Array  # The sum of the squares of `pull` at the pole.
     offset: Array  # From the axis.
     far: Array  # The bound for an ellipsoid seen from outside.
@@ -420,6 +433,7 @@ def _find_root(
     if not bisections:
         return path, jnp.abs(u), steps, ~is_left
     u, most = if_any(is_left, bisect, -u), _largest_root(u)
-    # A path that has ended at a pole, as it does where a tie just begins, may go beyond that.
+    # The limit does not apply to a path that ends at a pole, as it does for a point on the edge of
+    # the region of ties.
     converged = (u < most) | (path.pole > 1 / most / float(info.eps) ** 2)
     return path, jnp.minimum(u, most), jnp.where(is_left, steps + bisections, steps), converged

@@ -81,11 +81,9 @@ def _push_forward(at: At, d: Change) -> tuple[Array, Array]:
     turn = quadric.vectors if form.traits.is_in_frame else None
     if turn is not None:
         y = with_value(transform(y if at.origin is None else y - at.origin, turn), at.rotated)
-        table, quadric, dx = (
-            table[: -turn.size],
-            quadric._replace(vectors=None),
-            transform(dx, turn),
-        )
+        table = table[: -turn.size]
+        quadric = quadric._replace(vectors=None)
+        dx = transform(dx, turn)
     elif at.origin is not None:  # Adding the origin has rounded the point.
         y = with_value(y - at.origin, quadric.unrotate(at.rotated))
     y, mu = jnp.where(at.success, y, 0), jnp.where(at.success & ~at.is_inside, at.multiplier, 0)

@@ -24,8 +24,8 @@ T = TypeVar("T")
 
 # XLA folds constants at about a microsecond a number for each operation.
 FOLDED_NUMBERS = 2**11
-# With up to this many numbers for a point's constraints, a gradient keeps them all. With more, it
-# solves again.
+# If one point's constraints take up to this many numbers, the forward pass stores them for the
+# gradient. If they take more, the backward pass solves the problem again, to save memory.
 MANY_NUMBERS = 256
 
 

@@ -1,4 +1,4 @@
-"""Shorter waits outside `jit`, where the arguments are concrete.
+"""Shortening the compilation of calls outside `jit`, where the arguments are concrete.
 
 Batches of similar sizes share one program, and what few problems need, such as the search, is
 compiled only once one does. Neither changes a result by more than rounding.
@@ -29,15 +29,17 @@ MOST_SEARCHED, SEARCHED_NUMBERS = 64, 2**16
 class Program(NamedTuple):
     """A function of `(*options, *args, is_quick)`, for a batch of `args`.
 
-    An entry whose first leaf is NaN fails, and costs little. If `is_quick`, the function leaves
-    out the rare work, and returns which of its results are not final, too.
+    An entry whose first leaf is NaN fails, and costs little. If `is_quick`, the function leaves out
+    what few problems need: the search, or the check of a badly scaled quadric. It then also returns
+    which entries are *unsettled*, and must be solved again by the full program.
     """
 
     function: Callable[..., Any]
     options: tuple[Any, ...]
     core_ranks: Sequence[int]  # Of the leaves of `args`.
     has_quick_form: bool
-    # The numbers that one entry's search works on; `None` if the whole batch has one rare work.
+    # How many numbers the search of one entry works on. It is `None` if the rare work is for the
+    # set, and so for the whole batch at once.
     workspace: int | None
 
 
@@ -48,7 +50,7 @@ def run(program: Program, *args: Any) -> Any:
 
 def _run(program: Program, args: tuple[Any, ...]) -> Any:
     leaves, structure = jax.tree.flatten(args)
-    # Padding, and results that are not final, are NaN: `jax.debug_nans` would take them for faults.
+    # Padding and unsettled results are NaN: `jax.debug_nans` would take them for faults.
     if jax.debug_nans.value or not all(map(is_local, leaves)):
         return program.function(*program.options, *args)
     padded = _padded(leaves, program.core_ranks)

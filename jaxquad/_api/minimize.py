@@ -11,7 +11,7 @@ from jaxquad._api import arguments, compile_options, eager
 from jaxquad._api.parts import parts_of
 from jaxquad._api.pose import Posed, pose_objective
 from jaxquad._native.library import backend
-from jaxquad._numerics import select, tolerance
+from jaxquad._numerics import select
 from jaxquad._problem import verdict
 from jaxquad._problem.objective import Objective, Weighting
 from jaxquad._problem.outcome import UNSETTLED, Effort, Outcome
@@ -21,6 +21,7 @@ from jaxquad._sets.base import Region
 from jaxquad._sets.inputs import ArrayLike
 from jaxquad._solution import Minimum, Multipliers
 from jaxquad._solvers import route
+from jaxquad._tolerances import tolerance
 
 
 def minimize(

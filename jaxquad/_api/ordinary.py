@@ -64,7 +64,7 @@ def _mostly_compiled(
     root = find(x, *jax.tree.leaves(region), sign, small)
     if "point" in request.fields:
         result, is_left = root.point, jnp.isnan(root.point[0])
-    else:  # Very near the surface, Psi may have digits for the distance that the eigenbasis lacks.
+    else:  # Very near the surface, JAX gets more digits of the distance from Psi itself.
         result = root.distance
         is_left = ~(jnp.abs(result) > epsilon(x.dtype) ** 0.5 * largest(x))
     finish = where_needed(lambda _, *args: verb(*args), CHUNK_NUMBERS // len(x) ** 2)

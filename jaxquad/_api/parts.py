@@ -11,9 +11,9 @@ from jaxquad._sets.base import Region
 from jaxquad._sets.cone import Cone
 from jaxquad._sets.convex import Box, Polytope, Rows
 from jaxquad._sets.form import Form
-from jaxquad._sets.intersection import Surface
+from jaxquad._sets.intersection import QuadraticSet
 from jaxquad._sets.product import Product
-from jaxquad._sets.several import All
+from jaxquad._sets.several import All, Operand
 from jaxquad._sets.solid import Solid
 
 
@@ -38,7 +38,7 @@ def parts_of(region: Region, like: Array) -> Parts:
         has_bounds = region.lower is not None or region.upper is not None
         bounds = (region._bounds(like),) if has_bounds else ()
         return Parts(bounds=bounds, rows=(region._rows(like.dtype),))
-    if isinstance(region, Surface | Cone):
+    if isinstance(region, QuadraticSet | Cone):
         return Parts(blocks=(_blocks_of(region, like),), bounds=_bounds_of_blocks(region, like))
     if isinstance(region, All):
         return _flattened(region._map(lambda member: parts_of(member, like)))
@@ -60,8 +60,8 @@ def _flattened(stacked: Parts) -> Parts:
 
 def has_multiplier_axis(region: Region) -> bool:
     """Whether `Solution.multiplier` has an entry for each quadric, and is no single number."""
-    surfaces = _find(Surface | Cone, region)
-    is_batched = any(_find(Surface | Cone, batch) for batch in _find(All, region))
+    surfaces = _find(QuadraticSet | Cone, region)
+    is_batched = any(_find(QuadraticSet | Cone, batch) for batch in _find(All, region))
     return is_batched or len(surfaces) > 1 or any(map(is_product, surfaces))
 
 
@@ -116,8 +116,11 @@ def constraint_numbers(region: Region) -> int:
     """About how many numbers a point has for the constraints of a single set, beside its bounds."""
     if isinstance(region, Polytope):
         return sum(a.shape[-1] for a in (region.h, region.b) if a is not None)
-    if isinstance(region, Surface | Cone):
+    if isinstance(region, QuadraticSet | Cone):
         return region.dim or 0
     if isinstance(region, All):
         return region.region.batch_shape[-1] * constraint_numbers(region.region)
-    return 0 if isinstance(region, Box) else sum(map(constraint_numbers, region._operands()))  # type: ignore[attr-defined]
+    if isinstance(region, Box):
+        return 0
+    assert isinstance(region, Operand)
+    return sum(map(constraint_numbers, region._operands()))

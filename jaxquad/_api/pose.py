@@ -9,14 +9,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxquad._api.parts import has_multiplier_axis, parts_of
-from jaxquad._numerics import (
-    epsilon,
-    finite_or,
-    norm,
-    select,
-    tolerance,
-    with_value,
-)
+from jaxquad._numerics import epsilon, finite_or, norm, select, with_value
 from jaxquad._problem import verdict
 from jaxquad._problem.blocks import NO_BLOCKS, Blocks
 from jaxquad._problem.objective import Objective, Weighting
@@ -26,8 +19,9 @@ from jaxquad._problem.rows import DenseRows
 from jaxquad._problem.whitening import keep_on_bounds, keep_unmoved
 from jaxquad._sets.base import Region
 from jaxquad._sets.form import Form
-from jaxquad._sets.intersection import Convex, Intersection
+from jaxquad._sets.intersection import Intersection, LinearSet
 from jaxquad._solution import Solution, Status, first_failure, status_if
+from jaxquad._tolerances import rounding, tolerance
 
 
 class Posed(NamedTuple):
@@ -81,7 +75,7 @@ class Posed(NamedTuple):
         bound, objective = outcome.lower_bound, lax.stop_gradient(self.problem.objective)
         if self.origin is not None and objective.is_cost:
             sizes = objective.gradient_size(lax.stop_gradient(outcome.point))
-            bound -= verdict.rounding(bound) * jnp.sum(
+            bound -= rounding(bound) * jnp.sum(
                 finite_or(sizes, 0) * jnp.abs(lax.stop_gradient(self.origin))
             )
         elif self.origin is not None:
@@ -93,7 +87,7 @@ class Posed(NamedTuple):
         if self.origin is not None and self.has_bounds and not objective.is_cost:
             given = lax.stop_gradient(self.given)
             to_box = norm(jnp.sqrt(objective.least_curvature()) * (given.clip(given.x) - given.x))
-            bound = jnp.maximum(bound, to_box * (1 - verdict.rounding(bound)))
+            bound = jnp.maximum(bound, to_box * (1 - rounding(bound)))
         point = self.restore_within_bounds(outcome.point)
         return outcome._replace(point=point, lower_bound=bound).or_empty(self.is_empty)
 
@@ -115,7 +109,7 @@ def pose_objective(region: Region, objective: Objective, status: Array) -> Posed
     parts = parts_of(region, x)
     bounds, bounds_cross = parts.tightest_bounds(), jnp.zeros((), bool)
     if bounds is not None and (
-        len(parts.bounds) > 1 or not isinstance(region, Convex | Intersection)
+        len(parts.bounds) > 1 or not isinstance(region, LinearSet | Intersection)
     ):
         is_ordered = bounds[0] <= bounds[1]
         bounds_cross = ~jnp.all(is_ordered)

@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from jaxquad._problem.outcome import UNSETTLED, Effort, Method
 from jaxquad._sets.base import Region
 from jaxquad._sets.convex import Box
 from jaxquad._sets.inputs import ArrayLike, allowing_infinity
-from jaxquad._sets.intersection import Intersection, Surface
+from jaxquad._sets.intersection import Intersection, QuadraticSet
 from jaxquad._sets.quadric import Sphere
 from jaxquad._sets.solid import surface_of
 from jaxquad._solution import Solution
@@ -129,7 +129,7 @@ def _is_blockwise(surface: Region, weighting: Weighting) -> bool:
 
 
 def _is_exact(method: Method | None, region: Region, weighting: Weighting) -> bool:
-    is_surface = isinstance(region, Surface) and has_only_quadrics(region)
+    is_surface = isinstance(region, QuadraticSet) and has_only_quadrics(region)
     return method is None and is_surface and _is_blockwise(region, weighting)
 
 
@@ -143,7 +143,10 @@ def _has_fast_path(region: Region, weighting: Weighting) -> bool:
 
 
 def _has_quick_form(surface: Region, weighting: Weighting, ranks: Sequence[int]) -> bool:
-    """Whether all points may be spared the check together. Under a metric, none is."""
+    """Whether it is one set for all points, so that a single test can spare them all the check.
+
+    Under a metric every point is checked anyway.
+    """
     if isinstance(surface_of(surface), Sphere) and weighting.weights is None:
         return False  # Its closed form has no check.
     leaves = jax.tree.leaves((surface, weighting))
@@ -162,22 +165,75 @@ def call(
     """A verb, on arguments that have been checked."""
     options, args = (view, method, max_steps, tol), (x, region, weighting)
     ranks = arguments.core_ranks(region, weighting)
-    run: Callable[..., Any] = _run
-    has_quick_form, workspace = False, None
-    if not _is_exact(method, region, weighting):
-        has_quick_form = method is None and _has_fast_path(region, weighting)
+    if _is_exact(method, region, weighting):
+        program = _exact_program(options, ranks, *args)
+    else:
+        has_fast_path = method is None and _has_fast_path(region, weighting)
         workspace = x.shape[-1] ** (2 if 2 in ranks else 1)
-    elif _has_quick_form(region, weighting, ranks):
-        # To start again costs as much as the first try, which only a small call does not notice.
-        if compile_options.suits(args):
-            run, has_quick_form = _run.small, True
-        # A diagonal quadric's preparation is too small to be worth a program of its own.
-        elif (2 in ranks or weighting.weights is not None) and ahead.is_possible(region, weighting):
-            run = functools.partial(_run, prepared=ahead.prepare(*args))
-    if x.ndim == 1 and not has_quick_form:
+        program = eager.Program(_run, options, ranks, has_fast_path, workspace)
+    if x.ndim == 1 and not program.has_quick_form:  # There is no batch to pad or to split.
         with allowing_infinity():
-            return run(*options, *args)
-    return eager.run(eager.Program(run, options, ranks, has_quick_form, workspace), *args)
+            return program.function(*options, *args)
+    return eager.run(program, *args)
+
+
+def _exact_program(
+    options: tuple[Any, ...], ranks: Sequence[int], x: Array, region: Region, weighting: Weighting
+) -> eager.Program:
+    """The smallest program for the exact projection that these arguments allow."""
+    program = eager.Program(_run, options, ranks, has_quick_form=False, workspace=None)
+    if not _has_quick_form(region, weighting, ranks):
+        return program
+    # If the quick form fails, the call starts again, which only a small one does not notice.
+    if compile_options.suits((x, region, weighting)):
+        return program._replace(function=_run.small, has_quick_form=True)
+    # A diagonal quadric's preparation is too small to be worth a program of its own.
+    if (2 in ranks or weighting.weights is not None) and ahead.is_possible(region, weighting):
+        prepared = ahead.prepare(x, region, weighting)
+        return program._replace(function=functools.partial(_run, prepared=prepared))
+    return program
+
+
+class _Task(NamedTuple):
+    """What all the problems of a call share."""
+
+    view: View
+    method: Method | None
+    max_steps: int | None
+    is_quick: bool  # If so, each result comes with whether it is unsettled.
+    prepared: exact_route.Shared | None
+
+    def solve(self, x: Array, region: Region, weighting: Weighting, tol: Array | None) -> Any:
+        if not _is_exact(self.method, region, weighting):
+            by_route = arguments.in_bounded_memory(self._by_route, region, len(x))
+            return by_route(weighting, region, x, tol)
+        exactly: ordinary.Verb = functools.partial(self._exactly, weighting)
+        is_plain = not (self.is_quick or self.prepared or jax.tree.leaves(weighting))
+        if is_plain and self.view is not View.SOLUTION and ordinary.suits(region):
+            exactly = ordinary.with_shortcut(exactly, self.view, self.max_steps or MAX_STEPS)
+        return exactly(region, x, tol)
+
+    def _exactly(self, weighting: Weighting, region: Region, x: Array, tol: Array | None) -> Any:
+        shared = self.prepared or exact_route.Shared.of(
+            pose(region, weighting, len(x), x.dtype), self.is_quick
+        )
+        result = exact_route.solve(self.view, self.max_steps, x, shared, region, tol)
+        return (result, shared.is_unsettled()) if self.is_quick else result
+
+    def _by_route(self, weighting: Weighting, region: Region, x: Array, tol: Array | None) -> Any:
+        posed = pose(region, weighting, len(x), x.dtype).at(x)
+        needs_proof = self.view is View.SOLUTION
+        effort = Effort(
+            self.max_steps, posed.is_solvable, self.is_quick, needs_proof, posed.has_bounds
+        )
+        outcome = route.solve(posed.problem, self.method, tol, effort)
+        is_turned = self.method is not None and self.method._is_turned(posed.problem)
+        result: Any
+        if needs_proof:
+            result = solution_of(posed, outcome, region, tol, is_turned)
+        else:
+            result = point_of(posed, outcome, tol, is_turned)
+        return (result, outcome.failure == UNSETTLED) if self.is_quick else result
 
 
 @compile_options.jit("view", "max_steps", "is_quick")
@@ -192,37 +248,11 @@ def _run(
     is_quick: bool = False,
     prepared: exact_route.Shared | None = None,
 ) -> Any:
-    """The results; if it `is_quick`, also which of them are unsettled."""
-    is_exact, known = _is_exact(method, region, weighting), prepared and ahead.unfolded(prepared)
-
-    def solve_one(weighting: Weighting, region: Region, x: Array, tol: Array | None) -> Any:
-        posed = known.posed if known else pose(region, weighting, len(x), x.dtype)
-        if is_exact:
-            shared = known or exact_route.Shared.of(posed, is_quick)
-            result = exact_route.solve(view, max_steps, x, shared, region, tol)
-            return (result, shared.is_unsettled()) if is_quick else result
-        posed = posed.at(x)
-        effort = Effort(
-            max_steps, posed.is_solvable, is_quick, view is View.SOLUTION, posed.has_bounds
-        )
-        outcome = route.solve(posed.problem, method, tol, effort)
-        is_turned = method is not None and method._is_turned(posed.problem)
-        if view is View.POINT:
-            result = point_of(posed, outcome, tol, is_turned)
-        else:
-            result = solution_of(posed, outcome, region, tol, is_turned)
-        return (result, outcome.failure == UNSETTLED) if is_quick else result
+    """The results for a batch; if it `is_quick`, also which of them are unsettled."""
+    task = _Task(view, method, max_steps, is_quick, prepared and ahead.unfolded(prepared))
 
     def for_one(x: Array, region: Region, weighting: Weighting) -> Any:
-        solve: Callable[..., Any] = functools.partial(solve_one, weighting)
-        is_bare = not (is_quick or known or jax.tree.leaves(weighting) or view is View.SOLUTION)
-        if is_exact and is_bare and ordinary.suits(region):
-            solve = ordinary.with_shortcut(solve, view, max_steps or MAX_STEPS)
-        elif not is_exact:
-            solve = functools.partial(
-                arguments.in_bounded_memory(solve_one, region, len(x)), weighting
-            )
-        return solve(region, x, None if tol is None else jnp.asarray(tol, x.dtype))
+        return task.solve(x, region, weighting, None if tol is None else jnp.asarray(tol, x.dtype))
 
     def in_users_dtype(result: Any) -> Any:
         dtype = arguments.result_dtype(x, region, weighting)

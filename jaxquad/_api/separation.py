@@ -48,7 +48,8 @@ def separation(first: Region, second: Region) -> Separation:
             "coordinates."
         )
     inputs.require_broadcast({"first": first.batch_shape, "second": second.batch_shape})
-    return _run(*bodies)
+    with inputs.allowing_infinity():
+        return _run(*bodies)
 
 
 _RECIPE = (
@@ -57,7 +58,7 @@ _RECIPE = (
 
 
 def _accept(name: str, region: Any) -> Round | Polytope:
-    body = region.quadric if isinstance(region, Inside) else region
+    body: Any = region.quadric if isinstance(region, Inside) else region
     is_one_row = isinstance(body, Polytope) and body.G is not None and body.G.shape[-2] == 1
     if isinstance(body, Round) or (is_one_row and len(jax.tree.leaves(body)) == 2):
         return body
@@ -89,7 +90,7 @@ def _separate(first: Any, second: Any) -> Separation:
     found = select(
         claims.status == 0, found, jax.tree.map(lambda a: jnp.full_like(a, jnp.nan), found)
     )
-    return Separation(*found, claims.status, claims.certified)
+    return Separation(**found._asdict(), status=claims.status, certified=claims.certified)
 
 
 def _semi_axes(quadric: Round, is_valid: Array) -> Array:
@@ -115,6 +116,10 @@ def _body(quadric: Round, semi_axes: Array, is_valid: Array) -> Body:
     return Body.of(semi_axes, jnp.where(is_valid, quadric.rotation, identity))
 
 
+def _status_of(body: Body) -> Array:
+    return status_if(body.longest == jnp.inf, Status.ILL_CONDITIONED)
+
+
 def _between_ellipsoids(
     first: Round, second: Round, status: Array
 ) -> tuple[contact.Contact, verdict.Verdict]:
@@ -122,12 +127,13 @@ def _between_ellipsoids(
     axes = [_semi_axes(quadric, is_valid) for quadric in (first, second)]
     centers = first._origin(), second._origin()
     offset = finite_or(centers[1] - centers[0], 0)
-    # Bodies that are mere specks beside their distance must not make its square overflow.
+    # Bodies that are tiny beside their distance must not make its square overflow.
     size = jnp.maximum(largest(jnp.maximum(*axes)), epsilon(offset.dtype) * largest(offset))
     unit = _unit_for(size)
     bodies = (_body(a, own / unit, is_valid) for a, own in zip((first, second), axes))
     pair = Pair(offset / unit, *bodies)
 
+    status = first_failure(status, _status_of(pair.first), _status_of(pair.second))
     best = search.find(pair)
     distance, normal, *points = contact.contact(pair, finite_or(best.normal, 0))
     ends = [center + unit * point for center, point in zip(centers, points)]
@@ -149,6 +155,7 @@ def _from_half_space(
     axes, center, u = _semi_axes(first, status == 0), first._origin(), -row / norm(row)
     unit = _unit_for(largest(axes))
     body = _body(first, axes / unit, status == 0)
+    status = first_failure(status, _status_of(body))
     distance = -jnp.sum(u * center) - limit / norm(row) - unit * body.extent(u)
     point = center + unit * body.farthest(u)
     status = first_failure(status, status_if(~jnp.isfinite(distance), Status.OVERFLOW))

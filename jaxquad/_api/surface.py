@@ -8,7 +8,7 @@ from jaxquad._api import arguments
 from jaxquad._api.exact_route import View
 from jaxquad._api.project import call, project
 from jaxquad._sets.inputs import ArrayLike
-from jaxquad._sets.intersection import Surface
+from jaxquad._sets.intersection import QuadraticSet
 from jaxquad._sets.product import Product
 from jaxquad._sets.quadric import Quadric
 from jaxquad._sets.solid import Outside, Solid
@@ -62,6 +62,6 @@ def quasi_project(
     """
     if direction not in quasi.DIRECTIONS:
         raise ValueError(f'`direction` must be "gradient" or "center"; got {direction!r}.')
-    if not isinstance(quadric, Surface):
+    if not isinstance(quadric, QuadraticSet):
         raise TypeError(f"`quadric` must be a Quadric or a Product; got {type(quadric).__name__}.")
     return project(x, quadric, method=quasi.QuasiProjection(direction))

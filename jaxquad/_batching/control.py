@@ -75,7 +75,7 @@ def repeat(count: int, step: Callable[..., T], state: T, *fixed: Any) -> T:
 
 
 def _tied(step: Callable[..., T], fixed: tuple[Any, ...], state: T) -> T:
-    """On a CPU, makes `fixed` look as if it changed with the state. See `barrier` for why."""
+    """Keeps XLA's CPU backend from moving work on `fixed` out of the loop. `barrier` says why."""
     if fixed:
         fixed, _ = barrier_on_cpu((fixed, jax.tree.leaves(state)[-1]))
     return step(*fixed, state)

@@ -17,9 +17,9 @@ from jaxquad._numerics import select
 
 T = TypeVar("T")
 
-# An accelerator takes no longer for this many times the entries that suit a CPU.
+# On an accelerator, a chunk is this many times as large as on a CPU, and takes no longer.
 ACCELERATOR_FACTOR = 64
-# What the entries that an accelerator searches together may take of its memory.
+# The entries that an accelerator searches together may take this much of its memory.
 ACCELERATOR_BYTES = 2**30
 
 
@@ -36,7 +36,7 @@ def where_needed(
 
 
 def fitting_an_accelerator(bytes_per_entry: int) -> int:
-    """How many entries of heavy work go together there. It takes as long for one as for all."""
+    """How many entries of this size an accelerator works on together: all that its budget holds."""
     return max(ACCELERATOR_BYTES // bytes_per_entry, 1)
 
 
@@ -101,7 +101,8 @@ def _in_chunks(chunk: int, batch: Batch, leaves: Sequence[Array]) -> Sequence[Ar
     flat = dataclasses.replace(batch, levels=(level,) if chunk > 1 else ())
 
     def run_chunk(progress: _Progress) -> _Progress:
-        # The last entry fills what is left of a chunk, so that no loop waits for a stranger.
+        # A chunk that is not full is padded with copies of its last entry. Any other padding might
+        # need more steps than the real entries, and a batched loop runs until all are done.
         places = progress.done + (jnp.arange(chunk, dtype=jnp.int32) if chunk > 1 else 0)
         chosen = queue[jnp.clip(places, 0, jnp.maximum(count - 1, 0))]
         index = [chosen // math.prod(sizes[depth + 1 :]) % n for depth, n in enumerate(sizes)]

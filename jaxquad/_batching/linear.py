@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Transpose:
-    """That of `forward`: a function of its other leaves, and then of the cotangents."""
+    """The transpose of `forward`. It takes the nonlinear leaves, and then the cotangents."""
 
     forward: Batch
     is_linear: tuple[bool, ...]  # For each leaf.

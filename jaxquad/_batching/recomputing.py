@@ -1,4 +1,7 @@
-"""A batch in tiles, for its derivatives too. These keep nothing, and compute each tile again."""
+"""Running a batch in tiles to bound its memory, in the forward and the backward pass.
+
+The forward pass stores nothing for the gradient, and the backward pass computes each tile again.
+"""
 
 import dataclasses
 import functools

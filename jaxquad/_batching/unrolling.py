@@ -111,10 +111,11 @@ def _evaluate(closed: core.ClosedJaxpr, arguments: Sequence[_Value]) -> list[_Va
 
 def _apply(equation: Any, operands: list[_Value]) -> list[_Value]:
     primitive, params, name = equation.primitive, equation.params, equation.primitive.name
-    if name in ("stop_gradient", "optimization_barrier"):  # They are meant for whole arrays.
+    if name in ("stop_gradient", "optimization_barrier"):  # These mean nothing for single scalars.
         return operands
     if name == "custom_vmap_call":
-        # That is `any_in_batch`. XLA would split the arithmetic, to fuse its end with that sum.
+        # This is the sum of `any_in_batch`. Left alone, XLA would fuse the end of the arithmetic
+        # with it, and so split one kernel into two.
         operands = [_Value(lax.optimization_barrier(operand.whole)) for operand in operands]
     if name in _CALLS:
         return _evaluate(params[_CALLS[name]], operands)
@@ -130,7 +131,10 @@ def _apply(equation: Any, operands: list[_Value]) -> list[_Value]:
 
 
 def _switch(branches: Sequence[core.ClosedJaxpr], index: _Value, *operands: _Value) -> list[Array]:
-    """A branch must copy what it passes on. So it may as well be the one that joins the scalars."""
+    """A `lax.switch` whose branches return whole arrays.
+
+    A branch copies its results anyway, so joining the scalars there costs no further kernel.
+    """
 
     def run(branch: core.ClosedJaxpr) -> list[Array]:
         return core.jaxpr_as_fun(branch)(*(_Value(operand.given).whole for operand in operands))

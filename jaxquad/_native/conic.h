@@ -27,7 +27,7 @@ class Polish {
     copy(point, start.v, p_.n), copy(v, start.v, p_.n), copy(z, start.z, p_.entries);
     is_ray = flag<V>(false), has_objective_ = flag<V>(true);
     steps = idle_ = V{}, error_ = constant<V>(kInfinity), last_step_ = min(max_steps, kMaxSteps);
-    for (int round = 0; any(steps < last_step_); ++round) step(least, tol, round % 2 == 0);
+    for (int round = 0; any(steps < last_step_); ++round) step(least, tol, snapping_level(round));
   }
 
  private:
@@ -43,7 +43,12 @@ class Polish {
   V error_, idle_, last_step_;
   Flag<V> has_objective_;
 
-  void step(V least, V tol, bool tries_zeros) {
+  // As in _tolerances.py.
+  double snapping_level(int round) const {
+    return round % 2 == 0 ? 16 * p_.eps : round % 4 == 1 ? p_.eps * sqrt(p_.eps) : 0;
+  }
+
+  void step(V least, V tol, double rounding) {
     Gauge<V>& gauge = setting_.gauge;
     const double eps = p_.eps;
     const Flag<V> is_live = steps < last_step_, is_seeking = is_live & has_objective_;
@@ -55,7 +60,7 @@ class Polish {
     clear(pairs_.force, p_.n);
     p_.add_forces(pairs_.force, whole_z_);
     const V gap = dot(pairs_.s, pairs_.z, pairs_.count) / (gauge.pull * gauge.length);
-    const V trial = try_face(tol, tries_zeros ? 16 * eps : 0);
+    const V trial = try_face(tol, rounding);
 
     is_ray |= is_seeking & seems_empty(tol) & (error_ > 1);
     const Flag<V> is_stiff = gauge.force * setting_.eps_to(0.15) > gauge.pull;

@@ -10,7 +10,7 @@ namespace {
 
 // As in eigenbasis.py, classify.py and preparation.py.
 constexpr int kGraded = 16, kCancellation = 16;
-constexpr float kHollow = 1.0f / 32;
+constexpr float kSmallShare = 1.0f / 32;
 
 // A `Spectrum` that was made in the lanes. Its eigenvectors have any sign, so it breaks no tie.
 template <class T>
@@ -72,12 +72,12 @@ Mask<T> is_graded(const Lanes<T>* matrix, Lanes<T>* rows, int64_t n) {
 // What is known of the coefficients before `decompose` overwrites them.
 template <class T>
 struct Entries {
-  const Lanes<T>* is_hollow;  // 1 for each coordinate whose own square hardly counts.
-  Mask<T> are_short;          // `has_short_coefficients`.
+  const Lanes<T>* lacks_square;  // 1 for each coordinate whose own square hardly counts.
+  Mask<T> are_short;             // `has_short_coefficients`.
 };
 
 template <class T>
-Entries<T> read_entries(const Lanes<T>* coefficients, Lanes<T>* is_hollow, int64_t n) {
+Entries<T> read_entries(const Lanes<T>* coefficients, Lanes<T>* lacks_square, int64_t n) {
   using V = Lanes<T>;
   constexpr int kDropped = Limits<T>::kMantissa - Limits<T>::kMantissa / 2 - 1;
   V top{};
@@ -85,38 +85,40 @@ Entries<T> read_entries(const Lanes<T>* coefficients, Lanes<T>* is_hollow, int64
   for (int64_t k = 0; k < n * n; ++k) top = max(top, abs(coefficients[k]));
   for (int64_t k = 0; k < n * n + n; ++k) bits = bits | bit_cast<Mask<T>>(coefficients[k]);
   for (int64_t i = 0; i < n; ++i) {
-    is_hollow[i] = where(abs(coefficients[i * n + i]) < kHollow * top, 1, V(0));
+    lacks_square[i] = where(abs(coefficients[i * n + i]) < kSmallShare * top, 1, V(0));
   }
-  return {is_hollow, (bits & ((1 << kDropped) - 1)) == 0};
+  return {lacks_square, (bits & ((1 << kDropped) - 1)) == 0};
 }
 
-// Sets each eigenvalue's `blur`, and clears those within it if the rest have one sign.
+// Sets each eigenvalue's `uncertainty`, and clears those within it if the rest have one sign.
 template <class T>
-void clean(Lanes<T>* values, const Lanes<T>* vectors, Lanes<T>* blur, int64_t n) {
+void clean(Lanes<T>* values, const Lanes<T>* vectors, Lanes<T>* uncertainty, int64_t n) {
   using V = Lanes<T>;
   const V error =
       max(-values[0], values[n - 1]) * (2 * (1 + T(__builtin_sqrt(n))) * Limits<T>::kEps);
   for (int64_t j = 0; j < n; ++j) {
     V mixed{};
     for (int64_t i = 0; i < n; ++i) mixed += where(vectors[i * n + j] != 0, 1, V(0));
-    blur[j] = where(mixed > 1, error, 0);
+    uncertainty[j] = where(mixed > 1, error, 0);
   }
-  const Mask<T> is_semidefinite = (-values[0] <= blur[0]) | (values[n - 1] <= blur[n - 1]);
+  const Mask<T> is_semidefinite =
+      (-values[0] <= uncertainty[0]) | (values[n - 1] <= uncertainty[n - 1]);
   for (int64_t j = 0; j < n; ++j) {
-    values[j] = where(is_semidefinite & (abs(values[j]) <= blur[j]), 0, values[j]);
+    values[j] = where(is_semidefinite & (abs(values[j]) <= uncertainty[j]), 0, values[j]);
   }
 }
 
 // Fills `row` as `secular.spectrum` would, given its `kValues` and `kHalf`. Says where the quadric
-// has more than a flat and no apex, is not far off centre, and is not level where it is hollow.
+// has more than a flat and no apex, is not far off centre, and `_may_lose_the_gradient` of
+// preparation.py is false for it.
 template <class T>
-Mask<T> complete(Lanes<T>* row, const Lanes<T>* vectors, const Lanes<T>* blur, Entries<T> entries,
-                 int64_t n, bool is_solid) {
+Mask<T> complete(Lanes<T>* row, const Lanes<T>* vectors, const Lanes<T>* uncertainty,
+                 Entries<T> entries, int64_t n, bool is_solid) {
   using V = Lanes<T>;
   constexpr T kEps = Limits<T>::kEps;
   const auto at = [&](int column, int64_t j) -> V& { return row[kScalars + column * n + j]; };
   const V least = at(kValues, 0), most = at(kValues, n - 1), largest = max(-least, most);
-  V level = row[kConstant], curved_level = level, terms{}, hollow_share{}, center_noise{};
+  V level = row[kConstant], curved_level = level, terms{}, lacking_share{}, center_noise{};
   Mask<T> is_whole = largest > 0, is_parabolic(0);
   row[kLength] = sqrt(abs(level));
   row[kPoles] = max(-least, V(0)), row[kPoles + 1] = max(most, V(0));
@@ -127,18 +129,19 @@ Mask<T> complete(Lanes<T>* row, const Lanes<T>* vectors, const Lanes<T>* blur, E
     at(kCenter, j) = center, at(kOrigin, j) = V(0);
     at(kInverseGaps, j) = divide(V(1), row[kPoles] + value);
     at(kInverseGaps + 1, j) = divide(V(1), row[kPoles + 1] - value);
-    const V doubt = where(entries.are_short & (value == 0), 0, blur[j] / 2);
-    at(kNoise, j) = is_solid ? 4 * kEps * abs(value) + doubt : V(0);
+    const V error = where(entries.are_short & (value == 0), 0, uncertainty[j] / 2);
+    at(kNoise, j) = is_solid ? 4 * kEps * abs(value) + error : V(0);
     at(kNoise + 1, j) = (is_solid ? 8 * kEps : kEps / 4) * abs(half);
     row[kLength] = max(row[kLength], abs(half));
-    level += half * center, center_noise = max(center_noise, blur[j] * center * center);
+    level += half * center, center_noise = max(center_noise, uncertainty[j] * center * center);
 
-    const Mask<T> is_straight = (blur[j] > 0) & (abs(value) < kHollow * kHollow * largest);
+    const Mask<T> is_straight =
+        (uncertainty[j] > 0) & (abs(value) < kSmallShare * kSmallShare * largest);
     const V term = where(is_straight, 0, half * center);
     curved_level += term, terms += abs(term);
     for (int64_t i = 0; i < n && any(is_straight); ++i) {
       const V component = where(is_straight, vectors[i * n + j], 0);
-      hollow_share += entries.is_hollow[i] * component * component;
+      lacking_share += entries.lacks_square[i] * component * component;
     }
     const Mask<T> is_in_range = value * value > Limits<T>::kSqrtTiny * largest * largest;
     is_whole = is_whole & (is_in_range | (value == 0));
@@ -146,11 +149,12 @@ Mask<T> complete(Lanes<T>* row, const Lanes<T>* vectors, const Lanes<T>* blur, E
   for (int64_t j = 0; j < n; ++j) {
     const V value = at(kValues, j), half = at(kHalf, j);
     at(kInverseAxes, j) = divide(V(1), sqrt(abs(value * level)));
-    is_parabolic = is_parabolic | ((value == 0) & (half * half > 16 * blur[j] * center_noise));
+    is_parabolic =
+        is_parabolic | ((value == 0) & (half * half > 16 * uncertainty[j] * center_noise));
   }
   const Mask<T> changes_sign = (where(level > 0, -least, most) > 0) & (level != 0);
   const Mask<T> is_near = abs(row[kConstant]) / kCancellation <= abs(level);
-  const Mask<T> keeps_slope = (kHollow * terms <= abs(curved_level)) & (hollow_share < T{0.5});
+  const Mask<T> keeps_slope = (kSmallShare * terms <= abs(curved_level)) & (lacking_share < T{0.5});
   return is_whole & (changes_sign | is_parabolic) & is_near & keeps_slope;
 }
 
@@ -195,13 +199,13 @@ void ordinary(const Call& call, int64_t begin, int64_t end, void* memory) {
     Mask<T> is_ordinary = normalize<T>(matrix, n);
     is_ordinary = is_ordinary & ~is_graded<T>(matrix, scratch, n);
     const Entries<T> entries = read_entries<T>(matrix, scratch, n);
-    V *values = row + kScalars + kValues * n, *blur = scratch + n;
+    V *values = row + kScalars + kValues * n, *uncertainty = scratch + n;
     decompose<T>(matrix, n, values, vectors);
-    clean<T>(values, vectors, blur, n);
+    clean<T>(values, vectors, uncertainty, n);
     quadric.rotate(half, row + kScalars + kHalf * n, false);
     row[kConstant] = half[n];
     group.load(call.operands[kSmallStep], 1, row + kSmall);
-    is_ordinary = is_ordinary & complete<T>(row, vectors, blur, entries, n, call.is_solid);
+    is_ordinary = is_ordinary & complete<T>(row, vectors, uncertainty, entries, n, call.is_solid);
     row[kIsEmpty] = where(is_ordinary, 0, V(1));
     nearest(on_spectrum, group, quadric, scratch);
   }

@@ -132,8 +132,8 @@ class WorkingSet {
     for (int64_t j = 0; j < size; ++j) shares[j] = image_[j];
     solve_triangle(shares);
     for (int64_t j = 0; j < size; ++j) terms += abs(shares[j]) * members[j].length;
-    const double noise = kOwnRounding * terms, doubt = max(noise, 16 * rounding * terms);
-    if (rest_squared > doubt * doubt) return false;
+    const double noise = kOwnRounding * terms, error = max(noise, 16 * rounding * terms);
+    if (rest_squared > error * error) return false;
     for (int64_t j = 0; j < size; ++j) {
       if (abs(shares[j]) * members[j].length <= noise) shares[j] = 0;
     }

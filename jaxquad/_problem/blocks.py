@@ -103,7 +103,7 @@ class Blocks:
         """
 
         def join(*results: Array) -> Array:
-            if not results[0].size:  # No block has any, as of rows.
+            if not results[0].size:  # The result for each block is empty.
                 return results[0].ravel()
             return (self.layout.join if results[0].ndim > 1 else self.layout.join_blocks)(results)
 

@@ -88,7 +88,7 @@ class Objective(NamedTuple):
         return unit * sqrt(jnp.sum(t / unit * self.apply(t / unit)))
 
     def least_curvature(self) -> Array:
-        """A diagonal that H dominates."""
+        """A diagonal D for which `H - D` is positive semidefinite."""
         return jnp.ones_like(self.x) if self.weights is None else self.weights
 
     def diagonal(self) -> Array:
@@ -177,7 +177,8 @@ def _of_metric(x: Array, given: Array) -> tuple[Objective, Array]:
     metric = finite_or(given, 0)
     metric, identity = metric / 2 + metric.T / 2, jnp.eye(len(x), dtype=x.dtype)
     whitener = invert_lower(cholesky(metric))
-    # Gershgorin's discs put a diagonal above the inverse, and so one below the metric.
+    # Gershgorin's theorem bounds the inverse from above by a diagonal matrix. The inverse of that
+    # bounds the metric from below.
     inverse = jnp.abs(matmul(whitener.T, whitener))
     scales = lax.rsqrt(jnp.diagonal(inverse))
     weights = scales / matmul(inverse, scales)

@@ -9,7 +9,8 @@ from jaxquad._numerics import norm
 from jaxquad._problem.problem import Problem
 from jaxquad._solution import Status
 
-# The failure of an entry that needs rare work, where that was left out. No user sees it.
+# The status of an entry that needs work which a quick program leaves out: see _api/eager.py. That
+# entry is then solved again, so no user sees this.
 UNSETTLED = 99
 # The default for a problem with bounds or rows.
 MAX_STEPS = 2500
@@ -29,7 +30,7 @@ class Effort(NamedTuple):
 
 
 class Minimizer(NamedTuple):
-    """What the outcome of a cost has besides, all with derivatives."""
+    """The further results of minimizing a cost. All have derivatives."""
 
     value: Array
     row_multipliers: Array
@@ -46,7 +47,7 @@ class Outcome(NamedTuple):
     lower_bound: Array  # On the distance, or on a cost. An infinite one proves the set empty.
     failure: Array  # The status to report if nothing can be claimed.
     minimizer: Minimizer | None = None
-    # A direction from `point` along which a cost is to fall for ever, or 0.
+    # A direction from `point` along which the solver believes that a cost falls for ever; or 0.
     ray: Array | None = None
 
     @staticmethod

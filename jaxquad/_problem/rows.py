@@ -50,10 +50,8 @@ class DenseRows:
     def of(G: Array, h: Array, A: Array, b: Array) -> "DenseRows":
         """Each row is multiplied by its `row_factors`."""
         matrix, limits = jnp.concatenate([G, A]), jnp.concatenate([h, b])
-        sizes, shrink = (
-            jnp.abs(lax.stop_gradient(finite_or(limits, 0))),
-            row_factors(matrix, limits),
-        )
+        sizes = jnp.abs(lax.stop_gradient(finite_or(limits, 0)))
+        shrink = row_factors(matrix, limits)
         # Generated models have rows of zeros whose limit should be 0, and is a rounding error.
         is_void = jnp.all(matrix == 0, axis=1) & (sizes < epsilon(h.dtype) * largest(sizes))
         limits = jnp.where(is_void & jnp.isfinite(limits), 0, limits)

@@ -11,29 +11,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxquad._batching.control import if_any
-from jaxquad._numerics import (
-    default_tolerance,
-    divide,
-    epsilon,
-    largest,
-    matmul,
-    norm,
-    power_of_two,
-    unit_of,
-)
+from jaxquad._numerics import divide, epsilon, largest, matmul, norm, power_of_two, unit_of
 from jaxquad._problem import recession
 from jaxquad._problem.outcome import Outcome
 from jaxquad._problem.problem import Problem
 from jaxquad._sets.form import Form
 from jaxquad._solution import Status, first_failure, status_if
-
-# The error of an evaluated expression, in units of `eps` times the size of its terms. XLA adds in
-# trees, so it hardly grows with their number.
-ROUNDING = 4
-# How many times `tol` a point may be off in each coordinate, by the residuals that `tol` allows.
-POINT_ERROR = 8
-# A point that was found in turned coordinates gets this many times `tol`, for the turn and back.
-TURNING = 4
+from jaxquad._tolerances import POINT_ERROR, TURNING, default_tolerance, gap_tolerance, rounding
 
 
 class Verdict(NamedTuple):
@@ -114,58 +98,46 @@ def _is_unbounded(given: Problem, outcome: Outcome, tol: Array) -> Array:
 
 
 def _reachable(tol: Array, is_turned: bool) -> Array:
-    """A solver in turned coordinates has no last digits to give, however small `tol` is."""
+    """A solver that rotates the coordinates cannot do better than the default tolerance."""
     return jnp.maximum(tol, default_tolerance(tol.dtype)) if is_turned else tol
-
-
-def rounding(like: Array) -> float:
-    return ROUNDING * epsilon(like.dtype)
-
-
-def gap_tolerance(tol: Array) -> Array:
-    """How far, relatively, a certified objective may be above the least."""
-    return jnp.maximum(tol, epsilon(tol.dtype) ** 0.5)
-
-
-def factorization_error(width: int, like: Array) -> float:
-    """How far Cholesky's method can move the eigenvalues of a band with a unit diagonal."""
-    return (16 + width) * epsilon(like.dtype)
 
 
 def is_feasible(problem: Problem, v: Array, tol: Array, is_turned: bool = False) -> Array:
     """Whether `v` is within the bounds, and meets each constraint to `tol` of that one's terms."""
     is_met = jnp.all((problem.lower <= v) & (v <= problem.upper) & jnp.isfinite(v))
-    blur, rows = jnp.zeros_like(v), problem.rows
+    margin, rows = jnp.zeros_like(v), problem.rows
     if is_turned:
         roots = jnp.sqrt(problem.objective.least_curvature())
         size = problem.objective.length(v) + problem.objective.length(problem.x)
-        tol, blur = TURNING * tol, (tol * size) / roots
+        tol, margin = TURNING * tol, (tol * size) / roots
     if problem.has_rows:
         excess, sizes = rows.apply(v) - rows.limits, rows.map(jnp.abs)
-        allowed = sizes.apply(tol * jnp.abs(v) + blur) + tol * sizes.limits
+        allowed = sizes.apply(tol * jnp.abs(v) + margin) + tol * sizes.limits
         is_met &= jnp.all(jnp.where(rows.is_inequality, excess, jnp.abs(excess)) <= allowed)
 
-    def meets(form: Form, v: Array, blur: Array) -> Array:
+    def meets(form: Form, v: Array, margin: Array) -> Array:
         if form.head is not None:
             return _meets_cone(form, v, tol)
         if form.is_constructed:
-            return _meets_norm(form, v, blur, tol, is_turned)
-        return _meets_coefficients(form, v, blur, tol)
+            return _meets_norm(form, v, margin, tol, is_turned)
+        return _meets_coefficients(form, v, margin, tol)
 
-    return is_met & jnp.all(problem.blocks.map(meets, v, blur)) if problem.blocks.count else is_met
+    return (
+        is_met & jnp.all(problem.blocks.map(meets, v, margin)) if problem.blocks.count else is_met
+    )
 
 
-def _meets_norm(form: Form, v: Array, blur: Array, tol: Array, is_turned: bool) -> Array:
+def _meets_norm(form: Form, v: Array, margin: Array, tol: Array, is_turned: bool) -> Array:
     """Whether the residual can have the radius as its length, if each entry may be off by `tol` of
     its own terms. The slack along a thin axis then excuses nothing along a long one."""
     z, radius = form.offset(v), form.radius()
-    blur += tol * (jnp.abs(v) + (norm(z) if is_turned and form.norm is not None else jnp.abs(z)))
+    margin += tol * (jnp.abs(v) + (norm(z) if is_turned and form.norm is not None else jnp.abs(z)))
     if form.norm is None:
         roots = jnp.sqrt(form.matrix)
-        residual, slack = roots * jnp.abs(z), roots * blur
+        residual, slack = roots * jnp.abs(z), roots * margin
     else:
         residual = jnp.abs(form.norm.residual(z))
-        slack = matmul(form.norm.sizes, blur) + tol * largest(form.norm.target)
+        slack = matmul(form.norm.sizes, margin) + tol * largest(form.norm.target)
     shrink = 1 / unit_of(radius)
     radius *= shrink
     is_inside = (
@@ -188,14 +160,18 @@ def _meets_cone(form: Form, v: Array, tol: Array) -> Array:
     return least <= (form.head.residual(z) + head_slack)[0]
 
 
-def _meets_coefficients(form: Form, v: Array, blur: Array, tol: Array) -> Array:
+def _meets_coefficients(form: Form, v: Array, margin: Array, tol: Array) -> Array:
     # Only what might overflow is scaled down, since scaling may make small terms underflow.
     headroom = 2.0 ** -(jnp.finfo(v.dtype).maxexp // 4)
     unit = jnp.maximum(power_of_two(largest(v) * headroom), 1)
     form = form.in_units_of(unit)
-    form, v, blur = form.times(jnp.minimum(1 / (form.size() * headroom), 1)), v / unit, blur / unit
+    form = form.times(jnp.minimum(1 / (form.size() * headroom), 1))
+    v = v / unit
+    margin = margin / unit
     (value, normal), sizes = form.evaluate(v), form.absolute()
-    allowed = tol * form.magnitude(v) + jnp.sum(blur * (2 * jnp.abs(normal) + sizes.apply(blur)))
+    allowed = tol * form.magnitude(v) + jnp.sum(
+        margin * (2 * jnp.abs(normal) + sizes.apply(margin))
+    )
     return (value if form.traits.is_solid else jnp.abs(value)) <= allowed
 
 
@@ -222,11 +198,11 @@ def _value_and_allowed_gap(given: Problem, outcome: Outcome, tol: Array) -> tupl
     sizes = _error_sizes(given, v, tol, outcome.multiplier)
     if objective.is_cost:
         value = objective.value(v)
-        blur = jnp.sum(objective.gradient_size(v) * sizes)
+        margin = jnp.sum(objective.gradient_size(v) * sizes)
         if outcome.minimizer is not None:  # Each constraint may be off by `tol` too, at its price.
             prices = jnp.concatenate([outcome.multiplier, outcome.minimizer.row_multipliers])
-            blur += jnp.sum(jnp.abs(prices) * given.terms(v).values)
-        return value, gap_tolerance(tol) * jnp.abs(value) + POINT_ERROR * tol * blur
+            margin += jnp.sum(jnp.abs(prices) * given.terms(v).values)
+        return value, gap_tolerance(tol) * jnp.abs(value) + POINT_ERROR * tol * margin
     distance = objective.length(v - objective.x)
     reach = jnp.sum(jnp.abs(objective.apply(divide(v - objective.x, distance))) * sizes)
     return distance, allowed_excess(distance, reach, tol)
@@ -261,8 +237,8 @@ def is_nearest(distance: Array, least: Array, reach: Array, tol: Array) -> Array
 
 def allowed_gap(problem: Problem, v: Array, scale: Array, tol: Array) -> Array:
     """How near a solver must bring its bound to the objective, whose size is `scale`."""
-    blur = jnp.sum(jnp.abs(problem.objective.gradient(v)) * _error_sizes(problem, v, tol, None))
-    return gap_tolerance(tol) * scale + POINT_ERROR * tol * blur
+    margin = jnp.sum(jnp.abs(problem.objective.gradient(v)) * _error_sizes(problem, v, tol, None))
+    return gap_tolerance(tol) * scale + POINT_ERROR * tol * margin
 
 
 def is_gap_closed(problem: Problem, v: Array, least: Array, tol: Array) -> Array:

@@ -8,11 +8,11 @@ from jax import Array, lax
 
 from jaxquad._linalg import as_inverse_cholesky, cholesky, invert_lower
 from jaxquad._numerics import divide, largest, matmul, power_of_two, with_value
-from jaxquad._problem import verdict
 from jaxquad._problem.objective import Objective
 from jaxquad._problem.problem import Problem
 from jaxquad._problem.rows import DenseRows, scale_bound
 from jaxquad._sets.form import Form
+from jaxquad._tolerances import rounding
 
 
 class Whitener(NamedTuple):
@@ -136,7 +136,8 @@ def _corrected(problem: Problem, whitener: Array, v: Array) -> Array:
     """
     form, v = problem.blocks.only(), problem.clip(v)
     free = (problem.lower < v) & (v < problem.upper)
-    # A solid's point that has moved is on the surface, unless bounds or rows have moved it.
+    # If the projection onto a solid has moved the point, it lies on the surface, unless there are
+    # bounds or rows that may have moved it instead.
     is_bound = jnp.any(jnp.isfinite(problem.lower) | jnp.isfinite(problem.upper)) | problem.has_rows
     is_on_surface = (not form.traits.is_solid) | (jnp.any(v != problem.x) & ~is_bound)
     for _ in range(2):
@@ -146,9 +147,7 @@ def _corrected(problem: Problem, whitener: Array, v: Array) -> Array:
             free, matmul(whitened, whitener), 0
         )
         error = jnp.where(is_on_surface, jnp.abs(psi), psi)
-        v = problem.clip(
-            jnp.where((error > verdict.rounding(v) * size) & (error < size / 16), v - step, v)
-        )
+        v = problem.clip(jnp.where((error > rounding(v) * size) & (error < size / 16), v - step, v))
     return v
 
 

@@ -9,8 +9,9 @@ from jax import Array, lax
 from jaxquad._linalg import LU
 from jaxquad._numerics import divide, matmul, sqrt, with_value
 from jaxquad._sets.classify import canonical
-from jaxquad._sets.eigenbasis import Eigenbasis, rounding_level
+from jaxquad._sets.eigenbasis import Eigenbasis
 from jaxquad._sets.form import Form
+from jaxquad._tolerances import rounding_level
 
 
 class Axes(NamedTuple):
@@ -34,7 +35,7 @@ def axes_of(form: Form) -> Axes:
     basis = Eigenbasis(matrix, None) if form.is_diagonal else _as_basis_of(matrix, known)
     constant = lax.stop_gradient(basis)
     shape = canonical(form, constant)
-    is_ellipsoid = jnp.all(shape.values > shape.blur) & (shape.level < 0)
+    is_ellipsoid = jnp.all(shape.values > shape.uncertainty) & (shape.level < 0)
 
     def solve(_: object, rhs: Array) -> Array:
         return constant.unrotate(divide(constant.rotate(rhs), constant.values))

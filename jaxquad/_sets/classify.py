@@ -11,13 +11,14 @@ from jax import Array, lax
 from jaxquad._batching.control import if_any
 from jaxquad._compensated import leading_bits
 from jaxquad._numerics import divide, epsilon, largest, matmul, norm, select, with_value
-from jaxquad._sets.eigenbasis import Eigenbasis, rounding_level
+from jaxquad._sets.eigenbasis import Eigenbasis
 from jaxquad._sets.form import Form
 from jaxquad._sets.norm import remaining_radius
+from jaxquad._tolerances import rounding_level
 
 # If Psi at the centre is this many times less than at 0, the centre is the better origin.
 CANCELLATION = 16
-# Unless the centre is so ill-determined that it would cost this many rounding errors.
+# The origin stays, though, if the centre is uncertain by more than this many rounding errors.
 CENTER_ERROR = 1024
 
 
@@ -25,19 +26,19 @@ class Canonical(NamedTuple):
     """A quadric with its squares completed: in its eigenbasis, and measured from `origin`."""
 
     values: Array
-    blur: Array  # The uncertainty of each of `values`.
+    uncertainty: Array  # The uncertainty of each of `values`.
     origin: Array  # In the given coordinates. It is 0, unless terms cancel around the centre.
     half: Array
     constant: Array
     center: Array  # 0 along the directions without curvature.
     level: Array  # Psi at `center`.
     is_parabolic: Array  # Whether Psi is unbounded along a direction without curvature.
-    doubt: Array  # How far rounding may have moved `level`, where that may matter; or else 0.
+    level_error: Array  # How far rounding may have moved `level`, where that may matter; or else 0.
 
     @property
     def may_be_singular(self) -> Array:
         """Whether `level` may be just rounding."""
-        return (self.doubt > 0) & (jnp.abs(self.level) <= self.doubt)
+        return (self.level_error > 0) & (jnp.abs(self.level) <= self.level_error)
 
     @property
     def is_semidefinite(self) -> Array:
@@ -65,18 +66,26 @@ def canonical(
     form, values = lax.stop_gradient(form), basis.values
     if form.norm is not None:
         return _of_norm(form, basis)
-    blur, half = form.blur(basis), basis.rotate(form.half)
+    uncertainty, half = form.uncertainty(basis), basis.rotate(form.half)
     center, zero = -divide(half, values), jnp.zeros_like(form.constant)
-    # `eigh` is exact for a matrix that is off by `blur`; that blurs everything at the centre.
-    slope_noise = 4 * jnp.sqrt(blur) * largest(jnp.sqrt(blur) * center)
+    # `eigh` is exact for a matrix that is off by `uncertainty`, which matters most at a far centre.
+    slope_noise = 4 * jnp.sqrt(uncertainty) * largest(jnp.sqrt(uncertainty) * center)
     is_parabolic = jnp.any((values == 0) & (jnp.abs(half) > slope_noise))
     level = form.constant + jnp.sum(half * center)
     plain = Canonical(
-        values, blur, jnp.zeros_like(half), half, form.constant, center, level, is_parabolic, zero
+        values,
+        uncertainty,
+        jnp.zeros_like(half),
+        half,
+        form.constant,
+        center,
+        level,
+        is_parabolic,
+        zero,
     )
     if form.traits.is_ellipsoid or not recenter:
         return plain
-    size, center_noise = jnp.abs(form.constant), jnp.sum(blur * center * center)
+    size, center_noise = jnp.abs(form.constant), jnp.sum(uncertainty * center * center)
     cancels = cancels_at_center(level, form.constant)
     is_placed = center_noise < CENTER_ERROR * rounding_level(values) * size
     if serves_zero:
@@ -95,8 +104,10 @@ def _of_norm(form: Form, basis: Eigenbasis) -> Canonical:
     radius, roots, zeros = form.radius(), form.frame.roots, jnp.zeros_like(form.half)
     if form.traits.is_ellipsoid:
         constant, no = form.constant, jnp.zeros((), bool)
-        blur = form.blur(basis)
-        return Canonical(basis.values, blur, zeros, zeros, constant, zeros, constant, no, zeros[0])
+        uncertainty = form.uncertainty(basis)
+        return Canonical(
+            basis.values, uncertainty, zeros, zeros, constant, zeros, constant, no, zeros[0]
+        )
     target, least, _ = along_axes(form)
     room = jnp.where(
         form.norm.exceeds(radius),
@@ -105,14 +116,14 @@ def _of_norm(form: Form, basis: Eigenbasis) -> Canonical:
     )
     return Canonical(
         values=basis.values,
-        blur=form.blur(basis),
+        uncertainty=form.uncertainty(basis),
         origin=zeros,
         half=-form.gain * roots * target,
         constant=form.gain * (jnp.sum(target**2) - room),
         center=divide(target, roots),
         level=-form.gain * room,
         is_parabolic=jnp.zeros((), bool),
-        doubt=rounding_level(roots) * jnp.abs(form.gain) * radius * norm(form.norm.target),
+        level_error=rounding_level(roots) * jnp.abs(form.gain) * radius * norm(form.norm.target),
     )
 
 
@@ -190,10 +201,12 @@ def _recentered(
     level = moved.constant + jnp.sum(half * center)
     level = jnp.where(jnp.abs(level) <= 16 * epsilon(level.dtype) * noise, 0, level)
     is_noise = (jnp.abs(level) <= noise) & ~plain.is_parabolic
-    is_blurred, is_exact = jnp.any(plain.blur > 0), has_short_coefficients(form)
-    shape = plain._replace(level=level, doubt=jnp.where(is_noise & ~is_exact, jnp.abs(level), 0))
-    # Rounding must not turn a point or a line into an empty set, nor a rotated one into a tube.
-    is_flat = (shape.doubt > 0) & shape.is_semidefinite & (shape.is_empty | is_blurred)
+    is_uncertain, is_exact = jnp.any(plain.uncertainty > 0), has_short_coefficients(form)
+    shape = plain._replace(
+        level=level, level_error=jnp.where(is_noise & ~is_exact, jnp.abs(level), 0)
+    )
+    # Rounding must not make a point or a line empty, nor widen a rotated line into a thin cylinder.
+    is_flat = (shape.level_error > 0) & shape.is_semidefinite & (shape.is_empty | is_uncertain)
     shape = shape._replace(level=jnp.where(is_flat, 0, level))
     at_center = shape._replace(origin=origin, half=half, constant=moved.constant, center=center)
     # A cone or flat goes through its centre exactly.
@@ -208,7 +221,7 @@ def _recentered(
 def has_short_coefficients(form: Form) -> Array:
     """Whether the coefficients use only half their digits, as small integers do.
 
-    Those were hardly rounded, and mean what they say.
+    Such coefficients are unlikely to have been rounded, and are taken as exact.
     """
     bits = jnp.finfo(form.half.dtype).nmant // 2 + 2
     matrix, half = (jnp.all(leading_bits(a, bits) == a) for a in (form.matrix, form.half))
@@ -221,7 +234,7 @@ def _shape_to_name(form: Form) -> tuple[Canonical, Array]:
     form = form.normalized().diagonalized(fixes_ties=False)
     basis = form.eigenbasis()
     noise = rounding_level(basis.values) * largest(basis.values)
-    values = jnp.where(jnp.abs(basis.values) <= form.blur(basis), 0, basis.values)
+    values = jnp.where(jnp.abs(basis.values) <= form.uncertainty(basis), 0, basis.values)
     shape = canonical(form, basis._replace(values=values))
     return shape._replace(level=jnp.where(shape.may_be_singular, 0, shape.level)), noise
 

@@ -92,7 +92,8 @@ class Cone(Operand):
         return None
 
     def _form(self) -> Form:
-        return Form.cone(*(finite_or(a, 0) for a in (self.A, self.y, self.c, self.d)))
+        A, y, c, d = (finite_or(a, 0) for a in (self.A, self.y, self.c, self.d))
+        return Form.cone(A, y, c, d)
 
     def _is_valid(self) -> Array:
         return jnp.all(jnp.stack([jnp.all(jnp.isfinite(a)) for a in jax.tree.leaves(self)]))

@@ -9,7 +9,7 @@ from jax import Array
 from jaxquad._numerics import finite_or, largest, matmul
 from jaxquad._sets import inputs
 from jaxquad._sets.inputs import ArrayLike
-from jaxquad._sets.intersection import Convex
+from jaxquad._sets.intersection import LinearSet
 from jaxquad._sets.motion import Motion, batched
 from jaxquad._sets.reading import as_bound
 from jaxquad._solution import Status, status_if
@@ -24,7 +24,7 @@ class Rows(NamedTuple):
     b: Array
 
 
-class Box(Convex):
+class Box(LinearSet):
     """The set `{x : lower <= x <= upper}`. Infinite and equal bounds are fine.
 
     Args:
@@ -52,7 +52,7 @@ class Box(Convex):
         """The number of coordinates; `None` if both bounds fit any."""
         return _length(self.lower) or _length(self.upper)
 
-    def _moved(self, motion: Motion) -> Convex:
+    def _moved(self, motion: Motion) -> LinearSet:
         if motion.frame is None:
             return self._of(lower=motion.moved(self.lower), upper=motion.moved(self.upper))
         G, h = motion.moved_rows(*_as_rows(self.lower, self.upper, motion.frame.shape[-1]))
@@ -79,7 +79,7 @@ class Box(Convex):
         return jnp.where(self._status() == 0, self._value(x), jnp.nan)
 
 
-class Polytope(Convex):
+class Polytope(LinearSet):
     """The set `{x : Gx <= h, Ax = b, lower <= x <= upper}`. Any part may be `None`.
 
     Args:

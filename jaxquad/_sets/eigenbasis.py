@@ -1,6 +1,5 @@
 """The eigendecomposition of a quadric's matrix, and how far it can be trusted."""
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -13,12 +12,15 @@ from jaxquad._batching.gathering import where_needed
 from jaxquad._batching.staging import staged
 from jaxquad._batching.tiling import Tiles
 from jaxquad._native.calls import Native, Operation
-from jaxquad._numerics import divide, epsilon, first_where, largest, matmul, power_of_two, unit_of
+from jaxquad._numerics import divide, first_where, largest, matmul, power_of_two, unit_of
+from jaxquad._tolerances import rounding_level
 
-# A matrix is graded if its coordinates' curvatures differ by more than this. Short of it, the
-# error of `eigh` is small in every coordinate's own unit.
+# A matrix is graded if the sizes of its entries differ by more than this factor from one coordinate
+# to another, as they do in mixed units. Otherwise the error of `eigh` is small in every
+# coordinate's own unit.
 GRADED = 16
-# Squares of components that are within this factor count as equal: the first of them leads.
+# When the largest component of a vector is sought, squares within this factor count as equal, and
+# the first of them is taken.
 LEADING = 0.99
 
 
@@ -40,7 +42,7 @@ class Eigenbasis(NamedTuple):
             return jnp.zeros_like(self.values, bool)
         return jnp.sum(self.vectors != 0, axis=0) > 1
 
-    def blur(self, grades: Array) -> Array:
+    def uncertainty(self, grades: Array) -> Array:
         """How far rounding may move each eigenvalue of a matrix with these `grades_of`."""
         if self.vectors is None:
             return jnp.zeros_like(self.values)
@@ -49,13 +51,11 @@ class Eigenbasis(NamedTuple):
         return jnp.where(self.is_oblique(), rounding_level(self.values) * size, 0)
 
 
-def rounding_level(values: Array) -> float:
-    """The error of `eigh`, relative to the largest of these eigenvalues."""
-    return 2 * (1 + math.sqrt(values.shape[-1])) * epsilon(values.dtype)
-
-
 def grades_of(matrix: Array) -> Array:
-    """ArrayLike `s` up to 1 with `|matrix[i, j]|` at most about `s[i] s[j]` times the largest."""
+    """The scale of each coordinate in a symmetric matrix, as a number `s[i]` up to 1.
+
+    Each `|matrix[i, j]|` is at most about `s[i] s[j]` times the largest entry.
+    """
     entries = jnp.abs(lax.stop_gradient(matrix))
     rows = jnp.max(entries, axis=1)
     return divide(jnp.max(divide(entries, jnp.sqrt(rows)[None]), axis=1), jnp.sqrt(jnp.max(rows)))
@@ -75,36 +75,36 @@ def decompose(matrix: Array, fixes_ties: bool = True) -> Eigenbasis:
     schedule = Native(Tiles(), Operation.EIGH, 1, len(matrix))
     values, vectors = staged(_by_lapack, schedule)(matrix / unit, grades)
     # Rounding must not turn a cylinder into a hyperboloid, nor an empty set into a distant one.
-    blur = Eigenbasis(values, vectors).blur(grades)
-    cleaned = jnp.where(jnp.abs(values) <= blur, 0, values)
+    uncertainty = Eigenbasis(values, vectors).uncertainty(grades)
+    cleaned = jnp.where(jnp.abs(values) <= uncertainty, 0, values)
     semidefinite = jnp.all(cleaned >= 0) | jnp.all(cleaned <= 0)
     values = jnp.where(semidefinite, cleaned, values)
-    values, vectors = standard_basis(values, vectors, blur if fixes_ties else None)
+    values, vectors = standard_basis(values, vectors, uncertainty if fixes_ties else None)
     return Eigenbasis(values * unit, vectors)
 
 
-def standard_basis(values: Array, vectors: Array, blur: Array | None) -> tuple[Array, Array]:
+def standard_basis(values: Array, vectors: Array, uncertainty: Array | None) -> tuple[Array, Array]:
     """Ascending `values` and their vectors, with signs that no eigensolver has chosen.
 
-    Given the `blur` of the values, the vectors of a repeated one are fixed too. Rows of `vectors`
-    beyond the first n play no part in that, and are changed like the others.
+    Given the `uncertainty` of the values, the vectors of a repeated one are fixed too. Rows of
+    `vectors` beyond the first n play no part in that, and are changed like the others.
     """
-    if blur is not None:
-        values, vectors = _with_fixed_ties(values, vectors, blur)
+    if uncertainty is not None:
+        values, vectors = _with_fixed_ties(values, vectors, uncertainty)
     leaders = jax.vmap(_leader, 1, 1)(vectors[: len(values)] ** 2)
     signs = jnp.sign(jnp.sum(leaders * vectors[: len(values)], axis=0, keepdims=True))
     return values, vectors * signs
 
 
-def _with_fixed_ties(values: Array, vectors: Array, blur: Array) -> tuple[Array, Array]:
-    """The same basis, less the whims of the eigensolver. `values` are in ascending order.
+def _with_fixed_ties(values: Array, vectors: Array, uncertainty: Array) -> tuple[Array, Array]:
+    """The same basis, with no choice left to the eigensolver. `values` are in ascending order.
 
     A tie steps along the first eigenvector of the most negative or the most positive eigenvalue.
     So those that equal it to rounding are merged, and that vector is turned toward a fixed axis.
     """
-    ends, margins = (jnp.stack([a[0], a[-1]])[:, None] for a in (values, blur))
+    ends, margins = (jnp.stack([a[0], a[-1]])[:, None] for a in (values, uncertainty))
     is_pole = jnp.array([[-1], [1]], values.dtype) * ends > 4 * margins
-    clusters = is_pole & (jnp.abs(values[None] - ends) <= blur[None] + margins)
+    clusters = is_pole & (jnp.abs(values[None] - ends) <= uncertainty[None] + margins)
 
     def merged() -> tuple[Array, Array]:
         counts = jnp.sum(clusters, axis=1, keepdims=True, dtype=values.dtype)

@@ -20,16 +20,10 @@ from jaxquad._numerics import (
     with_value,
 )
 from jaxquad._sets import frame
-from jaxquad._sets.eigenbasis import (
-    Eigenbasis,
-    decompose,
-    decompose_where,
-    grades_of,
-    is_graded,
-    rounding_level,
-)
+from jaxquad._sets.eigenbasis import Eigenbasis, decompose, decompose_where, grades_of, is_graded
 from jaxquad._sets.frame import Frame
 from jaxquad._sets.norm import Norm
+from jaxquad._tolerances import rounding_level
 
 # A norm is thin if its rows, which are its axes, differ in size by more than this factor.
 THIN = 8
@@ -69,7 +63,7 @@ class Form(NamedTuple):
     basis: Eigenbasis | None = None  # Of `matrix`; for an ellipsoid, the axes as they were given.
     traits: Traits = Traits()
     norm: Norm | None = None
-    center: Array | None = None  # Solvers measure a quadric that overlaps no other from its own.
+    center: Array | None = None  # `None` if the coordinates are measured from the centre already.
     frame: Frame | None = None  # Of `norm`, once it is `diagonalized`.
     head: Norm | None = None  # Of one row.
 
@@ -163,7 +157,7 @@ class Form(NamedTuple):
         return Form(matrix, half, constant, gain, traits=self.traits)
 
     def terms(self, v: Array) -> tuple[Array, Array]:
-        """The size of the terms of `evaluate(v)`, which no change of units alters."""
+        """The size of the terms of `evaluate(v)`. Errors relative to it need no unit."""
         z, sizes = self.offset(v), self.absolute()
         if self.head is not None and self.norm is not None:
             z = jnp.abs(z) + (0 if self.center is None else jnp.abs(v))
@@ -213,10 +207,10 @@ class Form(NamedTuple):
         roots = jnp.sqrt(jnp.abs(lax.stop_gradient(self.matrix)))
         return divide(roots, jnp.max(roots))
 
-    def blur(self, basis: Eigenbasis) -> Array:
+    def uncertainty(self, basis: Eigenbasis) -> Array:
         """How far rounding may move each eigenvalue of its `basis`."""
         if self.frame is None:
-            return basis.blur(self.grades())
+            return basis.uncertainty(self.grades())
         return jnp.where(basis.is_oblique(), rounding_level(basis.values) * abs(basis.values), 0)
 
     def balancing_lengths(self) -> Array:
@@ -225,7 +219,7 @@ class Form(NamedTuple):
         return jnp.where(is_graded(grades) & (grades > 0), 1 / power_of_two(grades), 1)
 
     def diagonalized(self, needed: Array | None = None, fixes_ties: bool = True) -> "Form":
-        """The form with its `basis`; which is meaningless for an entry that has not `needed` it."""
+        """The form with its `basis`. Where that is not `needed`, it may be zeros instead."""
         if self.norm is not None and self.frame is None:
             axes = (
                 frame.of_norm(self.norm, fixes_ties)

@@ -14,8 +14,9 @@ from jaxquad import _linalg
 from jaxquad._batching.control import any_in_batch, loop, repeat
 from jaxquad._batching.sharding import vary_alike
 from jaxquad._numerics import divide, epsilon, finite_or, largest, matmul, norm, select, unit_of
-from jaxquad._sets.eigenbasis import Eigenbasis, rounding_level, standard_basis
+from jaxquad._sets.eigenbasis import Eigenbasis, standard_basis
 from jaxquad._sets.norm import Norm
+from jaxquad._tolerances import rounding_level
 
 # About five sweeps over all pairs of rows are usual, and more than twelve very rare.
 MOST_SWEEPS = 30
@@ -40,7 +41,7 @@ def of_ellipsoid(axes: Eigenbasis) -> Frame:
     skew = jnp.abs(matmul(rotation.T, rotation) - identity)
     error, is_skew = jnp.max(jnp.sum(skew, axis=1)) + level / 2, largest(skew) > 2 * level
 
-    # Each side cleans the rotation itself, which spares an accelerator a copy of it.
+    # Each branch replaces the rotation's bad entries itself, which spares an accelerator a copy.
     def as_given() -> Frame:
         return vary_alike(Frame(jnp.sqrt(values), finite_or(rotation, 0), identity, error), axes)
 
@@ -70,8 +71,8 @@ def of_norm(residual: Norm, fixes_ties: bool = True) -> Frame:
     roots, stacked = roots[::-1], jnp.vstack([right, left])[:, ::-1]
     level = rounding_level(roots)
     is_oblique = Eigenbasis(roots, stacked[:n]).is_oblique()
-    blur = jnp.where(is_oblique, level * roots, 0) if fixes_ties else None
-    roots, stacked = standard_basis(roots, stacked, blur)
+    uncertainty = jnp.where(is_oblique, level * roots, 0) if fixes_ties else None
+    roots, stacked = standard_basis(roots, stacked, uncertainty)
     return Frame(roots, stacked[:n], stacked[n:], level * (1 + growth) / 2)
 
 
@@ -90,7 +91,8 @@ def orthogonalized(matrix: Array) -> tuple[Array, Array]:
         sizes = jnp.max(jnp.abs(matrix), axis=1)
         order = jnp.argsort(-sizes)
         guess = _linalg.svd(matrix[order])[0][jnp.argsort(order)].T
-        # Its turns mix a rounding error of the longest row into each, which must not swamp any.
+        # LAPACK's rotations add a rounding error of the longest row to every row. They are used
+        # only if that is small beside the shortest.
         is_safe = jnp.all((sizes == 0) | (sizes > level * jnp.max(sizes)))
         turns = jnp.where(is_safe, guess, turns)
         matrix = matmul(turns, matrix)

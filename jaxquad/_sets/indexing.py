@@ -26,7 +26,7 @@ def _one_for_each_axis(index: Any, batch: tuple[int, ...]) -> list[Any]:
         np.broadcast_to(False, batch)[tuple(stand_ins)]
     except IndexError as error:
         raise IndexError(f"The index does not fit the batch shape {batch}: {error}") from None
-    expanded = []
+    expanded: list[Any] = []
     for part in parts:
         is_mask = isinstance(part, np.ndarray) and part.dtype == bool
         expanded += np.nonzero(part) if is_mask else [part]

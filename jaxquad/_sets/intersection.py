@@ -1,4 +1,4 @@
-"""The two families of sets, and the intersection of one from each."""
+"""Quadratic sets, linear sets, and the intersection of one of each."""
 
 from typing import Any, ClassVar, overload
 
@@ -17,22 +17,22 @@ from jaxquad._sets.several import Operand
 from jaxquad._solution import first_failure
 
 
-class Surface(Operand):
+class QuadraticSet(Operand):
     """A set given by quadratic equations or inequalities: a `Quadric`, a solid or a `Product`."""
 
     @overload
-    def __and__(self, other: "Convex") -> "Intersection": ...
+    def __and__(self, other: "LinearSet") -> "Intersection": ...
     @overload
     def __and__(self, other: Operand) -> Operand: ...
     def __and__(self, other: Operand) -> Operand:
         """The points that are in both sets."""
-        return Intersection(self, other) if isinstance(other, Convex) else super().__and__(other)
+        return Intersection(self, other) if isinstance(other, LinearSet) else super().__and__(other)
 
     def __call__(self, x: ArrayLike) -> Array:
         """The left-hand side `Psi(x)`. A `Product` adds an axis, with one entry per block."""
         return evaluate(self._accept(x), self)
 
-    def diagonalize(self) -> "Surface":
+    def diagonalize(self) -> "QuadraticSet":
         raise NotImplementedError
 
     def _origin(self) -> Array | None:
@@ -65,7 +65,7 @@ def evaluate(x: Array, surface: Any) -> Array:
     return value.astype(inputs.common_dtype(leaves))
 
 
-class Convex(Operand):
+class LinearSet(Operand):
     """A set given by linear constraints: a `Box` or a `Polytope`."""
 
     lower: Array | None
@@ -76,12 +76,14 @@ class Convex(Operand):
         return True
 
     @overload
-    def __and__(self, other: Surface) -> "Intersection": ...
+    def __and__(self, other: QuadraticSet) -> "Intersection": ...
     @overload
     def __and__(self, other: Operand) -> Operand: ...
     def __and__(self, other: Operand) -> Operand:
         """The points that are in both sets."""
-        return Intersection(other, self) if isinstance(other, Surface) else super().__and__(other)
+        return (
+            Intersection(other, self) if isinstance(other, QuadraticSet) else super().__and__(other)
+        )
 
     def _accept(self, x: ArrayLike) -> Any:
         x = super()._accept(x)
@@ -101,11 +103,12 @@ class Intersection(Operand):
     """The points common to a `Quadric`, solid or `Product` and a `Box` or `Polytope`: `Q & box`."""
 
     _fields: ClassVar = {"surface": 0, "convex": 0}
-    surface: Surface
-    convex: Convex
+    # These names are keys in users' checkpoints.
+    surface: QuadraticSet
+    convex: LinearSet
 
-    def __init__(self, surface: Surface, convex: Convex):
-        if not (isinstance(surface, Surface) and isinstance(convex, Convex)):
+    def __init__(self, surface: QuadraticSet, convex: LinearSet):
+        if not (isinstance(surface, QuadraticSet) and isinstance(convex, LinearSet)):
             raise TypeError(
                 "`&` joins one Quadric, solid or Product with one Box or Polytope; got "
                 f"{type(surface).__name__} and {type(convex).__name__}."

@@ -28,7 +28,7 @@ from jaxquad._numerics import (
     unit_of,
     with_value,
 )
-from jaxquad._sets.eigenbasis import rounding_level
+from jaxquad._tolerances import rounding_level
 
 # A matrix whose condition number is at most this keeps its own rows, and so its exact zeros.
 WELL_CONDITIONED = 8
@@ -112,7 +112,7 @@ def _graded_rows(A: Array) -> _Rows:
     return _Rows(left, triangle, right, inverse.T, matmul(sizes, jnp.abs(left)))
 
 
-@jax.jit  # A set asks for each of the two results, and they then share a trace.
+@jax.jit  # It is called once for each of its results, and traced only once.
 def fit(A: Array, y: Array, radius: Array) -> tuple[Array, Norm]:
     """A point to measure the set `|Ax - y| = radius` from, and a residual of that length."""
     matrix, data, radius = lax.stop_gradient((A, y, radius))

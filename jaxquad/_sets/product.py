@@ -14,7 +14,7 @@ from jaxquad._sets import inputs
 from jaxquad._sets.base import Region
 from jaxquad._sets.cone import Cone
 from jaxquad._sets.convex import Box
-from jaxquad._sets.intersection import Surface
+from jaxquad._sets.intersection import QuadraticSet
 from jaxquad._sets.layout import Layout
 from jaxquad._sets.motion import Motion
 from jaxquad._sets.quadric import Quadric
@@ -24,7 +24,7 @@ from jaxquad._sets.solid import Solid, surface_of
 Block = Quadric | Solid | Cone | Box
 
 
-class Product(Surface):
+class Product(QuadraticSet):
     """Consecutive blocks of `x`, of any sizes, each on its own quadric or in its own set.
 
     A block is a `Quadric`, a solid, a `Cone`, or a `Box` whose bounds give its size.
@@ -86,7 +86,7 @@ class Product(Surface):
 
     def diagonalize(self) -> "Product":
         """The same set with every block diagonalized; see `Quadric.diagonalize`."""
-        groups = tuple(a.diagonalize() if isinstance(a, Surface) else a for a in self.groups)
+        groups = tuple(a.diagonalize() if isinstance(a, QuadraticSet) else a for a in self.groups)
         return Product._of(groups=groups, group_of_block=self.group_of_block)
 
     def _layout(self) -> Layout:
@@ -149,10 +149,8 @@ def _stack(quadrics: list[Block]) -> Block:
     stacked = []
     for rank, *leaves in zip(quadrics[0]._core_ranks(), *map(jax.tree.leaves, quadrics)):
         batch = jnp.broadcast_shapes(*batch_shapes(leaves, [rank] * len(leaves)))
-        shape, dtype = (
-            batch + np.shape(leaves[0])[np.ndim(leaves[0]) - rank :],
-            inputs.common_dtype(leaves),
-        )
+        shape = batch + np.shape(leaves[0])[np.ndim(leaves[0]) - rank :]
+        dtype = inputs.common_dtype(leaves)
         # NumPy stacks concrete blocks without compiling anything, but would gather sharded ones.
         xp = np if all(map(inputs.is_local, leaves)) else jnp
         parts = [xp.broadcast_to(xp.asarray(leaf, dtype), shape) for leaf in leaves]

@@ -13,16 +13,17 @@ from jaxquad._numerics import epsilon, finite_or, largest, matmul, require_dense
 from jaxquad._sets import inputs
 from jaxquad._sets.axes import Axes, axes_of
 from jaxquad._sets.classify import name_surface
-from jaxquad._sets.eigenbasis import Eigenbasis, decompose, rounding_level
+from jaxquad._sets.eigenbasis import Eigenbasis, decompose
 from jaxquad._sets.form import Form, Traits
 from jaxquad._sets.inputs import ArrayLike
-from jaxquad._sets.intersection import Surface
+from jaxquad._sets.intersection import QuadraticSet
 from jaxquad._sets.motion import Motion, batched
 from jaxquad._sets.norm import Norm, fit
 from jaxquad._solution import Status, first_failure, status_if
+from jaxquad._tolerances import rounding_level
 
 
-class Quadric(Surface):
+class Quadric(QuadraticSet):
     """The set `{x : x'Bx + b'x + c = 0}`. Only the symmetric part of `B` counts.
 
     The left-hand side is called Psi, and calling the quadric evaluates it.

@@ -7,19 +7,19 @@ from jax import Array
 
 from jaxquad._sets.base import Region
 from jaxquad._sets.form import Form
-from jaxquad._sets.intersection import Surface
+from jaxquad._sets.intersection import QuadraticSet
 from jaxquad._sets.motion import Motion
 from jaxquad._sets.quadric import Ellipsoid, NormQuadric, Quadric, Sphere
 
 
-class Solid(Surface):
+class Solid(QuadraticSet):
     """`{x : sign * quadric(x) <= 0}`. Calling it gives `quadric(x)`."""
 
     _fields: ClassVar = {"quadric": 0}
     _sign: ClassVar[int]
-    quadric: Surface
+    quadric: QuadraticSet
 
-    def __init__(self, quadric: Surface):
+    def __init__(self, quadric: QuadraticSet):
         blocks = getattr(quadric, "groups", [quadric])
         if not all(isinstance(block, Quadric) for block in blocks):
             found = ", ".join(sorted({type(block).__name__ for block in blocks}))
@@ -38,7 +38,7 @@ class Solid(Surface):
         """The same set with its quadric diagonalized; see `Quadric.diagonalize`."""
         return self._of(quadric=self.quadric.diagonalize())
 
-    def _distributed(self) -> Surface:
+    def _distributed(self) -> QuadraticSet:
         """The solid of a product as a product of solids; that of one quadric as it is."""
         product: Any = self.quadric
         if isinstance(product, Quadric):

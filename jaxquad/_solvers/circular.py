@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxquad._numerics import divide, norm
-from jaxquad._problem import verdict
 from jaxquad._problem.outcome import Effort, Outcome, as_status
 from jaxquad._problem.problem import Problem
 from jaxquad._solution import Status
+from jaxquad._tolerances import rounding
 
 
 def applies(problem: Problem, effort: Effort) -> bool:
@@ -22,7 +22,7 @@ def solve(problem: Problem) -> Outcome:
     slope = norm(head.factor[0])
     axis, secant = head.factor[0] / slope, jnp.hypot(1, slope)
     across = x - jnp.sum(axis * x) * axis
-    # Where the point is nearly on the axis, one pass leaves a rounding error along it.
+    # The axis is subtracted twice: for a point near it, once leaves a rounding error along it.
     across -= jnp.sum(axis * across) * axis
     height, width = jnp.sum(axis * x), norm(across)
     # The point's coordinates along the wedge's side, and beyond it.
@@ -31,7 +31,7 @@ def solve(problem: Problem) -> Outcome:
     is_inside = beyond <= 0
     point = jnp.where(is_inside, x, jnp.where(along > 0, along * side, 0))
     distance = lax.stop_gradient(jnp.where(along > 0, beyond, norm(x)))
-    bound = jnp.maximum(distance - 2 * verdict.rounding(x) * lax.stop_gradient(norm(x)), 0)
+    bound = jnp.maximum(distance - 2 * rounding(x) * lax.stop_gradient(norm(x)), 0)
     # At the apex, the force is as far along the axis as the point is behind it.
     force = jnp.where(along > 0, beyond / secant, -height / slope)
     multiplier, zero = jnp.where(is_inside, 0, 2 * force), jnp.zeros((), jnp.int32)

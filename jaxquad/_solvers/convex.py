@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxquad._numerics import finite_or, unit_of
-from jaxquad._problem import verdict
 from jaxquad._problem.outcome import Effort, Minimizer, Outcome, as_status
 from jaxquad._problem.problem import Problem
 from jaxquad._sets.form import Form
@@ -16,6 +15,7 @@ from jaxquad._solvers.conic import compiled, solver
 from jaxquad._solvers.conic.program import Program
 from jaxquad._solvers.local import kkt, separable, tangents
 from jaxquad._solvers.proofs import duality
+from jaxquad._tolerances import gap_tolerance
 
 
 def solve_separable(given: Problem, tol: Array, effort: Effort) -> Outcome:
@@ -77,7 +77,7 @@ def _judge(problem: Problem, proposal: kkt.Proposal, tol: Array, effort: Effort)
     # The forces must balance at the witness, and the point must touch each constraint with one.
     held = tangents.at(problem, witness._replace(v=point), proposal.duals)
     error = kkt.error(problem, witness, at._replace(constraints=held.constraints, terms=held.terms))
-    is_stationary = (error <= verdict.gap_tolerance(tol)) & ~proposal.is_ray
+    is_stationary = (error <= gap_tolerance(tol)) & ~proposal.is_ray
     bound = jnp.full_like(tol, -jnp.inf if problem.objective.is_cost else 0)
     if effort.needs_proof:
         bound = duality.lower_bound(problem, witness, at, proposal.is_ray, tol)

@@ -19,10 +19,10 @@ from jaxquad._batching.tiling import tiled
 from jaxquad._numerics import divide, epsilon, largest, norm, power_of_two, sqrt
 from jaxquad._problem.outcome import Method, Outcome, join_blockwise
 from jaxquad._problem.problem import Problem
-from jaxquad._sets.eigenbasis import rounding_level
-from jaxquad._sets.intersection import Surface
+from jaxquad._sets.intersection import QuadraticSet
 from jaxquad._solution import Status
 from jaxquad._solvers import exact
+from jaxquad._tolerances import rounding_level
 
 MAX_STEPS = 1000
 
@@ -41,7 +41,7 @@ class DoubleNewton(Method):
         [0.4    0.9798]
     """
 
-    _region: ClassVar = Surface
+    _region: ClassVar = QuadraticSet
     _region_in_words: ClassVar = "a Quadric or a Product"
 
     def _solve(self, problem: Problem, tol: Array | None, max_steps: int | None) -> Outcome:

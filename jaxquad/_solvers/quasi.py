@@ -14,7 +14,7 @@ from jaxquad._numerics import epsilon
 from jaxquad._problem.outcome import Method, Outcome, joint_status
 from jaxquad._problem.problem import Problem
 from jaxquad._sets.form import Form
-from jaxquad._sets.intersection import Surface
+from jaxquad._sets.intersection import QuadraticSet
 from jaxquad._solvers import exact
 
 DIRECTIONS = ("gradient", "center")
@@ -64,7 +64,7 @@ class QuasiProjection(Method):
     """The method behind `quasi_project`."""
 
     direction: str
-    _region: ClassVar = Surface
+    _region: ClassVar = QuadraticSet
     _region_in_words: ClassVar = "a Quadric or a Product"
 
     def _solve(self, problem: Problem, tol: Array | None, max_steps: int | None) -> Outcome:

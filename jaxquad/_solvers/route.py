@@ -3,17 +3,19 @@
 It chooses when tracing, from what the constructors promise, so a program holds one route alone.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxquad._numerics import tolerance
-from jaxquad._problem import recession, squaring, verdict
+from jaxquad._problem import recession, squaring
 from jaxquad._problem.outcome import Effort, Method, Outcome, as_status, join_blockwise
 from jaxquad._problem.problem import Problem
 from jaxquad._sets.form import Form
 from jaxquad._solution import Status
 from jaxquad._solvers import circular, convex, search, unbounded
 from jaxquad._solvers.local import separable
+from jaxquad._tolerances import gap_tolerance, rounding, tolerance
 
 
 def solve(problem: Problem, method: Method | None, tol: Array | None, effort: Effort) -> Outcome:
@@ -50,15 +52,16 @@ def minimize(problem: Problem, tol: Array, effort: Effort) -> Outcome:
     is_open = ~(outcome.has_converged & jnp.isfinite(outcome.lower_bound))
     # Far along a ray, the terms of the quadratic part hide the slope.
     objective, v = lax.stop_gradient((problem.objective, outcome.point))
+    assert objective.slope is not None
     linear, whole = (jnp.sum(jnp.abs(a * v)) for a in (objective.slope, objective.gradient_size(v)))
-    is_open |= (linear > 0) & (linear < verdict.gap_tolerance(tol) ** 0.5 * whole)
+    is_open |= (linear > 0) & (linear < gap_tolerance(tol) ** 0.5 * whole)
     is_open &= effort.is_valid & (outcome.lower_bound < jnp.inf)
     return unbounded.examine(is_open, outcome, problem, tol, effort)
 
 
 def _clipped(problem: Problem) -> Outcome:
     point, zero = problem.clip(problem.x), jnp.zeros((), jnp.int32)
-    bound = problem.objective.length(point - problem.x) * (1 - verdict.rounding(point))
+    bound = problem.objective.length(point - problem.x) * (1 - rounding(point))
     multipliers = jnp.zeros(problem.blocks.count, point.dtype)
     return Outcome(point, multipliers, zero, zero == 0, bound, as_status(Status.OVERFLOW))
 
@@ -70,7 +73,8 @@ def _block_by_block(problem: Problem, tol: Array, effort: Effort) -> Outcome:
     names = [name for name in ("x", "weights", "slope") if getattr(objective, name) is not None]
 
     def solve_block(form: Form, lower: Array, upper: Array, *parts: Array) -> Outcome:
-        own = Problem.on(form, objective._replace(**dict(zip(names, parts)), constant=share))
+        fields: dict[str, Any] = dict(zip(names, parts), constant=share)
+        own = Problem.on(form, objective._replace(**fields))
         own = own._replace(lower=lower, upper=upper)
         outcome = solve(own, None, tol, effort)
         return outcome._replace(multiplier=outcome.multiplier[0])

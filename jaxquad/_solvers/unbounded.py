@@ -63,13 +63,11 @@ def _find(max_steps: int | None, _: _Evidence, problem: Problem, tol: Array) -> 
     origin = Objective(problem.x, 1 / columns**2)
     nearest = convex.solve(problem._replace(objective=origin), tol, Effort(max_steps))
     down = -slope * columns
-    down = origin._replace(x=down / unit_of(largest(down)) * columns)
-    endless = recession.of(problem)._replace(objective=down)
+    from_below = origin._replace(x=down / unit_of(largest(down)) * columns)
+    endless = recession.of(problem)._replace(objective=from_below)
     ray = convex.solve(endless, tol, Effort(max_steps, needs_proof=False))
     # What is left of the way down within a bounded set is rounding.
-    is_known, is_long = (
-        nearest.has_converged & ray.has_converged,
-        largest(ray.point / columns) > tol,
-    )
+    is_known = nearest.has_converged & ray.has_converged
+    is_long = largest(ray.point / columns) > tol
     direction = jnp.where(is_known & is_long, ray.point, 0)
     return _Evidence(nearest.point, direction, nearest.lower_bound == jnp.inf, is_known & ~is_long)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxquad._api import arguments, compile_options, eager
 from jaxquad._batching.mapping import map_batch
 from jaxquad._native.library import backend
-from jaxquad._numerics import finite_or, matmul, select, tolerance
+from jaxquad._numerics import finite_or, matmul, select
 from jaxquad._problem import verdict
 from jaxquad._problem.outcome import UNSETTLED, Effort, Method, Outcome
 from jaxquad._sets import inputs
@@ -20,6 +20,7 @@ from jaxquad._solution import Status, raise_on_failure
 from jaxquad._solvers import route
 from jaxquad._solvers.local.dual import MOST_BANDED
 from jaxquad._solvers.splitting.driver import Splitting
+from jaxquad._tolerances import tolerance
 from jaxquad.dispatch._formulation import formulate
 from jaxquad.dispatch._scenario import Scenario, accept
 from jaxquad.dispatch._system import System

@@ -17,7 +17,7 @@ from jaxquad._algebra.bisection import bisect_bits
 from jaxquad._api.pose import Posed, pose
 from jaxquad._api.project import solve
 from jaxquad._batching.mapping import map_batch
-from jaxquad._numerics import default_tolerance, divide, largest, unit_of, with_value
+from jaxquad._numerics import divide, largest, unit_of, with_value
 from jaxquad._problem.objective import Weighting
 from jaxquad._problem.problem import Jacobian, Problem
 from jaxquad._sets.base import Region
@@ -26,6 +26,7 @@ from jaxquad._sets.convex import Polytope
 from jaxquad._sets.several import All
 from jaxquad._sets.solid import Solid
 from jaxquad._solvers.conic.program import Program
+from jaxquad._tolerances import default_tolerance
 
 T = TypeVar("T")
 
@@ -112,9 +113,9 @@ def _shares(total: Callable[[Array], Array], direction: Array, v: Array) -> Arra
 
 def _tangent_cone(posed: Posed, point: Array, resolution: float) -> _TangentCone:
     problem, count = posed.problem, posed.problem.blocks.count
-    v, blur = posed.at(point).problem.x, resolution * jnp.abs(point)
+    v, margin = posed.at(point).problem.x, resolution * jnp.abs(point)
     (values, jacobian), terms = problem.constraints(v), problem.terms(v)
-    error = default_tolerance(v.dtype) * terms.values + jacobian.map(jnp.abs).apply(blur) / 2
+    error = default_tolerance(v.dtype) * terms.values + jacobian.map(jnp.abs).apply(margin) / 2
     is_active = ~problem.is_inequality | (values >= -CONTACT * error)
     normals = jacobian.normals * problem.blocks.spread(is_active[:count].astype(v.dtype))
     lower, upper = posed.given.lower, posed.given.upper
@@ -122,9 +123,9 @@ def _tangent_cone(posed: Posed, point: Array, resolution: float) -> _TangentCone
     return _TangentCone(
         normals / unit_of(_total(problem, jnp.abs(lax.stop_gradient(normals)))),
         is_active[count:],
-        jnp.where(point - blur <= lower, 0, -endless),
-        jnp.where(point + blur >= upper, 0, endless),
-        _apexes(problem, v, blur) if problem.blocks.has_cones else (),
+        jnp.where(point - margin <= lower, 0, -endless),
+        jnp.where(point + margin >= upper, 0, endless),
+        _apexes(problem, v, margin) if problem.blocks.has_cones else (),
     )
 
 

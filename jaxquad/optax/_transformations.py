@@ -9,11 +9,12 @@ import optax
 from jax import Array
 
 from jaxquad._api.project import project
-from jaxquad._numerics import default_tolerance, epsilon, finite_or
+from jaxquad._numerics import epsilon, finite_or
 from jaxquad._problem.outcome import Method
 from jaxquad._sets import inputs
 from jaxquad._sets.base import Region
 from jaxquad._sets.inputs import ArrayLike
+from jaxquad._tolerances import default_tolerance
 from jaxquad.optax import _forces
 from jaxquad.optax._landing import Target, update_toward
 from jaxquad.optax._vectors import map_vectors, require_fit
@@ -89,8 +90,9 @@ def constrain(
         tangents, pressure = map_vectors(split, region, axis, trained, gradients)
         steps, new_state = inner.update(_like(gradients, tangents), state, params, **extra_args)
 
-        # A rescaled step may lead off an inequality that the gradient presses on. So it presses
-        # as hard as a step for the whole gradient would, which for SGD gives that very step.
+        # A step that the optimizer has rescaled may lead away from an inequality that the gradient
+        # presses against. So the outward part of the step for the whole gradient is added back. For
+        # SGD, the sum is then exactly its usual step.
         def press(step: Array, whole_step: Array, pressure: Array) -> Array:
             return step + _forces.along_pressure(whole_step - step, pressure, region)
 

@@ -33,8 +33,8 @@ def propose(problem: Problem, program: Program, tol: Array, max_steps: Array) ->
 
     # The kernel has the multipliers end to end.
     def flat(_: Any, tol: Array, max_steps: Array, program: Program) -> tuple[Array, ...]:
-        result = solver.minimize(program, tol, max_steps)
-        return tuple(result._replace(z=ravel_pytree(result.z)[0]))
+        point, v, z, is_ray, steps = solver.minimize(program, tol, max_steps)
+        return point, v, ravel_pytree(z)[0], is_ray, steps
 
     def like(_: Any, tol: Array, max_steps: Array, program: Program) -> tuple[Array, ...]:
         x, no = program.objective.x, lax.full_like(tol, 0, bool)

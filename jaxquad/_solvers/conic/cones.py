@@ -73,7 +73,7 @@ def size(u: Array) -> Array:
 
 
 def product(u: Array, w: Array) -> Array:
-    """Jordan's. It is 0 where a slack and its multiplier are complementary."""
+    """The Jordan product. It is 0 where a slack and its multiplier are complementary."""
     return joined(dot(u, w), u[:, :1] * w[:, 1:] + w[:, :1] * u[:, 1:])
 
 

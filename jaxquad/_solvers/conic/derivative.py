@@ -13,14 +13,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxquad._batching.control import repeat
+from jaxquad._batching.control import if_any, repeat
 from jaxquad._batching.sharding import vary_alike
-from jaxquad._numerics import epsilon, finite_or, sqrt, with_value
+from jaxquad._numerics import finite_or, sqrt, with_value
 from jaxquad._solvers.conic import cones, newton
 from jaxquad._solvers.conic.face import Contact, OnFace
 from jaxquad._solvers.conic.interior_point import least_length
 from jaxquad._solvers.conic.program import Program, Vector
 from jaxquad._solvers.conic.units import Gauge
+from jaxquad._tolerances import cost_damping
 
 # Each takes out all but a small share of what the compliance and the damping have left.
 REFINEMENTS = 4
@@ -68,8 +69,10 @@ def with_derivative(solver: Solver, program: Program, on: OnFace, at: Unknowns) 
 def _differentiate(solver: Solver, primals: Any, tangents: Any) -> tuple[Unknowns, Unknowns]:
     result = with_derivative(solver, *primals)
     # Under `shard_map`, all that a linear solve closes over must vary alike.
-    program, on, at = vary_alike((*primals[:2], result))
+    program, on, at = vary_alike((primals[0], primals[1], result))
     conditions = jax.grad(lambda program, at: lagrangian(program, on, at), argnums=1)
+    if any(group.may_be_flat for group in program.cones):
+        at = at._replace(y=at.y.plus(_correction(solver, *lax.stop_gradient((program, on, at)))))
     _, change = jax.jvp(
         lambda program: conditions(program, at), (program,), vary_alike(tangents[:1], at)
     )
@@ -90,6 +93,18 @@ def _differentiate(solver: Solver, primals: Any, tangents: Any) -> tuple[Unknown
     return result, Unknowns(dv, dy)
 
 
+def _correction(solver: Solver, program: Program, on: OnFace, at: Unknowns) -> Vector:
+    """Newton's step for the multipliers, if a norm has a radius of 0.
+
+    The dual method meets such a norm as a stiff penalty, and its forces have half the digits.
+    """
+    pairs = zip(program.cones, on.face.contacts)
+    is_flat = jnp.any(jnp.concatenate([a.is_at_apex for group, a in pairs if group.may_be_flat]))
+    residual, unravel = ravel_pytree(jax.grad(lagrangian, argnums=2)(program, on, at))
+    step = if_any(is_flat, lambda: solver(program, at.v, on, -residual), 0 * residual)
+    return unravel(jnp.where(is_flat, step, 0)).y
+
+
 class _Refinement(NamedTuple):
     dv: Array
     dz: Vector
@@ -104,7 +119,7 @@ def solve_in_jax(program: Program, v: Array, on: OnFace, rhs: Array) -> Array:
     gauge = Gauge.at(
         program, units, v, on.multipliers, units.normals(program, on.directions), least
     )
-    damping = gauge.curvature(units, epsilon(v.dtype) ** 0.6 * objective.is_cost)
+    damping = gauge.curvature(units, cost_damping(v.dtype) * objective.is_cost)
     system = newton.factorize(
         setting, on.stiffness(gauge.compliance(setting.least_compliance)), damping
     )

@@ -1,7 +1,8 @@
 """Toward the minimum: Mehrotra's predictor and corrector, with Nesterov and Todd's scaling.
 
-It follows Vandenberghe's notes on the cone solvers of CVXOPT. A cone's lesser eigenvalue is a
-difference here, and so this method ends long before the last digit. `polish` goes on from there.
+It follows Vandenberghe's notes on the cone solvers of CVXOPT. The distance of a slack from the side
+of its cone is computed as a difference, which cancels near the minimum. So this method stops well
+short of full accuracy. `polish` goes on from there.
 """
 
 from typing import NamedTuple
@@ -16,8 +17,10 @@ from jaxquad._solvers.conic import cones, newton
 from jaxquad._solvers.conic.newton import Setting
 from jaxquad._solvers.conic.program import Linear, Program, Vector, greatest, total
 from jaxquad._solvers.conic.units import Gauge
+from jaxquad._tolerances import rigid_compliance
 
-# About eight steps are usual. Sets that only touch are approached by halves, and take these.
+# About eight steps are usual. Where sets only touch, each step only halves the error, and the
+# method may need this many.
 MAX_STEPS = 40
 # The share of the way to the boundary that a step may go.
 TO_BOUNDARY = 0.99
@@ -45,8 +48,8 @@ def minimize(setting: Setting, start: Array, length: Array, max_steps: Array) ->
     """`length` is the size of the problem, in its units."""
     zero, limit = jnp.zeros((), jnp.int32), jnp.minimum(max_steps, MAX_STEPS)
     first = State(_start(setting, start, length), zero > 0, zero)
-    # The polish takes these very steps for rows and bounds, and as good ones for norms. It needs a
-    # head start only where a slack may end at an apex.
+    # Only a `Cone`, whose slack may end at its apex, needs this loop. For rows, bounds and norms,
+    # the polish converges just as fast from the starting point.
     if all(group.slope is None for group in setting.program.cones):
         return first
     least = least_length(setting, length)
@@ -54,7 +57,7 @@ def minimize(setting: Setting, start: Array, length: Array, max_steps: Array) ->
 
 
 def least_length(setting: Setting, length: Array) -> Array:
-    """An answer may be 0, and so have no size of its own."""
+    """The least length that tolerances are relative to, since the answer itself may be 0."""
     return jnp.where(setting.units.extent > 0, jnp.minimum(length, setting.units.extent), length)
 
 
@@ -84,14 +87,12 @@ def _step(setting: Setting, least: Array, state: State) -> State:
     curved = [own.stiffness() for own in scaling.cones]
     gauge = Gauge.at(program, units, v, z, units.normals(program, [a.n for a in curved]), least)
     compliance = gauge._replace(normals=units.rows).compliance(setting.least_compliance)
-    damping = gauge.curvature(units, eps**0.8 * program.objective.is_cost)
+    damping = gauge.curvature(units, rigid_compliance(v.dtype) * program.objective.is_cost)
     system = newton.factorize(
         setting, _stiffness(program, state.point, curved, compliance), damping
     )
-    force, excess = (
-        program.transpose(z) - program.objective.gradient(v),
-        s.plus(program.slacks(v), -1),
-    )
+    force = program.transpose(z) - program.objective.gradient(v)
+    excess = s.plus(program.slacks(v), -1)
 
     def direction(share: Array | int, aim: Vector) -> Point:
         """Newton's step that takes this share of the residuals away, and adds `aim` to s z."""
@@ -140,7 +141,7 @@ def _stiffness(
 
 
 class _Scaling(NamedTuple):
-    """Nesterov and Todd's, at a point. For a linear constraint it cancels out of each formula."""
+    """The Nesterov-Todd scaling at a point. For a linear constraint it cancels out."""
 
     at: Point
     is_inequality: Linear

@@ -22,6 +22,7 @@ from jaxquad._solvers.conic import cones
 from jaxquad._solvers.conic.program import Cones, Linear, Program, Vector
 from jaxquad._solvers.conic.units import Units
 from jaxquad._solvers.local import cholesky
+from jaxquad._tolerances import rigid_compliance
 
 
 class Setting(NamedTuple):
@@ -42,8 +43,8 @@ class Setting(NamedTuple):
     def least_compliance(self) -> float:
         """That of a rigid constraint, as a share: see `Gauge.compliance`. A little makes dependent
         constraints harmless. A band is factorized squared, and needs more."""
-        digits = 0.5 if isinstance(self.program.rows, Ramps) else 0.8
-        return epsilon(self.units.columns.dtype) ** digits
+        dtype, is_banded = self.units.columns.dtype, isinstance(self.program.rows, Ramps)
+        return epsilon(dtype) ** 0.5 if is_banded else rigid_compliance(dtype)
 
 
 class Stiffness(NamedTuple):

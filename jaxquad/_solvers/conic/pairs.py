@@ -48,8 +48,7 @@ class Pairs(NamedTuple):
             each.append(
                 (slacks, forces, jnp.where(is_at_apex, -cones.direction(z), cones.direction(s)))
             )
-        s, z, directions = zip(*each) if each else ((), (), ())
-        return Pairs(point.v, point.s._replace(cones=s), point.z._replace(cones=z), directions)
+        return Pairs(point.v, point.s, point.z, ())._with_cones(each)
 
     def slacks(self) -> Vector:
         return self.whole(self.s._replace(cones=tuple(s / 2 for s in self.s.cones)))
@@ -114,7 +113,11 @@ class Pairs(NamedTuple):
             leads = near & (far | (change.z.cones[k][:, :1] > 0))
             s, z = jnp.where(leads, s, by_slack[1][:, ::-1]), jnp.where(leads, by_force[1], z)
             each.append((s, z, jnp.where(leads, by_force[0], by_slack[0])))
-        s, z, directions = zip(*each) if each else ((), (), ())
+        return self._with_cones(each)
+
+    def _with_cones(self, groups: list[tuple[Array, Array, Array]]) -> "Pairs":
+        """From the slacks, the multipliers and the directions of each group."""
+        s, z, directions = zip(*groups) if groups else ((), (), ())
         return Pairs(self.v, self.s._replace(cones=s), self.z._replace(cones=z), directions)
 
 

@@ -1,7 +1,11 @@
-"""The last digits: the interior-point method goes on with `Pairs`, until a point on a face passes.
+"""The end of the conic method, which reaches full accuracy and an exact active set.
 
-Each step tries the nearest point of the face that it is heading for. Unlike Newton's method on a
-guessed face, this cannot cycle where more constraints meet than the point needs.
+The interior-point iteration goes on with its unknowns stored as `Pairs`, which do not cancel. A
+*face* is a choice of the constraints that hold with equality.
+
+Each step puts a trial point on the face that the iterate is heading for, and stops if that meets
+the optimality conditions. Unlike Newton's method on a guessed face, this cannot cycle where more
+constraints meet than the point needs.
 
 Where sets only touch or miss each other, the multipliers dwarf the objective. Some last steps then
 leave the objective out. They end where the constraints' forces cancel: at the point of contact, or
@@ -23,11 +27,13 @@ from jaxquad._solvers.conic.newton import Setting
 from jaxquad._solvers.conic.pairs import Change, Pairs
 from jaxquad._solvers.conic.program import Program, Vector, greatest, total
 from jaxquad._solvers.conic.units import Gauge
+from jaxquad._tolerances import cost_damping, rigid_compliance, snapping_level
 
-# Four steps are usual after the first method, and ten without it. Sets that only touch are
-# approached by halves, and take up to 110.
+# Four steps are usual after the first method, and ten without it. Where sets only touch, each step
+# only halves the error, and up to 110 are needed.
 MAX_STEPS, STEPS_WITHOUT_OBJECTIVE = 140, 6
-# The checker measures a constraint in terms that may be half as large, and rounds it differently.
+# The share of `tol` to aim for. The checker's terms for a constraint may be half as large, and it
+# rounds differently.
 AIM = 1 / 3
 # Below this relative gap, a slack and a multiplier that shrink alike are both taken to be 0.
 LATE = 1e-4
@@ -71,12 +77,10 @@ def polish(task: Task, start: Point, max_steps: Array) -> State:
 
 
 def _step(task: Task, state: State) -> State:
-    (program, units, _), pairs, tol, eps = (
-        task.setting,
-        state.pairs,
-        task.tol,
-        epsilon(task.tol.dtype),
-    )
+    program, units, _ = task.setting
+    pairs = state.pairs
+    tol = task.tol
+    eps = epsilon(task.tol.dtype)
     z, slacks = pairs.whole(pairs.z), program.slacks(pairs.v)
     normals = units.normals(program, list(pairs.directions))
     gauge = Gauge.at(program, units, pairs.v, z, normals, task.least_length)
@@ -86,7 +90,7 @@ def _step(task: Task, state: State) -> State:
 
     # The constraints, so weighed, are violated by more than any move within reach could make up.
     conflict = -slacks.dot(z) - tol / 2 * jax.tree.map(jnp.abs, z).dot(terms)
-    # Once the forces are vast, their rounding hides how well they cancel.
+    # Once the multipliers are huge, rounding hides how well their forces cancel, so less is asked.
     reach = (
         jnp.where(gauge.force * eps**0.7 > gauge.pull, 16 * bool(program.cones), eps**-0.5)
         * gauge.length
@@ -102,7 +106,8 @@ def _step(task: Task, state: State) -> State:
 
     error = jnp.where(is_better, trial.error, state.error)
     idle = jnp.where(2 * error > state.error, state.idle + 1, 0)
-    # A cost has no bound until its forces balance, so it goes on.
+    # A cost gets no lower bound until its forces balance to the tolerance, so it never settles for
+    # less.
     is_near = (error <= eps**0.5) & (gap < eps**2) & (not program.objective.is_cost)
     is_settled = (error <= tol / 8) | ((error <= tol) & (idle > 0)) | (is_near & (idle >= PATIENCE))
     is_lost = ~jnp.isfinite(gap) | (
@@ -118,7 +123,8 @@ def _step(task: Task, state: State) -> State:
     force = resisted - jnp.where(has_objective, program.objective.gradient(pairs.v), 0)
     excess = program.where_present(pairs.slacks().plus(slacks, -1))
     sides = pairs.split(excess)[0].cones
-    # What is only rounding would push the point off the constraints again.
+    # A residual that is only rounding is ignored: it would push the point off the constraints
+    # again.
     excess = jax.tree.map(
         lambda a, size: jnp.where(is_ray | (jnp.abs(a) <= eps * size), 0, a), excess, terms
     )
@@ -135,23 +141,19 @@ class _Trial(NamedTuple):
 
 
 def _try_face(task: Task, state: State, z: Vector, gauge: Gauge) -> _Trial:
-    (program, units, _), objective, eps = (
-        task.setting,
-        task.setting.program.objective,
-        epsilon(task.tol.dtype),
-    )
+    program, units, _ = task.setting
+    objective = task.setting.program.objective
+    eps = epsilon(task.tol.dtype)
     face = state.pairs.face(program, gauge.softness())
     z = OnFace.near(program.cones, face, z, z).multipliers
-    # An equation whose terms all vanish at the answer is met only by exact zeros. Every other step
-    # tries those, since a small coordinate or force may be real.
-    rounding = jnp.where(state.steps % 2 == 0, 16 * jnp.full_like(task.tol, eps), 0)
+    rounding = snapping_level(state.steps, task.tol.dtype)
     v = jnp.where(
         jnp.abs(state.pairs.v) < rounding * gauge.length * units.columns, 0, state.pairs.v
     )
     least = (rounding + eps * task.tol) * gauge.pull
     z = jax.tree.map(lambda a, size: jnp.where(size > least, a, 0), z, gauge.forces(z))
     pushes = program.force_terms(z)
-    if not objective.is_cost:  # What no force moves keeps its bits.
+    if not objective.is_cost:  # A coordinate that no constraint pushes is returned exactly.
         is_unmoved = pushes == 0 if objective.metric is None else jnp.all(pushes == 0)
         v = jnp.where(is_unmoved & state.has_objective, objective.x, v)
     v = _on_bounds(program, face.is_active.bounds, v)
@@ -205,13 +207,16 @@ def _advance(
     (program, units, _), (v, s, z, _), eps = setting, pairs, epsilon(at.gap.dtype)
     objective = program.objective
     # While constraints conflict, their giving way limits how fast the multipliers grow.
+    least: Array | float
     growth, least = GROWTH, setting.least_compliance
     if program.cones:  # Where a cone only touches the rest, they must grow until rounding ends it.
         growth, least = CURVED_GROWTH, least * jnp.sqrt(gauge.pull / gauge.force) + eps / 4
     give = jnp.maximum(gauge.way(at.excess) / growth, least)
     compliance = gauge.compliance(jnp.where(has_objective, give, eps**0.25))
     # The rounding of great forces must not drive the point along directions that nothing holds.
-    softness = eps**0.6 if objective.is_cost else eps**0.8 * (1 - gauge.pull / gauge.force)
+    softness: Array | float = cost_damping(v.dtype)
+    if not objective.is_cost:
+        softness = rigid_compliance(v.dtype) * (1 - gauge.pull / gauge.force)
     softness = jnp.where(has_objective, softness, eps**0.5 * jnp.ones_like(at.gap))
     stiffness, whole = pairs.stiffness(program, compliance)
     damping = gauge.curvature(units, softness)

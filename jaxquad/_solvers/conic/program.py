@@ -65,6 +65,7 @@ class Cones:
     offset: Array  # Their entries of b.
     starts: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     n: int = dataclasses.field(metadata={"static": True})
+    may_be_flat: bool = dataclasses.field(metadata={"static": True})  # As `from_norm` of radius 0.
 
     @property
     def is_diagonal(self) -> bool:
@@ -126,8 +127,11 @@ class Program(NamedTuple):
         layout, groups = problem.blocks.layout, []
         for group in cone_groups(problem):
             starts = layout.starts()[np.equal(layout.group_of_block, group)].tolist()
-            parts = over_group(_as_cone, problem.blocks.forms[group])
-            groups.append(Cones(*parts, tuple(starts), len(problem.x)))
+            form = problem.blocks.forms[group]
+            factor, slope, offset = over_group(_as_cone, form)
+            groups.append(
+                Cones(factor, slope, offset, tuple(starts), len(problem.x), form.is_fitted)
+            )
         bounds = jnp.stack([problem.lower, problem.upper]) if has_bounds else None
         return Program(problem.objective, bounds, problem.rows, tuple(groups))
 

@@ -43,7 +43,7 @@ def minimize(program: Program, tol: Array, max_steps: Array) -> Result:
     task = polish.Task(setting, interior_point.least_length(setting, length), tol)
     end = polish.polish(task, near.point, max_steps - near.steps)
     point, v, z, is_ray = end.best
-    # A ray has no size of its own, and the objective's unit might make it overflow.
+    # Only the direction of a ray matters. It is scaled to about 1, so that it cannot overflow.
     z = z.times(jnp.where(is_ray, 1 / unit_of(greatest(jax.tree.map(jnp.abs, z))), unit / factor))
     return Result(point * unit, v * unit, z, is_ray, near.steps + end.steps)
 
@@ -52,7 +52,9 @@ def proposal_of(problem: Problem, result: Result) -> kkt.Proposal:
     """`result` with one multiplier for each quadric, and a dual for each norm: see `tangents`."""
     blocks, v = problem.blocks, problem.clip(finite_or(result.v, 0))
     forces = dict(zip(cone_groups(problem), result.z.cones))
-    multipliers, duals, shifts = [], [], []
+    multipliers: list[Array] = []
+    duals: list[Array] = []
+    shifts: list[Array] = []
 
     def of_block(form: Form, z: Array, v: Array, x: Array) -> tuple[Array, Array, Array]:
         length = _dual_length(form, v, x, result.is_ray)
@@ -60,7 +62,7 @@ def proposal_of(problem: Problem, result: Result) -> kkt.Proposal:
         multiplier = 2 * z[0] if form.head is not None else z[0] / (length * form.gain)
         if form.norm is not None:
             return multiplier, u, jnp.zeros_like(v)
-        # At a ball that is a point, the witness must be a little off for it to have a normal.
+        # A ball of radius 0 has no normal at its centre, so the witness is moved a little off it.
         is_off = (form.constant == 0) & ~result.is_ray
         return multiplier, u[:0], jnp.where(is_off, divide(u, jnp.sqrt(form.matrix)), 0)
 
@@ -79,7 +81,7 @@ def proposal_of(problem: Problem, result: Result) -> kkt.Proposal:
 
 
 def _dual_length(form: Form, v: Array, x: Array, is_ray: Array) -> Array:
-    """That of a norm's residual on its surface. Where that is 0, any other length will do."""
+    """The length to give a norm's dual vector: its radius, or any positive number if that is 0."""
     if form.head is not None:
         return jnp.ones_like(form.gain)
     radius, z = form.radius(), form.offset(v)

@@ -133,13 +133,17 @@ class Gauge(NamedTuple):
         )
 
     def compliance(self, share: Array | float) -> Vector:
-        """With this, the strongest force moves each constraint by that `share` of the length."""
+        """The compliances for which the strongest force moves each constraint by `share` of the
+        length.
+        """
         return jax.tree.map(lambda a: (share * self.length / self.force) * a * a, self.normals)
 
     def softness(self) -> Vector:
-        """With this, the objective's force moves each constraint by the whole length."""
+        """The compliances for which the objective's force moves each constraint by the whole
+        length.
+        """
         return self.compliance(self.force / self.pull)
 
     def curvature(self, units: Units, share: Array | float) -> Array:
-        """With this, a move by the length takes that `share` of the strongest force."""
+        """The curvatures for which a move by the length takes `share` of the strongest force."""
         return share * self.force / self.length / units.columns**2

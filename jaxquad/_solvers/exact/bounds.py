@@ -8,14 +8,14 @@ from jax import Array, lax
 
 from jaxquad import _linalg
 from jaxquad._algebra import secular
-from jaxquad._numerics import default_tolerance, divide, epsilon, largest, matmul, norm, sqrt
+from jaxquad._numerics import divide, epsilon, largest, matmul, norm, sqrt
 from jaxquad._problem.objective import Objective
-from jaxquad._problem.verdict import factorization_error, rounding
 from jaxquad._sets.classify import along_axes
-from jaxquad._sets.eigenbasis import Eigenbasis, rounding_level
+from jaxquad._sets.eigenbasis import Eigenbasis
 from jaxquad._sets.form import Form
 from jaxquad._sets.norm import remaining_radius
 from jaxquad._solvers.exact.preparation import Prepared
+from jaxquad._tolerances import default_tolerance, factorization_error, rounding, rounding_level
 
 
 class Bound(NamedTuple):
@@ -46,23 +46,23 @@ def spectral_error(
     If `y` `is_loose`, it was not sought to the last digit, and what is left of Psi counts too.
     """
     is_norm = form is not None and form.is_constructed
-    unit = jnp.maximum(norm(y), spectrum.length + jnp.sqrt(spectrum.doubt))
+    unit = jnp.maximum(norm(y), spectrum.length + jnp.sqrt(spectrum.level_error))
     if is_norm:  # Its terms are those of its level, however long some axes are.
-        own = jnp.sqrt(jnp.abs(spectrum.level) + spectrum.doubt)
+        own = jnp.sqrt(jnp.abs(spectrum.level) + spectrum.level_error)
         unit = jnp.where(own > 0, own, norm(y))
     y, half, eps = divide(y, unit), divide(spectrum.half, unit), epsilon(y.dtype)
     values = jnp.abs(spectrum.values)
     terms = jnp.sum(jnp.abs(y) * (values * jnp.abs(y) + 2 * jnp.abs(half)))
-    doubt = 4 * eps * terms if is_norm else jnp.sum(spectrum.blur * y * y) + eps * terms
-    doubt += divide(divide(spectrum.doubt, unit), unit)
+    psi_error = 4 * eps * terms if is_norm else jnp.sum(spectrum.uncertainty * y * y) + eps * terms
+    psi_error += divide(divide(spectrum.level_error, unit), unit)
     psi = jnp.sum(y * (spectrum.values * y + 2 * half)) + divide(
         divide(spectrum.constant, unit), unit
     )
-    doubt += jnp.where(is_loose, 2 * jnp.abs(psi), 0)
+    psi_error += jnp.where(is_loose, 2 * jnp.abs(psi), 0)
     slope = norm(spectrum.values * y + half)
     least = jnp.min(jnp.where(values > 0, values, jnp.inf))
     bend = jnp.where(spectrum.is_flat | is_norm, least, jnp.max(values))
-    error = divide(doubt, slope + jnp.hypot(slope, jnp.sqrt(bend) * jnp.sqrt(doubt)))
+    error = divide(psi_error, slope + jnp.hypot(slope, jnp.sqrt(bend) * jnp.sqrt(psi_error)))
     if spectrum.vectors is not None:
         # A rotation rounds each coordinate by the size of all those that it mixes.
         is_oblique = Eigenbasis(values, spectrum.vectors).is_oblique()
@@ -92,11 +92,11 @@ def _least(objective: Objective, v: Array, term: _Term, factor: Array, slack: Ar
     error = rounding(v) * jnp.sum(jnp.abs(t) * sizes) / 2 + term.value_error
     slope, slope_error = objective.apply(t) + term.slope, rounding(v) * sizes + term.slope_error
     if factor.ndim == 1:
-        miss, doubt = norm(factor * slope), norm(factor * slope_error)
+        miss, miss_error = norm(factor * slope), norm(factor * slope_error)
     else:
         miss = norm(matmul(factor, slope))
-        doubt = jnp.sum(jnp.sqrt(jnp.sum(factor**2, axis=0)) * slope_error)
-    fall = (miss + doubt) ** 2 / slack / 2
+        miss_error = jnp.sum(jnp.sqrt(jnp.sum(factor**2, axis=0)) * slope_error)
+    fall = (miss + miss_error) ** 2 / slack / 2
     # `factor` has been rounded too, which may double the fall.
     return Bound(sqrt(2 * (value - error - 2 * fall)), sqrt(2 * (value + error - fall)))
 

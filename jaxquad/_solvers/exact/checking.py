@@ -1,4 +1,4 @@
-"""Holding a point from the spectrum against the quadric and the norm as they were given.
+"""Checking a point from the eigenbasis against the quadric and the metric that the user gave.
 
 Whitening and the eigenbasis mix the coordinates' scales. Where that may have lost something, the
 point is put back on the given quadric, and its distance is bounded there. A
@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxquad._algebra import secular
+from jaxquad._algebra import line, secular
 from jaxquad._batching.control import any_in_batch, if_any, loop, repeat
 from jaxquad._batching.gathering import where_needed
 from jaxquad._numerics import divide, epsilon, finite_or, largest, matmul, norm, select, unit_of
@@ -27,6 +27,7 @@ from jaxquad._solution import Status, status_if
 from jaxquad._solvers.exact import bounds, pencil
 from jaxquad._solvers.exact.bounds import Bound
 from jaxquad._solvers.exact.preparation import Prepared
+from jaxquad._tolerances import POINT_ERROR, TURNING, rounding
 
 # The first step ends within rounding of where it began; the others refine that.
 MENDING_STEPS = 3
@@ -60,7 +61,7 @@ class _Frame(NamedTuple):
         return jnp.where(v == self.objective.x, self.given.x, v * self.length + self.origin)
 
     def is_feasible(self, v: Array) -> Array:
-        return verdict.will_pass(self.given, self.restore(v), verdict.TURNING * self.tol)
+        return verdict.will_pass(self.given, self.restore(v), TURNING * self.tol)
 
     def reach(self, v: Array) -> Array:
         """How far a relative error of 1 in each coordinate of `v` changes its distance."""
@@ -80,7 +81,7 @@ class _Found(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    """A point before the verdict: first as it came, then with a sharper bound, then another."""
+    """The state of `_tried`. It tries the first point, then a sharper bound, then another point."""
 
     found: _Found
     other: _Found
@@ -109,11 +110,11 @@ def check(needs_proof: bool, root: secular.Root, quadric: Prepared, x: Array, to
     if needs_proof:
         # A point whose error is small beside its largest coordinate is sound, if not certified.
         size = norm(jnp.sqrt(objective.diagonal()) * frame.restore(v)) / length
-        slip = verdict.POINT_ERROR * tol * size
+        slip = POINT_ERROR * tol * size
         is_sound &= verdict.is_nearest(distance, likely + slip, frame.reach(v), tol)
         # Moving the origin rounds `x`.
         moved = jnp.where(frame.origin == 0, 0, jnp.sqrt(objective.diagonal()) * objective.x)
-        bound = (bound * (1 - verdict.rounding(v)) - epsilon(v.dtype) * norm(moved)) * length
+        bound = (bound * (1 - rounding(v)) - epsilon(v.dtype) * norm(moved)) * length
     return Answer(root, status_if(~is_sound, Status.ILL_CONDITIONED), bound)
 
 
@@ -152,7 +153,7 @@ def _improve_norm(
     only on the way back to the given coordinates. Iterative refinement restores those."""
     form, objective, axes = frame.form, frame.objective, quadric.form.frame
     assert form.norm is not None and axes is not None
-    reduced, noise = form.norm.reduced()[0], verdict.rounding(frame.tol) * norm(form.norm.target)
+    reduced, noise = form.norm.reduced()[0], rounding(frame.tol) * norm(form.norm.target)
     residual = (axes.roots * root.rotated - along_axes(quadric.form)[0]) / frame.length
 
     def refine(v: Array) -> Array:
@@ -168,10 +169,8 @@ def _improve_norm(
     v = repeat(MENDING_STEPS, refine, v)
     # The frame may have rounded a point of the set out of it.
     holds = verdict.is_feasible(frame.given, frame.given.x, jnp.full_like(v[0], epsilon(v.dtype)))
-    v, root = (
-        jnp.where(holds, objective.x, v),
-        root._replace(is_inside=holds & form.traits.is_solid),
-    )
+    v = jnp.where(holds, objective.x, v)
+    root = root._replace(is_inside=holds & form.traits.is_solid)
     mu = jnp.where(root.is_inside, 0, root.multiplier * quadric.normalizer)
     bound = Bound(jnp.zeros_like(mu), jnp.zeros_like(mu))
     if needs_proof:
@@ -289,7 +288,8 @@ def _moved_root(
     spectrum, z = quadric.spectrum._replace(origin=None), v * frame.length
     z = z if quadric.whitener is None else quadric.whitener.whiten(z)
     slack = jnp.maximum(1 - jnp.abs(mu) * secular.by_side(mu, spectrum.poles), 0)
-    # Near the surface the move has no digits left for a direction, and near an apex the normal.
+    # The outward direction is the gradient near the surface, where `x - y` cancels. Elsewhere it is
+    # `x - y`, since the gradient vanishes at an apex.
     is_near = (jnp.abs(mu) * largest(spectrum.values) <= 1) & ~spectrum.is_flat
     side = jnp.where(spectrum.is_flat, jnp.sum(spectrum.values), mu)
     normal, move = frame.form.normal(v), frame.objective.x - v
@@ -310,7 +310,7 @@ def _violation(form: Form, v: Array) -> Array:
 
 
 def _holds_clearly(form: Form, v: Array) -> Array:
-    return _violation(form, v) + verdict.rounding(v) * form.magnitude(v) <= 0
+    return _violation(form, v) + rounding(v) * form.magnitude(v) <= 0
 
 
 def _onto_flat(flat: secular.Spectrum, lengths: Array, v: Array) -> Array:
@@ -325,14 +325,15 @@ def _onto_surface(objective: Objective, form: Form, v: Array, mu: Array) -> Arra
 
     def mend(v: Array) -> Array:
         error = jnp.where(mu == 0, _violation(form, v), jnp.abs(form.value(v)))
-        moved = v + pencil.step_to_surface(form, v, form.normal(v) / stiffness)[0]
+        moved = v + line.step_to_surface(form, v, form.normal(v) / stiffness)[0]
         moved = jnp.where(jnp.abs(moved) <= VANISHING * jnp.abs(v), 0, moved)
-        return jnp.where(error > verdict.rounding(v) * form.magnitude(v), moved, v)
+        return jnp.where(error > rounding(v) * form.magnitude(v), moved, v)
 
-    # No step would see the term of a coordinate whose square underflows, but the verdict may.
+    # No step would see the term of a coordinate whose square underflows, but the checker may. The
+    # answer may be far smaller than the frame's unit, so this keeps more than `flush_tiny` does.
     info = jnp.finfo(v.dtype)
-    is_speck = jnp.abs(v) < float(info.tiny / info.eps) ** 0.5
-    return repeat(MENDING_STEPS, mend, jnp.where(is_speck, 0, v))
+    is_tiny = jnp.abs(v) < float(info.tiny / info.eps) ** 0.5
+    return repeat(MENDING_STEPS, mend, jnp.where(is_tiny, 0, v))
 
 
 def _find_again(_: _Found, old: _Found, frame: _Frame) -> _Found:

@@ -13,13 +13,13 @@ from jaxquad._algebra.reductions import transform
 from jaxquad._algebra.secular import Root
 from jaxquad._batching.control import if_any
 from jaxquad._numerics import divide, largest, norm, with_derivative_of, with_value
-from jaxquad._problem.verdict import rounding
 from jaxquad._sets.classify import in_frame
 from jaxquad._sets.form import Form
 from jaxquad._solvers.exact import sphere
-from jaxquad._solvers.exact.preparation import HOLLOW, Prepared
+from jaxquad._solvers.exact.preparation import SMALL_SHARE, Prepared
 from jaxquad._solvers.exact.solver import Query, find
 from jaxquad._solvers.exact.views import in_own_coordinates
+from jaxquad._tolerances import rounding
 
 
 def signed_distance(quadric: Prepared, query: Query) -> Array:
@@ -49,7 +49,8 @@ def _contact(quadric: Prepared, query: Query) -> _Contact:
     x, origin, y, _ = in_own_coordinates(quadric, query, root)
     distance = _with_digits_of_psi(*lax.stop_gradient((quadric, query.x, root.distance)))
     centered = jnp.where(root.converged, y if origin is None else y - origin, 0)
-    # The normal is also the direction of `x - y`. Near the surface, Psi tells best how that turns.
+    # The normal is also the direction of `x - y`. Near the surface that difference cancels, so its
+    # derivative is taken from the gradient of Psi.
     is_near = (jnp.abs(root.multiplier) * largest(spectrum.values) <= 1) & ~spectrum.is_flat
     outward = jnp.where(root.converged, jnp.where(root.distance < 0, y - x, x - y), 0)
     outward = jnp.where(is_near, quadric.form.normal(centered), outward)
@@ -85,7 +86,7 @@ def _plain_terms(quadric: Prepared, query: Query) -> tuple[Form, Array, Array]:
 
 @jax.custom_jvp
 def _along(length: Array, move: Array, direction: Array) -> Array:
-    """`length`, as that of a `move` along the unit vector `direction`."""
+    """The value `length`, with the derivative of the component of `move` along `direction`."""
     return length
 
 
@@ -105,8 +106,8 @@ def _with_digits_of_psi(quadric: Prepared, x: Array, distance: Array) -> Array:
     form, whitener = quadric.given.normalized(), quadric.whitener
     greatest = jnp.abs(form.gain) * largest(form.matrix)
     # Psi has more digits only if its terms can be far less than its largest coefficients imply.
-    has_more = jnp.any(jnp.abs(form.diagonal()) < HOLLOW * greatest)
-    has_more |= HOLLOW * largest(form.half) ** 2 > greatest * jnp.abs(form.constant)
+    has_more = jnp.any(jnp.abs(form.diagonal()) < SMALL_SHARE * greatest)
+    has_more |= SMALL_SHARE * largest(form.half) ** 2 > greatest * jnp.abs(form.constant)
     has_more |= quadric.needs_check if quadric.needs_check is not None else False
 
     def refined() -> Array:
@@ -120,12 +121,10 @@ def _with_digits_of_psi(quadric: Prepared, x: Array, distance: Array) -> Array:
         # The share by which the slope may differ on the way to the surface. The error bound below
         # needs that to be small.
         change = (2 * bend * linear + norm(slope_noise)) / norm(slope)
-        error, linear = (
-            quadric.unit * (noise / norm(slope) + change * linear),
-            quadric.unit * linear,
-        )
+        error = quadric.unit * (noise / norm(slope) + change * linear)
+        linear = quadric.unit * linear
         is_better = (change < 1 / 4) & (2 * error < jnp.abs(length - linear))
-        # Psi has the last word on the sign, unless it is rounding or has left the dtype's range.
+        # The sign is that of Psi, unless Psi is only rounding or has overflowed or underflowed.
         side = jnp.where(jnp.abs(psi) > noise, psi, distance)
         better = jnp.copysign(jnp.where(is_better, linear, length), side)
         return jnp.where(has_more, better, distance)

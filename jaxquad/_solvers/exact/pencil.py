@@ -10,8 +10,9 @@ from jax import Array
 
 from jaxquad import _linalg
 from jaxquad._algebra.bisection import bisect_bits
+from jaxquad._algebra.line import step_to_surface
 from jaxquad._batching.control import repeat
-from jaxquad._numerics import divide, epsilon, largest, matmul, sqrt, unit_of
+from jaxquad._numerics import epsilon, largest, matmul, unit_of
 from jaxquad._problem.objective import Objective
 from jaxquad._sets.form import Form
 
@@ -61,13 +62,3 @@ def _cheapest_move(objective: Objective, form: Form, v: Array, factor: Array) ->
     onward = _linalg.cholesky_solve(factor, form.normal(v))
     points, costs = jax.vmap(move)(jnp.stack([onward, repeat(2, inverse_iteration, probe)]))
     return jnp.where(costs[1] < costs[0], points[1], points[0])
-
-
-def step_to_surface(form: Form, v: Array, direction: Array) -> tuple[Array, Array]:
-    """The shorter step along a line to the surface, and whether the line meets it."""
-    direction = direction / unit_of(largest(direction))
-    a, b = jnp.sum(direction * form.apply(direction)), jnp.sum(direction * form.normal(v))
-    c = form.value(v)
-    discriminant = b * b - a * c
-    denominator = b + jnp.where(b < 0, -1, 1).astype(v.dtype) * sqrt(discriminant)
-    return -divide(c, denominator) * direction, (discriminant >= 0) & (denominator != 0)

@@ -12,27 +12,19 @@ from jaxquad import _linalg
 from jaxquad._algebra import secular
 from jaxquad._batching.control import if_any
 from jaxquad._batching.unrolling import fused
-from jaxquad._numerics import (
-    default_tolerance,
-    divide,
-    largest,
-    matmul,
-    norm,
-    power_of_two,
-    select,
-    unit_of,
-)
+from jaxquad._numerics import divide, largest, matmul, norm, power_of_two, select, unit_of
 from jaxquad._problem.objective import Objective
 from jaxquad._problem.outcome import UNSETTLED
 from jaxquad._problem.problem import Problem
 from jaxquad._problem.whitening import Whitener
 from jaxquad._sets.classify import cancels_at_center, has_short_coefficients
-from jaxquad._sets.eigenbasis import Eigenbasis, is_graded, rounding_level
+from jaxquad._sets.eigenbasis import Eigenbasis, is_graded
 from jaxquad._sets.form import Form
 from jaxquad._solution import Status, first_failure, status_if
+from jaxquad._tolerances import default_tolerance, rounding_level
 
-# Terms or slopes that are less than this share of the matrix cannot hide the rounding of `eigh`.
-HOLLOW = 1 / 32
+# Beside terms or slopes below this share of the matrix, the rounding of `eigh` is noticeable.
+SMALL_SHARE = 1 / 32
 # A larger matrix may have so many nearly straight directions that their shares add up by chance.
 MOST_SUMMED = 64
 
@@ -132,7 +124,7 @@ def prepare(form: Form, objective: Objective | None = None, is_quick: bool = Fal
     if is_quick:
         whitened = _in_plain_norm(whitener.form(form), is_quick)
         # Whitening rounds a straight direction, which only the quadric's own shape can restore.
-        is_straight = jnp.abs(whitened.spectrum.values) < whitened.spectrum.blur
+        is_straight = jnp.abs(whitened.spectrum.values) < whitened.spectrum.uncertainty
         is_open = (whitened.status != 0) | jnp.any(is_straight)
         whitened = whitened._replace(status=UNSETTLED * is_open.astype("int32"))
         return whitened._replace(given=given, objective=objective, whitener=whitener)
@@ -157,7 +149,10 @@ def prepare(form: Form, objective: Objective | None = None, is_quick: bool = Fal
 
 
 def _in_plain_norm(form: Form, is_quick: bool, like: Prepared | None = None) -> Prepared:
-    """`like` is the same quadric in other coordinates, where it is known better."""
+    """Prepares a quadric that is given by coefficients, for the Euclidean distance.
+
+    If it has been whitened, `like` is the same quadric before that rounded it.
+    """
     return _analyzed(lambda form, like: _analyze(form, is_quick, like), form, like)
 
 
@@ -172,34 +167,62 @@ def _analyzed(analyze: Callable[..., Prepared], form: Form, *args: Any) -> Prepa
 
 def _analyze(form: Form, is_quick: bool, like: Prepared | None) -> Prepared:
     given, normalizer = lax.stop_gradient(form.diagonalized()), form.normalizer()
-    basis, has_failed = given.basis or Eigenbasis(given.matrix, None), jnp.zeros((), bool)
-    if basis.vectors is not None:
-        has_failed = ~jnp.all(jnp.isfinite(matmul(basis.vectors, 1 + 0 * basis.values)))
-        basis = basis if like is None else _with_rank_of(like.spectrum, basis, given)
-        stand_in = Eigenbasis(jnp.ones_like(form.half), jnp.zeros_like(form.matrix))
-        form = form._replace(basis=select(has_failed, stand_in, basis))
+    form, basis, has_failed = _with_usable_basis(form, given, like)
     form = form.times(normalizer)
     is_exact = has_short_coefficients(form if like is None else like.form)
     spectrum = secular.spectrum(form, is_exact, recenter=not is_quick and like is None)
     needs_check, is_lost = _losses(given, basis, form, spectrum)
     given, form = given._replace(basis=None), form._replace(basis=None)
     status, no = status_if(has_failed, Status.DECOMPOSITION_FAILED), jnp.zeros((), bool)
+    found = Prepared(given, form, normalizer, spectrum, status, no, needs_check)
     if like is not None:
-        needs_check |= spectrum.is_empty | spectrum.is_flat
-        spectrum = spectrum._replace(is_flat=like.spectrum.is_flat, is_empty=like.spectrum.is_empty)
-        return Prepared(given, form, normalizer, spectrum, status, no, needs_check)
+        return _with_kind_of(like.spectrum, found)
     if is_quick:
-        is_far = cancels_at_center(spectrum.level, form.constant)
-        is_open = has_failed | needs_check | is_far | spectrum.is_empty | spectrum.is_flat
-        # No point takes a step toward an empty set.
-        spectrum, status = spectrum._replace(is_empty=is_open), UNSETTLED * is_open.astype("int32")
-        return Prepared(given, form, normalizer, spectrum, status, no, None)
+        return _unsettled_if_rare(found)
+    return found._replace(is_empty=_is_proved_empty(given, basis, spectrum, is_lost | has_failed))
+
+
+def _with_usable_basis(
+    form: Form, given: Form, like: Prepared | None
+) -> tuple[Form, Eigenbasis, Array]:
+    """`form` with a finite eigenbasis; the one that `given` has; and whether `eigh` has failed."""
+    basis = given.basis or Eigenbasis(given.matrix, None)
+    if basis.vectors is None:
+        return form, basis, jnp.zeros((), bool)
+    has_failed = ~jnp.all(jnp.isfinite(matmul(basis.vectors, 1 + 0 * basis.values)))
+    basis = basis if like is None else _with_rank_of(like.spectrum, basis, given)
+    stand_in = Eigenbasis(jnp.ones_like(form.half), jnp.zeros_like(form.matrix))
+    return form._replace(basis=select(has_failed, stand_in, basis)), basis, has_failed
+
+
+def _with_kind_of(model: secular.Spectrum, found: Prepared) -> Prepared:
+    """`found`, but flat or empty only if `model` is: a change of coordinates alters neither."""
+    own = found.spectrum
+    return found._replace(
+        spectrum=own._replace(is_flat=model.is_flat, is_empty=model.is_empty),
+        needs_check=own.is_empty | own.is_flat | jnp.asarray(found.needs_check),
+    )
+
+
+def _unsettled_if_rare(found: Prepared) -> Prepared:
+    """Leaves to the full program a quadric that is empty, flat, far off or needs a check."""
+    own = found.spectrum
+    is_rare = own.is_empty | own.is_flat | cancels_at_center(own.level, found.form.constant)
+    is_rare |= (found.status != 0) | jnp.asarray(found.needs_check)
+    # Marked as empty, it costs its points no steps.
+    spectrum, status = own._replace(is_empty=is_rare), UNSETTLED * is_rare.astype("int32")
+    return found._replace(spectrum=spectrum, status=status, needs_check=None)
+
+
+def _is_proved_empty(
+    given: Form, basis: Eigenbasis, spectrum: secular.Spectrum, is_lost: Array
+) -> Array:
+    """The spectrum proves that only if it has lost nothing of the quadric."""
     if not given.is_diagonal:
         graded = is_graded(given.grades())
         is_unfaithful = functools.partial(_is_unfaithful, given, given.grades(), basis)
         is_lost |= graded & if_any(graded & spectrum.is_empty, is_unfaithful, ~graded)
-    is_empty = _has_no_point(spectrum) & ~(is_lost | has_failed)
-    return Prepared(given, form, normalizer, spectrum, status, is_empty, needs_check)
+    return _has_no_point(spectrum) & ~is_lost
 
 
 def _has_no_point(spectrum: secular.Spectrum) -> Array:
@@ -244,10 +267,8 @@ def _analyze_norm(may_be_rough: bool, has_metric: bool, is_quick: bool, form: Fo
     )
     is_lost |= ~jnp.isfinite(jnp.sum(spectrum.values) + spectrum.constant)
     is_lost |= jnp.any(roots == 0) & form.traits.is_ellipsoid  # Its rotation is singular.
-    status, is_empty = (
-        status_if(is_lost, Status.ILL_CONDITIONED),
-        _has_no_point(spectrum) & ~is_lost,
-    )
+    status = status_if(is_lost, Status.ILL_CONDITIONED)
+    is_empty = _has_no_point(spectrum) & ~is_lost
 
     needs_check: Array | None = None
     if framed.frame is not None and may_be_rough:
@@ -269,8 +290,10 @@ def _widest_ratio(info: jnp.finfo) -> float:
 
 def _with_rank_of(model: secular.Spectrum, basis: Eigenbasis, form: Form) -> Eigenbasis:
     """`basis` with as many zero eigenvalues as `model`: a change of coordinates keeps the rank."""
-    blur = form.blur(basis)
-    clarity = jnp.where((blur > 0) | (basis.values == 0), divide(abs(basis.values), blur), jnp.inf)
+    uncertainty = form.uncertainty(basis)
+    clarity = jnp.where(
+        (uncertainty > 0) | (basis.values == 0), divide(abs(basis.values), uncertainty), jnp.inf
+    )
     place = jnp.sum(clarity[None] < clarity[:, None], axis=1)
     return basis._replace(values=jnp.where(place < jnp.sum(model.values == 0), 0, basis.values))
 
@@ -286,32 +309,35 @@ def _losses(
     least = float(jnp.finfo(sizes.dtype).tiny) ** 0.25 * jnp.max(sizes)
     needs_check = is_lost | jnp.any((sizes > 0) & (sizes < least))
     if not given.is_diagonal:
-        needs_check |= is_graded(given.grades()) | _is_level_where_hollow(given, spectrum)
+        needs_check |= is_graded(given.grades()) | _may_lose_the_gradient(given, spectrum)
     return needs_check, is_lost
 
 
-def _is_level_where_hollow(form: Form, spectrum: secular.Spectrum) -> Array:
-    """Whether the slope nearly vanishes far along coordinates whose own squares hardly count.
+def _may_lose_the_gradient(form: Form, spectrum: secular.Spectrum) -> Array:
+    """Whether the rounding of `eigh` may outweigh both Psi's gradient and all its terms.
 
-    There the rounding of the eigenvalues outweighs both the slope and all the terms of Psi. A slope
-    vanishes along a straight direction, and at an apex.
+    Take `x y = 1`, far out along the x axis. The matrix has no diagonal entry for x, so the terms
+    of Psi are small there, while the error of the eigenvalues grows with `x**2`. That does harm
+    where the gradient is small too: along a direction without curvature, and at an apex.
     """
     basis = Eigenbasis(spectrum.values, spectrum.vectors)
     assert basis.vectors is not None
-    is_straight = basis.is_oblique() & (jnp.abs(basis.values) < HOLLOW**2 * largest(basis.values))
+    is_straight = basis.is_oblique() & (
+        jnp.abs(basis.values) < SMALL_SHARE**2 * largest(basis.values)
+    )
     center = jnp.where(is_straight, 0, spectrum.center)
     terms = spectrum.half * center
-    is_apex = jnp.abs(spectrum.constant + jnp.sum(terms)) < HOLLOW * jnp.sum(jnp.abs(terms))
+    is_apex = jnp.abs(spectrum.constant + jnp.sum(terms)) < SMALL_SHARE * jnp.sum(jnp.abs(terms))
     to_apex = jnp.where(is_apex, basis.unrotate(divide(center, norm(center))), 0)
     level = jnp.where(is_straight[None], basis.vectors, 0)
-    is_hollow = jnp.abs(jnp.diagonal(form.matrix)) < HOLLOW * largest(form.matrix)
-    # The sum over these directions bounds the hollow share of any mix of them.
-    may_be = jnp.sum(jnp.where(is_hollow, to_apex**2 + jnp.sum(level**2, axis=1), 0)) > 0.5
+    lacks_square = jnp.abs(jnp.diagonal(form.matrix)) < SMALL_SHARE * largest(form.matrix)
+    # The sum over these directions bounds the share of those coordinates in any mix of them.
+    may_be = jnp.sum(jnp.where(lacks_square, to_apex**2 + jnp.sum(level**2, axis=1), 0)) > 0.5
     if len(level) <= MOST_SUMMED:
         return may_be
 
     def some_mix_is() -> Array:
-        parts = jnp.where(is_hollow[:, None], jnp.column_stack([level, to_apex]), 0)
+        parts = jnp.where(lacks_square[:, None], jnp.column_stack([level, to_apex]), 0)
         room = jnp.eye(len(parts), dtype=parts.dtype) / 2 - matmul(parts, parts.T)
         return ~_linalg.is_definite(lax.stop_gradient(room))
 
@@ -319,7 +345,7 @@ def _is_level_where_hollow(form: Form, spectrum: secular.Spectrum) -> Array:
 
 
 def _is_unfaithful(form: Form, grades: Array, basis: Eigenbasis) -> Array:
-    """Whether `basis` misses some entry of the matrix in the digits of its own grade."""
+    """Whether `basis` fails to reproduce some entry of the matrix, relative to its own scale."""
     values, vectors = basis
     assert vectors is not None
     error = jnp.abs(matmul(vectors * values[None], vectors.T) - form.matrix)

@@ -13,10 +13,11 @@ from jaxquad._algebra.secular import Root, Spectrum
 from jaxquad._batching.control import any_in_batch
 from jaxquad._batching.gathering import where_needed
 from jaxquad._batching.sharding import vary_alike
-from jaxquad._numerics import default_tolerance, finite_or
+from jaxquad._numerics import finite_or
 from jaxquad._solution import Status, first_failure, status_if
 from jaxquad._solvers.exact.checking import Answer, check
 from jaxquad._solvers.exact.preparation import Prepared
+from jaxquad._tolerances import default_tolerance
 
 # Checking goes in chunks of up to this many numbers: XLA splits larger sums into several kernels.
 CHECKED_NUMBERS = 4000
@@ -43,7 +44,7 @@ class Query(NamedTuple):
         )
 
     def tolerance(self) -> Array:
-        """An eigenbasis has no last digits to give, however small `tol` is."""
+        """At least the default: rotating into an eigenbasis and back allows no better."""
         least = jnp.asarray(default_tolerance(self.x.dtype), self.x.dtype)
         return least if self.tol is None else jnp.maximum(self.tol, least)
 

@@ -6,15 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxquad._algebra.linearized import tie_level
 from jaxquad._algebra.reductions import reduce
 from jaxquad._batching.linear import self_adjoint
 from jaxquad._numerics import divide, select, sqrt
-from jaxquad._problem import verdict
 from jaxquad._problem.outcome import Outcome, as_status
 from jaxquad._solution import Status
 from jaxquad._solvers.exact.preparation import Prepared
 from jaxquad._solvers.exact.solver import Query
+from jaxquad._tolerances import rounding, tie_level
 
 
 class _Ray(NamedTuple):
@@ -43,11 +42,8 @@ def signed_distance(quadric: Prepared, query: Query) -> Array:
 def solve(quadric: Prepared, x: Array) -> Outcome:
     """`x` is measured from the centre."""
     end, radius, excess, is_kept, is_finite = _ray(quadric, x)
-    distance, rounding = (
-        lax.stop_gradient(jnp.where(is_kept, 0, jnp.abs(excess))),
-        verdict.rounding(x),
-    )
-    bound = jnp.maximum(distance * (1 - rounding) - 2 * rounding * radius, 0)
+    distance, error = lax.stop_gradient(jnp.where(is_kept, 0, jnp.abs(excess))), rounding(x)
+    bound = jnp.maximum(distance * (1 - error) - 2 * error * radius, 0)
     return Outcome(
         point=jnp.where(is_kept, x, end),
         multiplier=jnp.where(is_kept, 0, divide(excess, radius)),
@@ -65,7 +61,7 @@ def _ray(quadric: Prepared, x: Array) -> _Ray:
     is_finite, is_tie = square < jnp.inf, jnp.sqrt(square) / zoom <= tie_level(x) * radius
     direction, length = _polar(x, zoom, square, is_tie)
     excess = form.gain * (length - radius)
-    is_kept = (excess <= verdict.rounding(x) * radius / 2) & form.traits.is_solid
+    is_kept = (excess <= rounding(x) * radius / 2) & form.traits.is_solid
     return _Ray(radius * direction, radius, excess, is_kept, is_finite)
 
 

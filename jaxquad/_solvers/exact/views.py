@@ -12,7 +12,6 @@ from jaxquad._batching.staging import on_leaves, staged
 from jaxquad._batching.tiling import Tiles
 from jaxquad._native.calls import Native, Operation, Shortcut
 from jaxquad._numerics import (
-    epsilon,
     finite_or,
     select,
     with_derivative_of,
@@ -25,6 +24,7 @@ from jaxquad._solvers.exact import bounds, sphere
 from jaxquad._solvers.exact.checking import Answer
 from jaxquad._solvers.exact.preparation import Prepared
 from jaxquad._solvers.exact.solver import Query, find
+from jaxquad._tolerances import infinite_multiplier
 
 
 def point(quadric: Prepared, query: Query, max_steps: int | None = None) -> Array:
@@ -107,7 +107,8 @@ def in_own_coordinates(
     if form.norm is not None:
         form = in_frame(form)
     if form.traits.is_in_frame and not form.traits.is_ellipsoid:
-        # The penalty stops a hair short of a flat. That hair gives the direction of the force.
+        # With a finite penalty, the point stops just short of the flat. That small offset gives the
+        # direction of the force.
         start = spectrum.rotate(lax.stop_gradient(x if origin is None else x - origin))
         short = start / (1 + root.multiplier * spectrum.values)
         root = root._replace(rotated=jnp.where(spectrum.is_flat, short, root.rotated))
@@ -119,5 +120,5 @@ def penalty_if_flat(spectrum: Spectrum, multiplier: Array) -> Array:
     if spectrum.traits.is_ellipsoid and not spectrum.traits.is_sphere:
         return multiplier
     side = -spectrum.poles[0]
-    stiff = epsilon(side.dtype) ** -0.75 * jnp.max(by_side(side, spectrum.inverse_gaps))
+    stiff = infinite_multiplier(side.dtype) * jnp.max(by_side(side, spectrum.inverse_gaps))
     return select(spectrum.is_flat, jnp.where(side < 0, -stiff, stiff), multiplier)

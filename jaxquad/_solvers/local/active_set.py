@@ -17,7 +17,7 @@ from jaxquad._problem.problem import Problem
 from jaxquad._solvers.local import kkt, newton, tangents
 from jaxquad._solvers.local.cholesky import Hessian
 
-# It takes about five steps; one that needs five times as many is cycling.
+# About five steps are usual. A run that needs five times as many is cycling.
 MAX_STEPS = 25
 PREDICTION_STEPS = 12
 # The model keeps at least this share of the objective's curvature, so that it stays convex.
@@ -71,7 +71,7 @@ def _step(problem: Problem, tol: Array, state: State) -> State:
 
 
 def _proximal_weights(problem: Problem) -> Array:
-    """Curvature for the coordinates of a cost that have too little to place them."""
+    """The weights of a proximal term, for coordinates along which a cost is nearly linear."""
     slope = problem.objective.slope
     if slope is None:
         return jnp.zeros_like(problem.x)

@@ -65,7 +65,8 @@ def errors_at(problem: Problem, point: Point, at: kkt.Residuals, tol: Array) -> 
         problem.lower < problem.upper, at.gradient + duals[n : 2 * n] - duals[:n], 0
     )
     forces = kkt.force_scale(problem, v, at) + duals[:n] + duals[n : 2 * n]
-    # A coordinate at 0 has no size of its own: its length is the move that a constraint notices.
+    # A coordinate at 0 gives no scale. Its scale is then the move that changes some constraint by
+    # the size of its terms.
     noticed = 1 / at.terms.jacobian.transpose(divide(1, at.terms.values))
     lengths = jnp.abs(v) + jnp.clip(noticed, eps**0.5, 1)
     swings = kkt.slope_sizes(problem, at).apply(lengths)

@@ -6,12 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxquad._batching.control import if_any, loop
-from jaxquad._numerics import default_tolerance, epsilon, largest, select
+from jaxquad._numerics import epsilon, largest, select
 from jaxquad._problem import verdict
 from jaxquad._problem.problem import Problem
 from jaxquad._problem.scaling import Scaling
 from jaxquad._solvers.local import interior_point, kkt, singular
 from jaxquad._solvers.local.polish import polish
+from jaxquad._tolerances import default_tolerance, gap_tolerance
 
 # How small a slack or its multiplier must be, relatively, to tell which of the two vanishes.
 CLEAR_ENOUGH = 1e-7
@@ -28,7 +29,7 @@ class Minimum(NamedTuple):
     is_feasible: Array
     is_stationary: Array  # And feasible.
     is_singular: Array  # For each quadric.
-    doubt: Array  # How much the objective may owe to violations within the tolerance.
+    unearned: Array  # How much the objective may owe to violations within the tolerance.
     has_diverged: Array
     steps: Array
 
@@ -40,28 +41,28 @@ class Minimum(NamedTuple):
 
     def beats(self, old: "Minimum", problem: Problem, tol: Array) -> Array:
         v, before = self.point, old.point
-        change = problem.objective.rise(before, v) + self.doubt - old.doubt
+        change = problem.objective.rise(before, v) + self.unearned - old.unearned
         # A tie goes to the earlier one, so that rounding does not choose.
         noise = tol * jnp.sum(jnp.where(v == before, 0, jnp.abs(problem.objective.gradient(v) * v)))
-        is_lower = change < -noise - jnp.minimum(self.doubt, old.doubt)
+        is_lower = change < -noise - jnp.minimum(self.unearned, old.unearned)
         is_as_sound = self.is_feasible & (self.is_stationary == old.is_stationary)
         is_sounder = self.is_stationary & ~old.is_stationary
         return ~old.is_feasible | is_sounder | (is_as_sound & is_lower)
 
     def revisits(self, old: "Minimum", tol: Array) -> Array:
         """Whether both are at the same singular point."""
-        is_near = jnp.abs(self.point - old.point) <= verdict.gap_tolerance(tol) * jnp.abs(old.point)
+        is_near = jnp.abs(self.point - old.point) <= gap_tolerance(tol) * jnp.abs(old.point)
         return jnp.any(self.is_singular & old.is_singular) & jnp.all(is_near)
 
     def unscaled(self, scaling: Scaling) -> "Minimum":
-        # A ray has no size of its own, and the objective's unit might make it overflow.
+        # Only the direction of a ray matters, and scaling it back might make it overflow.
         factors = scaling.constraints / jnp.where(self.is_feasible, scaling.objective, 1)
         return self._replace(
             point=self.point * scaling.lengths,
             witness=kkt.Candidate(
                 self.witness.v * scaling.lengths, self.witness.multipliers * factors
             ),
-            doubt=self.doubt / scaling.objective,
+            unearned=self.unearned / scaling.objective,
         )
 
 
@@ -72,7 +73,7 @@ class _Region(NamedTuple):
 
 
 def clarity(is_routine: Array, like: Array) -> Array:
-    """Most active sets are clear long before the last digit. Only a failure asks for them all."""
+    """The tolerance of a descent. A loose one shows most active sets; a retry gets the full one."""
     wanted = jnp.where(is_routine, CLEAR_ENOUGH, jnp.zeros_like(like))
     return jnp.maximum(wanted, default_tolerance(like.dtype))
 
@@ -119,16 +120,18 @@ def finish(
     rough = estimate.candidate
     is_small = jnp.abs(rough.multipliers) <= eps * largest(rough.multipliers)
     ray = rough._replace(multipliers=jnp.where(is_small, 0, rough.multipliers))
-    # Near a tangency, a violation gains twice its product with the multiplier. Allow double.
+    # Near a tangency, a violation lowers the objective by twice its product with the multiplier.
+    # Twice that again is a safe estimate.
     violations = jnp.abs(problem.constraints(v).values) + eps * problem.terms(v).values
     regular = Minimum(
         point=v,
         witness=select(is_feasible, polished.best, ray),
         is_feasible=is_feasible,
-        # Where more constraints meet than the point needs, half the digits tell them apart.
-        is_stationary=polished.error <= verdict.gap_tolerance(tol),
+        # At a degenerate vertex, the descent tells active from inactive constraints only to half
+        # the digits.
+        is_stationary=polished.error <= gap_tolerance(tol),
         is_singular=jnp.zeros(problem.blocks.count, bool),
-        doubt=4 * jnp.sum(jnp.abs(multipliers) * violations),
+        unearned=4 * jnp.sum(jnp.abs(multipliers) * violations),
         has_diverged=estimate.has_diverged,
         steps=estimate.steps + polished.steps,
     )
@@ -147,16 +150,16 @@ def finish(
         point, witness, is_singular = singular.approach(problem, near)
         is_found = is_wanted & jnp.any(is_singular) & verdict.will_pass(problem, point, tol)
         loss = problem.objective.rise(v, point)
-        is_better = is_found & (~regular.is_stationary | (loss <= regular.doubt))
+        is_better = is_found & (~regular.is_stationary | (loss <= regular.unearned))
         found = regular._replace(point=point, witness=witness, is_singular=is_singular)
-        found = found._replace(is_feasible=is_found, is_stationary=is_found, doubt=0 * tol)
+        found = found._replace(is_feasible=is_found, is_stationary=is_found, unearned=0 * tol)
         return select(is_better, found, regular)
 
     return if_any(is_wanted, at_singular_point, regular)
 
 
 def _on_clear_face(problem: Problem, estimate: interior_point.Estimate) -> kkt.Candidate:
-    """A descent that an apex has cut short may take a distant bound for active."""
+    """The estimate without doubtful bounds: near an apex, a distant one may seem active."""
     face, inner = estimate.on_face.admissible(problem), estimate.candidate.v
     is_near = jnp.abs(face.v - inner) <= (1 + jnp.abs(inner)) / singular.STIFF
     presses = kkt.is_held(problem, face.v, problem.objective.gradient(face.v))

@@ -29,13 +29,15 @@ from jaxquad._solvers.local.central_path import (
 )
 from jaxquad._solvers.local.cholesky import Hessian
 
-# Ten to twenty steps are usual. An apex or a tangency is approached by halves, and takes these.
+# Ten to twenty steps are usual. Near an apex or a tangency each step only halves the error, and
+# this many may be needed.
 MAX_STEPS = 80
 # The share of the way to the boundary that a step may go.
 TO_BOUNDARY = 0.995
 # How much the multipliers may grow in one step. Much more, and the point jams against a bound.
 GROWTH = 3
-# The gap is held while a quadric is more than 1 / CAUTION of its radius of curvature away.
+# The barrier is not lowered while the point is farther from a quadric than 1 / CAUTION of its
+# radius of curvature.
 CAUTION = 8
 # The gap stays above this share of the work that meeting the constraints may take.
 LEAST_GAP = 0.01
@@ -136,7 +138,7 @@ class _Linearization(NamedTuple):
 
 class _Aim(NamedTuple):
     direction: Point
-    length: Array  # The share of it that fits.
+    length: Array  # The share of the step that stays within the bounds.
     products: Array  # Of the slacks and multipliers, for the next direction to aim for.
 
 
@@ -245,7 +247,7 @@ def _turning(form: Form, v: Array, dv: Array) -> _Turning:
 
 
 def _trusted_length(problem: Problem, v: Array, dv: Array) -> Array:
-    """A step that changes a normal by much of its own length has left the model behind."""
+    """The longest step that changes no normal by much. Beyond it, the linear model is poor."""
     blocks = problem.blocks
     if not blocks.count:
         return jnp.ones((), dv.dtype)

@@ -14,7 +14,8 @@ from jax import Array
 from jaxquad._numerics import divide, epsilon, largest
 from jaxquad._problem.problem import Constraints, Jacobian, Problem
 
-# With the constraints' terms this many times the objective's, a point is loose.
+# If the constraints' terms, times their multipliers, exceed the objective's by this factor, meeting
+# the tolerance no longer pins the point down.
 LOOSE = 32
 
 
@@ -36,9 +37,11 @@ class Proposal(NamedTuple):
     """What a local method hands to the verdict."""
 
     point: Array
-    witness: Candidate  # For a bound. It is at `point`, unless that has no multipliers.
+    # The point and multipliers from which the lower bound is computed. It is at `point`, unless no
+    # multipliers exist there.
+    witness: Candidate
     duals: Array  # Of the norms at the witness: see `tangents`.
-    is_ray: Array  # Whether the witness is to prove the set empty instead.
+    is_ray: Array  # Whether the multipliers are meant to prove the set empty instead.
     steps: Array
 
 
@@ -133,7 +136,7 @@ def error_of(problem: Problem, candidate: Candidate, at: Residuals) -> Array:
 
 
 def is_sharp(problem: Problem, candidate: Candidate) -> Array:
-    """Whether the tolerance places the point well. Near a tangency, or far from 0, it does not."""
+    """Whether meeting `tol` makes the point accurate. It does not near a tangency, or far off."""
     v, multipliers = candidate
     terms = jnp.sum(jnp.abs(multipliers) * problem.terms(v).values)
     return terms <= LOOSE * jnp.sum(problem.objective.gradient_size(v) * jnp.abs(v))

@@ -189,6 +189,19 @@ class _Trial(NamedTuple):
     is_positive: Array
 
 
+class _Shifts(NamedTuple):
+    """A ladder of diagonals to add to W. Level 0 adds nothing, and the top one surely suffices."""
+
+    shortfall: Array  # What Gershgorin's discs say is missing.
+    margin: Array  # What the factorization's own rounding could take away.
+
+    def added(self, problem: Problem, hessian: Hessian, level: Array) -> Hessian:
+        share = SAFETY * SHIFT_GROWTH ** (level - SHIFT_LEVELS).astype(self.margin.dtype)
+        least = self.margin if isinstance(problem.rows, Ramps) else 0
+        shift = jnp.where(level > 0, share * self.shortfall + self.margin, least)
+        return hessian._replace(shift=hessian.shift + shift)
+
+
 def convexified(
     problem: Problem, hessian: Hessian, compliance: Array, level: Array
 ) -> tuple[System, Array]:
@@ -196,42 +209,51 @@ def convexified(
 
     The levels are tried from `level` upward.
     """
-    eps, is_banded = epsilon(compliance.dtype), isinstance(problem.rows, Ramps)
     jacobian, ones = _jacobian(problem, hessian), jnp.ones_like(problem.x)
     shortfall = jnp.maximum(kkt.gershgorin_shift(problem, hessian.multipliers, ones), 0)
     stiffness = kkt.curvature_size(problem, hessian.multipliers) + shortfall + hessian.shift
-    penalties = divide(1, compliance)
-    if not is_banded:
-        # Where the factor only tests the curvature, a stiffer penalty would round that away.
-        needs_care = _needs_care(problem, hessian, penalties) | problem.is_quadric_in_box
-        softer = divide(1, compliance + eps**0.5 * _own_compliance(problem, hessian, stiffness))
-        penalties = jnp.where(needs_care, softer, penalties)
-    # What the factorization's own rounding could take away.
-    margin = 8 * eps * (stiffness + jacobian.map(jnp.square).transpose(penalties))
+    penalties, needs_care = _penalties(problem, hessian, compliance, stiffness)
+    size = stiffness + jacobian.map(jnp.square).transpose(penalties)
+    shifts = _Shifts(shortfall, 8 * epsilon(size.dtype) * size)
+    factor, level, _ = _first_positive(problem, hessian, penalties, shifts, level)
 
-    def shifted(hessian: Hessian, level: Array) -> Hessian:
-        share = SAFETY * SHIFT_GROWTH ** (level - SHIFT_LEVELS).astype(margin.dtype)
-        shift = jnp.where(level > 0, share * shortfall + margin, margin if is_banded else 0)
-        return hessian._replace(shift=hessian.shift + shift)
+    hessian = shifts.added(problem, hessian, level)
+    if problem.is_quadric_in_box:
+        return _of_one_quadric(problem, hessian, compliance, penalties, factor), level
+    quick = _Condensed(factor, hessian.free, jacobian, penalties)
+    if needs_care is None:
+        return quick, level
+    return Guarded(problem, hessian, compliance, quick, needs_care), level
+
+
+def _penalties(
+    problem: Problem, hessian: Hessian, compliance: Array, stiffness: Array
+) -> tuple[Array, Array | None]:
+    """The constraints' weights in the factor, and whether the solve needs pivoting instead.
+
+    A banded system has no pivoted form, and gets `None` for that.
+    """
+    penalties = divide(1, compliance)
+    if isinstance(problem.rows, Ramps):
+        return penalties, None
+    # Where the factor only tests the curvature, a stiffer penalty would round that away.
+    needs_care = _needs_care(problem, hessian, penalties) | problem.is_quadric_in_box
+    give = epsilon(compliance.dtype) ** 0.5 * _own_compliance(problem, hessian, stiffness)
+    return jnp.where(needs_care, divide(1, compliance + give), penalties), needs_care
+
+
+def _first_positive(
+    problem: Problem, hessian: Hessian, penalties: Array, shifts: _Shifts, level: Array
+) -> _Trial:
+    """The factor for the lowest shift from `level` on that has one."""
 
     def try_next(problem: Problem, hessian: Hessian, penalties: Array, trial: _Trial) -> _Trial:
-        factor = cholesky.factorize(problem, shifted(hessian, trial.level + 1), penalties)
+        shifted = shifts.added(problem, hessian, trial.level + 1)
+        factor = cholesky.factorize(problem, shifted, penalties)
         return _Trial(factor, trial.level + 1, factor.is_positive())
 
-    trial = _Trial(cholesky.blank(problem), level - 1, jnp.zeros((), bool))
-    factor, level, _ = loop(
-        lambda t: ~t.is_positive & (t.level < SHIFT_LEVELS),
-        try_next,
-        trial,
-        problem,
-        hessian,
-        penalties,
-    )
-    if problem.is_quadric_in_box:
-        return _of_one_quadric(
-            problem, shifted(hessian, level), compliance, penalties, factor
-        ), level
-    quick = _Condensed(factor, hessian.free, jacobian, penalties)
-    return quick if is_banded else Guarded(
-        problem, shifted(hessian, level), compliance, quick, needs_care
-    ), level
+    def goes_on(trial: _Trial) -> Array:
+        return ~trial.is_positive & (trial.level < SHIFT_LEVELS)
+
+    first = _Trial(cholesky.blank(problem), level - 1, jnp.zeros((), bool))
+    return loop(goes_on, try_next, first, problem, hessian, penalties)

@@ -14,6 +14,7 @@ from jaxquad._problem import verdict
 from jaxquad._problem.problem import Problem
 from jaxquad._solvers.local import kkt, newton, tangents
 from jaxquad._solvers.local.cholesky import Hessian
+from jaxquad._tolerances import flush_tiny, infinite_multiplier, tie_damping
 
 # Two or three steps are usual; the rest are for changes of the active set.
 MAX_STEPS = 12
@@ -36,7 +37,7 @@ def polish(problem: Problem, start: kkt.Candidate, tol: Array, max_steps: Array)
 
 
 def _step(problem: Problem, tol: Array, state: State) -> State:
-    state = state._replace(iterate=state.iterate._replace(v=without_specks(state.iterate.v)))
+    state = state._replace(iterate=state.iterate._replace(v=flush_tiny(state.iterate.v)))
     candidate = state.iterate.admissible(problem)
     at = kkt.residuals(problem, candidate)
     planes = tangents.at(problem, candidate, tangents.duals_of(problem, candidate))
@@ -44,10 +45,10 @@ def _step(problem: Problem, tol: Array, state: State) -> State:
     is_balanced = tangents.are_balanced(problem, candidate, planes, tol)
     is_feasible = verdict.will_pass(problem, candidate.v, AIM * tol)
     # On an empty set, huge multipliers cancel, and their rounding drives the point so far off that
-    # the conflict is lost in its terms. A tangency needs only `eps**-0.5`.
+    # the conflict is lost in its terms.
     slope = jnp.maximum(largest(problem.objective.gradient_size(candidate.v)), 1)
     forces = kkt.slope_sizes(problem, at).transpose(jnp.abs(candidate.multipliers))
-    has_diverged = largest(forces) * epsilon(tol.dtype) ** 0.75 > slope
+    has_diverged = largest(forces) > slope * infinite_multiplier(tol.dtype)
     is_feasible &= ~has_diverged
     error = jnp.where(is_feasible, jnp.where(is_balanced, stationarity, 1), jnp.inf)
     # The start is seldom as exact as one step makes it.
@@ -71,12 +72,6 @@ def _step(problem: Problem, tol: Array, state: State) -> State:
     return State(if_any(~is_done, step, candidate), best, error, is_done, state.steps + 1)
 
 
-def without_specks(v: Array) -> Array:
-    """A coordinate whose square underflows would seem to meet a constraint that it violates."""
-    info = jnp.finfo(v.dtype)
-    return jnp.where(jnp.abs(v) < float(info.tiny**0.5 / info.eps), 0, v)
-
-
 def _newton_step(
     problem: Problem,
     state: State,
@@ -87,7 +82,7 @@ def _newton_step(
 ) -> kkt.Candidate:
     (v, multipliers), eps = candidate, epsilon(candidate.v.dtype)
     values, sizes = at.constraints.values, at.terms.values
-    hessian, compliance = face_terms(problem, candidate, at, free, active, eps**0.75)
+    hessian, compliance = face_terms(problem, candidate, at, free, active, tie_damping(v.dtype))
     # A residual that is only rounding would push the point off the constraints again.
     values = jnp.where(jnp.abs(values) <= eps * sizes / 2, 0, values)
     change = newton.indefinite(problem, hessian, compliance).solve(at.gradient, values)

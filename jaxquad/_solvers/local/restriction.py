@@ -43,10 +43,8 @@ class Restriction(NamedTuple):
             rows = rows.with_equalities(matrix, gains * (fold(plain.apply(v)) - normal), gains)
         else:
             diagonal = fold(plain.diagonal(v))
-            center, is_fixed = (
-                with_value(v - divide(normal, diagonal), v),
-                is_free & (diagonal != 0),
-            )
+            center = with_value(v - divide(normal, diagonal), v)
+            is_fixed = is_free & (diagonal != 0)
             lower, upper = jnp.where(is_fixed, center, lower), jnp.where(is_fixed, center, upper)
         return Problem(problem.objective, blocks.times(1 - shares), lower, upper, rows)
 

@@ -15,14 +15,15 @@ from jaxquad._batching.sharding import vary_alike
 from jaxquad._numerics import as_bits, divide, epsilon, largest, unit_of
 from jaxquad._problem.problem import Problem
 from jaxquad._problem.rows import DenseRows
-from jaxquad._problem.verdict import rounding
 from jaxquad._solvers.local.kkt import Candidate, Face, Proposal
+from jaxquad._tolerances import rounding
 
 # Newton's steps before bisection takes over. Five are usual.
 NEWTON_STEPS = 30
-# A start far from a row leaves the point few digits. Each round adds those of the dtype.
+# If `x` is far from the row, the answer is a small difference of large numbers. Each round of
+# refinement gains the dtype's digits.
 ROUNDS = 6
-# How much the multiplier grows in a step while no root is in sight.
+# The factor by which the multiplier grows in a step, until the root is bracketed.
 GROWTH = 16
 # The verdict evaluates the constraint again, and may round it differently.
 AIM = 1 / 4

@@ -11,17 +11,17 @@ from jax import Array
 
 from jaxquad._batching.control import loop
 from jaxquad._numerics import epsilon, finite_or, largest, select
-from jaxquad._problem import verdict
 from jaxquad._problem.anchoring import anchor
 from jaxquad._problem.problem import Problem
 from jaxquad._problem.whitening import keep_on_bounds
 from jaxquad._sets.form import Form
 from jaxquad._solvers.local import kkt, newton
-from jaxquad._solvers.local.polish import face_terms, without_specks
+from jaxquad._solvers.local.polish import face_terms
+from jaxquad._tolerances import flush_tiny, rounding, tie_damping
 
 # A quadric with this many times the objective's curvature may be near a singular point.
 STIFF = 32
-# One that is at most this many times softer than the stiffest takes part in its contact.
+# A quadric that is at most this many times softer than the stiffest counts as singular too.
 PARTNER = 8
 # The penalty is `eps**-DIGITS` times as stiff as the objective, and a step gains that share of the
 # digits. With more, the rounding of the coefficients would move the point along a flat.
@@ -69,7 +69,9 @@ def approach(given: Problem, near: kkt.Candidate) -> Limit:
     start, free = start._replace(v=near.v - origin), (given.lower < near.v) & (near.v < given.upper)
     active = kkt.is_active(given, start.multipliers) & ~_padded(is_penalty, given)
     at = kkt.residuals(problem, start)
-    system = newton.indefinite(problem, *face_terms(problem, start, at, free, active, eps**0.75))
+    system = newton.indefinite(
+        problem, *face_terms(problem, start, at, free, active, tie_damping(start.v.dtype))
+    )
 
     _, limit, before = loop(
         lambda path: path.steps < STEPS,
@@ -85,7 +87,7 @@ def approach(given: Problem, near: kkt.Candidate) -> Limit:
         0,
         point,
     )
-    point = keep_on_bounds(without_specks(point), given, limit.v, problem)
+    point = keep_on_bounds(flush_tiny(point), given, limit.v, problem)
     stiffer = STIFFER * eps ** (DIGITS - 0.5)
     witness = kkt.Candidate(
         point + (before.v - limit.v) / stiffer,
@@ -93,7 +95,7 @@ def approach(given: Problem, near: kkt.Candidate) -> Limit:
     )
     # Inside a quadric by more than rounding, there is room for a better point.
     values, sizes = given.constraints(point).values[:count], given.terms(point).values[:count]
-    is_on = jnp.sign(start.multipliers[:count]) * values >= -verdict.rounding(point) * sizes
+    is_on = jnp.sign(start.multipliers[:count]) * values >= -rounding(point) * sizes
     return Limit(point, witness.admissible(given), is_penalty & jnp.all(is_on))
 
 
@@ -128,7 +130,7 @@ def _stiffened(problem: Problem, near: kkt.Candidate) -> tuple[kkt.Candidate, Ar
     is_counted = blocks.layout.lift(is_free) | blocks.spread(softest == jnp.inf)
     slopes = blocks.total(jnp.where(is_counted, jacobian.normals, 0) ** 2)
     is_level = slopes * STIFF**2 < blocks.total(blocks.absolute().apply(jnp.ones_like(v)) ** 2)
-    is_level &= (mu != 0) | (values >= -verdict.rounding(v) * sizes)[:count] | ~blocks.is_solid
+    is_level &= (mu != 0) | (values >= -rounding(v) * sizes)[:count] | ~blocks.is_solid
     # Otherwise the sets touch. Then one quadric is the penalty, and the others stay constraints.
     own = stiffness(problem, kkt.Candidate(v, multipliers))
     stiffest, do_touch = jnp.argmax(own), ~jnp.any(is_level)

@@ -1,4 +1,4 @@
-"""The forces of norms, with the digits that rounding the point takes from them.
+"""The forces of thin ellipsoids and other norms, more accurately than their gradients give them.
 
 Across a thin ellipsoid, one rounding error in the point turns the normal a long way. The residual
 at the point then says little about the direction of the force. But for any vector u, the solid
@@ -17,9 +17,9 @@ from jax.flatten_util import ravel_pytree
 from jaxquad._batching.control import loop
 from jaxquad._numerics import divide, epsilon, finite_or, largest, matmul, norm, select, unit_of
 from jaxquad._problem.problem import Constraints, Problem
-from jaxquad._problem.verdict import gap_tolerance
 from jaxquad._sets.form import Form
 from jaxquad._solvers.local import kkt
+from jaxquad._tolerances import gap_tolerance
 
 # The rows of a norm are nearly orthogonal, so each takes about one step of conjugate gradients.
 MOST_STEPS = 50

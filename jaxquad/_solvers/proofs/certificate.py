@@ -16,9 +16,10 @@ from jax import Array
 from jaxquad._numerics import divide, finite_or
 from jaxquad._problem.problem import Problem
 from jaxquad._problem.rows import Ramps
-from jaxquad._problem.verdict import factorization_error, rounding
 from jaxquad._solvers.local import cholesky, kkt
-from jaxquad._solvers.proofs.window import Window, least_of_parabolas
+from jaxquad._solvers.proofs.parabolas import least_of_parabolas
+from jaxquad._solvers.proofs.window import Window
+from jaxquad._tolerances import factorization_error, rounding
 
 # A stiffer penalty, relative to the Hessian, would cost its factorization too many digits.
 STIFFEST = 256

@@ -6,13 +6,13 @@ It needs no factorization.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxquad._numerics import default_tolerance, epsilon, largest, sqrt, unit_of
-from jaxquad._problem import verdict
+from jaxquad._numerics import epsilon, largest, sqrt, unit_of
 from jaxquad._problem.problem import Problem
 from jaxquad._problem.rows import DenseRows
 from jaxquad._sets.form import Form
 from jaxquad._solvers.local import kkt
 from jaxquad._solvers.proofs import certificate
+from jaxquad._tolerances import default_tolerance, rounding
 
 
 def lower_bound(
@@ -33,14 +33,14 @@ def lower_bound(
     at = at._replace(gradient=at.gradient * factor, gradient_size=at.gradient_size * factor)
     if objective.is_cost:
         # Along an endless straight coordinate, a slope within the tolerance of 0 counts as 0.
-        share = default_tolerance(v.dtype) / verdict.rounding(v) / 2
+        share = default_tolerance(v.dtype) / rounding(v) / 2
         at = at._replace(gradient_size=at.gradient_size * jnp.where(is_ray, 1, share))
     rise = bound(problem, kkt.Candidate(v, multipliers), at, is_ray | objective.is_cost)
     # A set that is empty by less than the tolerance has points that count as feasible.
     is_empty = is_ray & (rise > tol * jnp.sum(jnp.abs(multipliers) * at.terms.values))
     if objective.is_cost:
         # A slope that counts as 0 may still be felt over a move as long as the point.
-        rise -= 2 * verdict.rounding(v) * jnp.sum(at.gradient_size * jnp.abs(v))
+        rise -= 2 * rounding(v) * jnp.sum(at.gradient_size * jnp.abs(v))
         least = jnp.where(is_ray, -jnp.inf, certificate.from_rise(problem, rise))
         return jnp.where(is_empty, jnp.inf, least)
     distance = sqrt(2 * certificate.from_rise(problem, jnp.maximum(rise, 0))) * unit
@@ -66,9 +66,7 @@ def bound(
         reach = jnp.min(blocks.map(_reach, v).reshape(-1, len(v)), axis=0)
         low, high = jnp.maximum(low, -reach), jnp.minimum(high, reach)
     least = certificate.lagrangian(problem, candidate, _with_exact_rows(problem, v, at))
-    least += certificate.fall_along(
-        at, curvature * (1 - verdict.rounding(v)), low, high, is_lenient
-    )
+    least += certificate.fall_along(at, curvature * (1 - rounding(v)), low, high, is_lenient)
     is_valid = is_convex & jnp.all(~problem.is_inequality | (multipliers >= 0))
     return jnp.where(is_valid & (least < jnp.inf), least, -jnp.inf)
 

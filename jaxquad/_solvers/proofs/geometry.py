@@ -55,13 +55,16 @@ class _Shape(NamedTuple):
 
 def _shape_of(analysis: Analysis, near: Array) -> _Shape:
     form, lengths, normalizer, basis, shape = analysis
-    blur = jnp.where(has_short_coefficients(form) & (shape.values == 0), 0, shape.blur)
+    uncertainty = jnp.where(
+        has_short_coefficients(form) & (shape.values == 0), 0, shape.uncertainty
+    )
     # Along a direction whose curvature may be rounding, Psi may reach 0 after all.
     is_straight, reach = shape.values == 0, norm(near / lengths)
     offset = jnp.abs(shape.level) + largest(jnp.where(is_straight, shape.half, 0)) * reach
-    may_touch = offset < largest(jnp.where(is_straight, blur, 0)) * reach**2
+    may_touch = offset < largest(jnp.where(is_straight, uncertainty, 0)) * reach**2
     may_touch &= shape.is_empty | (shape.is_parabolic & shape.is_semidefinite)
-    # An apex that may be none is left where rounding hides it, so that it passes as feasible.
+    # If rounding leaves open whether this is a cone or a narrow hyperboloid, the origin is not
+    # moved to the centre. The terms of Psi then stay large enough for the apex to pass as feasible.
     is_apex = ~shape.is_parabolic & ((shape.level == 0) | ~shape.is_semidefinite)
     moves = jnp.any(shape.origin != 0) & ~(may_touch | (is_apex & shape.may_be_singular))
     is_everywhere = form.traits.is_solid & jnp.all(shape.values <= 0) & (shape.level <= 0)
@@ -69,7 +72,7 @@ def _shape_of(analysis: Analysis, near: Array) -> _Shape:
         origin=jnp.where(moves, shape.origin * lengths, 0),
         half=jnp.where(moves, basis.unrotate(shape.half) / lengths / normalizer, form.half),
         constant=jnp.where(moves, shape.constant / normalizer, form.constant),
-        least=jnp.min(shape.values - blur) / normalizer / lengths / lengths,
-        greatest=jnp.max(shape.values + blur) / normalizer / lengths / lengths,
+        least=jnp.min(shape.values - uncertainty) / normalizer / lengths / lengths,
+        greatest=jnp.max(shape.values + uncertainty) / normalizer / lengths / lengths,
         is_empty=shape.is_empty & ~(may_touch | is_everywhere),
     )

@@ -28,7 +28,8 @@ TRIES = (_Try(1 / 8), *PLAIN_TRIES, _Try(1 / 3), _Try(1 / 48), _Try(shrinks=True
 
 class _Tries(NamedTuple):
     least: Array
-    number: Array  # Try -1 has the polar planes of the sheets in place of their quadrics.
+    # Counts the tries. In try -1, the polar planes of the sheets replace their quadrics.
+    number: Array
 
 
 def bound(
@@ -85,7 +86,10 @@ def bound(
 
 
 def _convexifying_factor(problem: Problem, candidate: kkt.Candidate, extremes: Array) -> Array:
-    """It leaves about as much curvature as was missing, which is near the best for a bound."""
+    """A factor below 1 on the multipliers that makes the Lagrangian convex.
+
+    It leaves about as much curvature to spare as was missing, which gives nearly the best bound.
+    """
     bendings = jnp.min(problem.block_multipliers(candidate.multipliers)[None] * extremes, axis=0)
     concavity = -problem.blocks.layout.fold(bendings)
     ratio = jnp.maximum(jnp.max(divide(concavity, problem.objective.least_curvature())), 1)

@@ -1,16 +1,18 @@
 """Sums of one parabola for each coordinate, whose least value on a cell is explicit.
 
-The arrays hold many cells along their last axis, which XLA vectorizes; before it come the
-coordinates. A side without a bound is the largest float, so that no product is NaN.
+The arrays of `Parabolas` hold many cells along their last axis, which XLA vectorizes; before that
+come the coordinates. A side without a bound is the largest float, so that no product is NaN.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxquad._batching.control import stored
-from jaxquad._numerics import epsilon
+from jaxquad._numerics import divide, epsilon
+from jaxquad._tolerances import rounding
 
 
 class Parabolas(NamedTuple):
@@ -71,3 +73,26 @@ class Parabolas(NamedTuple):
 def total(terms: Array) -> Array:
     """The sum over the coordinates."""
     return jnp.sum(terms, axis=-2, keepdims=True)
+
+
+@jax.jit
+def least_of_parabolas(
+    slope: Array, noise: Array, curvature: Array, low: Array, high: Array
+) -> Array:
+    """The least sum of `slope t - noise |t| + curvature t**2 / 2` with each `t` in its interval.
+
+    This is for a single box, whose sides may be infinite, and whose slopes are off by `noise`.
+    """
+
+    def at(t: Array) -> Array:
+        t_finite = jnp.where(jnp.isfinite(t), t, 0)
+        value = t_finite * (slope + curvature * t_finite / 2) - noise * jnp.abs(t_finite)
+        rises = (curvature > 0) | ((curvature == 0) & (slope * jnp.sign(t) >= noise))
+        return jnp.where(jnp.isfinite(t), value, jnp.where(rises, jnp.inf, -jnp.inf))
+
+    vertex = -divide(slope + jnp.where(slope < 0, -noise, noise), curvature)
+    mirrored = -divide(slope - jnp.where(slope < 0, -noise, noise), curvature)
+    inner = jnp.minimum(at(jnp.clip(vertex, low, high)), at(jnp.clip(mirrored, low, high)))
+    least = jnp.minimum(jnp.minimum(at(low), at(high)), inner)
+    total = jnp.sum(least) - rounding(slope) * jnp.sum(jnp.abs(least))
+    return jnp.where(jnp.isnan(total), -jnp.inf, total)

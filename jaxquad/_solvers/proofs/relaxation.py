@@ -28,8 +28,9 @@ STEPS = 6
 HORIZON, REACH = 2.0**24, 4
 # Beside its curvature, a constraint's slope counts this much in the choice of a cut.
 SLOPE_SHARE = 0.25
-# A model is exact at its base, which lies this share of the way from the middle of the cell to
-# the parent's lowest point. All the way, it would be too poor on the far side.
+# A cell's model is exact at one point, its base. That lies this share of the way from the middle of
+# the cell to the parent's lowest point. At that point itself, the model would be too poor on the
+# far side of the cell.
 LEAN = 0.5
 
 
@@ -45,7 +46,7 @@ class Cells(NamedTuple):
 
 
 class Goal(NamedTuple):
-    """What the cells are held against."""
+    """What all cells of one stage are bounded with."""
 
     anchored: Anchored
     extremes: Array  # See `Geometry`.
@@ -78,8 +79,8 @@ def relax(problem: Problem, goal: Goal, cells: Cells) -> Cells:
     model = underestimates.of(problem, goal.anchored, goal.extremes, goal.slack, shapes)
     multipliers = _ascend(problem, model, cells.multipliers[:, None], *inner)
 
-    # The Lagrangians of the cell and of the best point, and the first without the objective.
-    # No point of use makes one of them positive.
+    # The Lagrangians of the cell and of the best point, and the first without the objective. None
+    # of them is positive at a feasible point below the cutoff.
     kinds = np.arange(3)[:, None, None]
     each = jnp.where(
         kinds[..., None] == 1, goal.multipliers[None, :, None, None], multipliers[None]
@@ -90,16 +91,15 @@ def relax(problem: Problem, goal: Goal, cells: Cells) -> Cells:
     sums = stored(Parabolas(*(jnp.where(kinds < 2, a[None], 0) + b.sum(axis=1) for a, b in parts)))
     least, is_useless, low, high = _narrow(sums, (kinds == 2) | (goal.cutoff < jnp.inf), low, high)
     if len(multipliers) > 1:
-        # Nor either side of a single constraint.
+        # The same holds for the lower model of each constraint, and for minus the upper model of an
+        # equality.
         is_below = np.arange(2)[:, None, None, None] == 0
         sides = select(is_below, *jax.tree.map(lambda a: a[None], (model.below, -model.above)))
         is_valid = is_below | ~problem.is_inequality[None, :, None, None]
         _, is_missed, first, last = _narrow(sides, is_valid, shapes.low, shapes.high)
-        is_useless, low, high = (
-            is_useless | is_missed,
-            jnp.fmax(low, first),
-            jnp.fmin(high, last),
-        )
+        is_useless = is_useless | is_missed
+        low = jnp.fmax(low, first)
+        high = jnp.fmin(high, last)
 
     lower = jnp.fmax(cells.lower, base + low - eps * (jnp.abs(base) + 4 * jnp.abs(low)))
     upper = jnp.fmin(cells.upper, base + high + eps * (jnp.abs(base) + 4 * jnp.abs(high)))
@@ -125,7 +125,7 @@ def relax(problem: Problem, goal: Goal, cells: Cells) -> Cells:
 def _narrow(
     functions: Parabolas, is_valid: Array | np.ndarray, low: Array, high: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """Their least values, whether a valid one is positive throughout, and where none need be."""
+    """The least value of each function; whether one rules out the cell; and the narrowed box."""
     axes = tuple(range(functions.slope.ndim - 2))
     least, lows, highs = functions.narrow(jnp.expand_dims(low, axes), jnp.expand_dims(high, axes))
     return (
@@ -157,7 +157,7 @@ def _ascend(problem: Problem, model: Model, multipliers: Array, low: Array, high
         strides = jnp.sign(slopes) * divide(unit[None], swings)
         is_chosen, rest = jnp.ones_like(state.is_latest), model.objective
         if count > 1:
-            # A multiplier that must shrink can gain no more than its own worth.
+            # A multiplier that must shrink stops at 0, which limits what it can gain.
             worth = jnp.where(slopes * multipliers < 0, -slopes * multipliers, jnp.inf)
             gains = jnp.where(state.is_latest, 0, jnp.fmin(slopes * strides, worth))
             is_chosen = np.arange(count)[:, None, None] == jnp.argmax(gains, axis=0)[None]

@@ -15,11 +15,10 @@ from jax import Array
 from jaxquad._numerics import divide, finite_or, largest, select, sqrt
 from jaxquad._problem.problem import Problem
 from jaxquad._problem.rows import DenseRows
-from jaxquad._problem.verdict import rounding
 from jaxquad._sets.classify import Analysis
-from jaxquad._sets.eigenbasis import rounding_level
 from jaxquad._sets.form import Form
 from jaxquad._solvers.local import kkt
+from jaxquad._tolerances import rounding, rounding_level
 
 
 class Sheets(NamedTuple):
@@ -166,7 +165,8 @@ def cut(
         form: Form, v: Array, axis: Array, sign: Array, overlap: Array
     ) -> tuple[Array, ...]:
         signed, overlap = form.times(sign[0]), overlap[0]
-        # The plane is valid for a point that is within the sheet beyond doubt: move it there.
+        # The plane is valid only for a point within the sheet, so the point moves in by its
+        # rounding error.
         margin = (
             rounding(v) * form.magnitude(v) + jnp.abs(jnp.sum(axis * form.apply(axis))) * overlap**2
         )

@@ -10,8 +10,8 @@ from jaxquad._batching.control import stored
 from jaxquad._numerics import divide, select
 from jaxquad._problem.anchoring import Anchored
 from jaxquad._problem.problem import Problem
-from jaxquad._problem.verdict import rounding
 from jaxquad._solvers.proofs.parabolas import Parabolas, total
+from jaxquad._tolerances import rounding
 
 
 class Shapes(NamedTuple):

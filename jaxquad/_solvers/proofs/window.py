@@ -2,33 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxquad._numerics import divide
 from jaxquad._problem.problem import Problem
-from jaxquad._problem.verdict import rounding
-
-
-@jax.jit
-def least_of_parabolas(
-    slope: Array, noise: Array, curvature: Array, low: Array, high: Array
-) -> Array:
-    """The least sum of `slope t - noise |t| + curvature t**2 / 2` with each `t` in its interval."""
-
-    def at(t: Array) -> Array:
-        t_finite = jnp.where(jnp.isfinite(t), t, 0)
-        value = t_finite * (slope + curvature * t_finite / 2) - noise * jnp.abs(t_finite)
-        rises = (curvature > 0) | ((curvature == 0) & (slope * jnp.sign(t) >= noise))
-        return jnp.where(jnp.isfinite(t), value, jnp.where(rises, jnp.inf, -jnp.inf))
-
-    vertex = -divide(slope + jnp.where(slope < 0, -noise, noise), curvature)
-    mirrored = -divide(slope - jnp.where(slope < 0, -noise, noise), curvature)
-    inner = jnp.minimum(at(jnp.clip(vertex, low, high)), at(jnp.clip(mirrored, low, high)))
-    least = jnp.minimum(jnp.minimum(at(low), at(high)), inner)
-    total = jnp.sum(least) - rounding(slope) * jnp.sum(jnp.abs(least))
-    return jnp.where(jnp.isnan(total), -jnp.inf, total)
+from jaxquad._solvers.proofs.parabolas import least_of_parabolas
+from jaxquad._tolerances import rounding
 
 
 def least_rise(problem: Problem) -> Array:
@@ -36,10 +16,8 @@ def least_rise(problem: Problem) -> Array:
     lowest, objective = problem.lowest(), problem.objective
     if not objective.is_cost:
         return jnp.zeros_like(lowest[0])
-    noise, moves = (
-        rounding(lowest) * objective.gradient_size(lowest),
-        (problem.lower - lowest, problem.upper - lowest),
-    )
+    noise = rounding(lowest) * objective.gradient_size(lowest)
+    moves = (problem.lower - lowest, problem.upper - lowest)
     return least_of_parabolas(
         objective.gradient(lowest), noise, objective.least_curvature(), *moves
     )

@@ -16,19 +16,19 @@ from jaxquad._problem.scaling import equilibrate
 from jaxquad._problem.whitening import keep_on_bounds
 from jaxquad._solvers.local import descent, interior_point, kkt, tangents
 from jaxquad._solvers.local.descent import Minimum
-from jaxquad._solvers.local.polish import without_specks
 from jaxquad._solvers.proofs import duality, geometry, incumbent
 from jaxquad._solvers.proofs.relaxation import Goal
 from jaxquad._solvers.proofs.window import Window, least_rise
 from jaxquad._solvers.search import pool, starts
 from jaxquad._solvers.search.convex_start import Beginning
 from jaxquad._solvers.search.pool import Pool
+from jaxquad._tolerances import flush_tiny
 
 # A stage has this many rounds of branching.
 ROUNDS = 4
 # The stages between descents grow by this factor, as a descent costs about as much as a stage.
 BACKOFF = 4
-# So many descents that fail count as one that ends at no better a point.
+# This many descents that fail use up as much patience as one that converges to no better a point.
 FAILURES = 4
 # The first barrier, as a share of the objective's range over the cell.
 BARRIER = 0.1
@@ -42,7 +42,7 @@ class State(NamedTuple):
     least: Array  # A bound on the objective's rise; infinite if the set is empty.
     stage: Array
     next_descent: Array  # Its stage.
-    setbacks: Array  # The descents in vain since no proof has been possible.
+    setbacks: Array  # Counts the descents that have found nothing better since the pool overflowed.
     is_done: Array
     steps: Array
 
@@ -69,7 +69,7 @@ class _Stage(NamedTuple):
     anchored: Anchored
     levels: _Levels
     window: Window
-    # Whether the pool has dropped a cell that may hold a better point, and cutting has been given up.
+    # Whether the pool has dropped a cell that may hold a better point, so that cutting is given up.
     has_overflowed: Array
 
 
@@ -126,7 +126,8 @@ def _stage(size: pool.Size, task: _Task, before: State) -> State:
 
 def _levels(problem: Problem, best: Minimum, tol: Array) -> _Levels:
     record = problem.objective.rise(problem.lowest(), best.point)
-    # The gap is tight beside what the box leaves open, and not only beside a far start's distance.
+    # For a start far outside the box, a gap relative to the distance would accept any point of the
+    # box. So the gap is also relative to the rise within the box.
     scale = jnp.minimum(record, jnp.abs(problem.objective.value(best.point)))
     allowed = jnp.where(best.is_feasible, verdict.allowed_gap(problem, best.point, scale, tol), 0)
     record = jnp.where(best.is_feasible, record, jnp.inf)
@@ -214,7 +215,7 @@ def _descend(task: _Task, state: State, max_steps: Array) -> Minimum:
     found = descent.finish(problem, estimate, tol, max_steps).unscaled(scaling)
 
     point, v = (
-        keep_on_bounds(without_specks(a) + origin, task.problem, a, centered)
+        keep_on_bounds(flush_tiny(a) + origin, task.problem, a, centered)
         for a in (found.point, found.witness.v)
     )
     return found._replace(point=point, witness=found.witness._replace(v=v))

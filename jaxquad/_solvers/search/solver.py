@@ -17,10 +17,10 @@ from jaxquad._problem.scaling import has_underflowed, normalize
 from jaxquad._solution import Status
 from jaxquad._solvers.derivative import with_derivative
 from jaxquad._solvers.local import active_set, cholesky, dual, kkt, restriction, tangents
-from jaxquad._solvers.local.polish import without_specks
 from jaxquad._solvers.proofs import certificate, duality
 from jaxquad._solvers.proofs.window import Window, least_rise
 from jaxquad._solvers.search import branch_and_bound, convex_start, pool
+from jaxquad._tolerances import flush_tiny
 
 # How many numbers the problems without cells that are searched together may work on. Those with
 # cells differ too much to wait for each other.
@@ -55,8 +55,8 @@ def solve(given: Problem, tol: Array, effort: Effort) -> Outcome:
         bound = sqrt(2 * least) / jnp.sqrt(scaling.objective) * scaling.lengths
     else:
         bound = least / scaling.objective * scaling.lengths * scaling.lengths
-    is_doubtful = is_lossy | result.has_converged
-    failure = jnp.where(is_doubtful, Status.ILL_CONDITIONED.value, Status.MAX_STEPS.value)
+    is_lost_to_rounding = is_lossy | result.has_converged
+    failure = jnp.where(is_lost_to_rounding, Status.ILL_CONDITIONED.value, Status.MAX_STEPS.value)
 
     # The multipliers of a failed solve may be huge, and must not reach a derivative.
     v, multipliers = finite_or(v, 0), jnp.where(result.has_converged, multipliers, 0)
@@ -115,7 +115,7 @@ def _stay(problem: Problem, tol: Array, max_steps: Array) -> kkt.Proposal:
 @jax.jit
 def _judge(problem: Problem, proposal: kkt.Proposal, tol: Array) -> Result:
     """What the fast path has settled."""
-    witness = proposal.witness._replace(v=without_specks(proposal.witness.v))
+    witness = proposal.witness._replace(v=flush_tiny(proposal.witness.v))
     candidate = jax.tree.map(lambda a: finite_or(a, 0), witness.admissible(problem))
     v, planes = candidate.v, tangents.at(problem, candidate, finite_or(proposal.duals, 0))
     is_stationary = kkt.error(problem, candidate, kkt.residuals(problem, candidate)) <= 4 * tol

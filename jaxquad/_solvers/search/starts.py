@@ -32,7 +32,8 @@ class Start(NamedTuple):
 
 def choose(problem: Problem, guess: Candidate, pool: Pool, stage: Array, has_point: Array) -> Start:
     """`guess` takes the place of the first start, unless it is NaN."""
-    # The lowest cells may crowd where the constraints only nearly meet, so other bounds get turns.
+    # The lowest cells may all lie where the constraints nearly meet but do not. So some stages
+    # start from a higher cell.
     share = jnp.where(stage % 4 == 1, (stage // 4).astype(pool.bounds.dtype) * GOLDEN % 1, 0)
     lowest, highest = jnp.min(pool.bounds), jnp.max(finite_or(pool.bounds, -jnp.inf))
     level = finite_or(lowest + share * (highest - lowest), 0)
@@ -60,7 +61,8 @@ def trust_radius(problem: Problem, v: Array, radius: Array) -> Array:
 def _is_on_flat(problem: Problem, middle: Array, radius: Array) -> Array:
     """The coordinates along which a cell has shrunk around a zero of a quadric's normal.
 
-    A descent would approach that by halves, and meanwhile leave the others unsettled.
+    A descent would only halve its distance to that zero in each step, and run out of steps before
+    the other coordinates converge.
     """
     blocks = problem.blocks
     is_level = jnp.abs(blocks.normals(middle)) < 2 * blocks.absolute().apply(radius)

@@ -17,7 +17,7 @@ class Body(NamedTuple):
 
     axes: Array
     shortest: Array  # At most its shortest semi-axis.
-    longest: Array  # At least its longest.
+    longest: Array  # At least its longest; infinite if its rotation is singular.
 
     @staticmethod
     def of(semi_axes: Array, rotation: Array | None) -> "Body":
@@ -34,6 +34,10 @@ class Body(NamedTuple):
         def inverted() -> tuple[Array, Array]:
             exact = jax.vmap(LU.of(given).solve)(jnp.eye(len(given), dtype=given.dtype))
             stretch = jnp.sqrt(jnp.sum(exact**2))
+            # A singular rotation gives an unbounded body. Its axes stay finite, for the gradients.
+            is_regular = stretch < 1 / epsilon(error.dtype)
+            exact = jnp.where(is_regular, exact, jnp.eye(len(given), dtype=given.dtype))
+            stretch = jnp.where(is_regular, stretch, jnp.inf)
             return jnp.where(is_skew, exact, inverse), jnp.where(is_skew, stretch, 1 + error)
 
         inverse, stretch = if_any(is_skew, inverted, (inverse, 1 + error))

@@ -8,8 +8,9 @@ from jax import Array, lax
 
 from jaxquad._batching.sharding import vary_alike
 from jaxquad._numerics import divide, finite_or, largest
-from jaxquad._sets.eigenbasis import decompose, rounding_level
+from jaxquad._sets.eigenbasis import decompose
 from jaxquad._solvers.separation.bodies import Body, Pair, dot
+from jaxquad._tolerances import rounding_level
 
 # A curvature of the gap within this many rounding errors of 0 is that of a tie.
 TIE_WIDTH = 4

@@ -15,13 +15,14 @@ from jaxquad._batching.control import loop
 from jaxquad._batching.staging import staged
 from jaxquad._batching.tiling import Tiles
 from jaxquad._native.calls import Native, Operation, RootSettings
-from jaxquad._numerics import default_tolerance, divide, epsilon, largest, norm, select
+from jaxquad._numerics import divide, epsilon, largest, norm, select
 from jaxquad._problem import verdict
 from jaxquad._sets import frame
-from jaxquad._sets.eigenbasis import Eigenbasis, rounding_level, standard_basis
+from jaxquad._sets.eigenbasis import Eigenbasis, standard_basis
 from jaxquad._sets.form import Form
 from jaxquad._solvers import exact
 from jaxquad._solvers.separation.bodies import Pair
+from jaxquad._tolerances import default_tolerance, rounding, rounding_level
 
 # About six steps of the secant method are usual. Where it fails, bisection may take these.
 MOST_CLIMBS = 64
@@ -43,9 +44,8 @@ def find(pair: Pair) -> Found:
     """No derivative passes through it. _native/separation.h takes the same steps."""
     x, (first, second) = pair.offset, pair[1:]
     tol = jnp.asarray(default_tolerance(x.dtype), x.dtype)
-    allowed = _Allowance(
-        *(AIM * verdict.allowed_excess(*a, tol) for a in ((1, 0), (0, pair.reach())))
-    )
+    relative = verdict.allowed_excess(1, 0, tol)
+    allowed = _Allowance(AIM * relative, AIM * verdict.allowed_excess(0, pair.reach(), tol))
     numbers = jnp.stack([*first[1:], *second[1:], *allowed, secular.small_step(0 * tol)])
     settings = RootSettings(False, False, *secular.step_limits(secular.MAX_STEPS, x.dtype))
     schedule = Native(Tiles(64 * len(x)), Operation.SEPARATION, 4, len(x), settings)
@@ -115,7 +115,7 @@ def _probe(pair: Pair, p: Array, q: Array) -> tuple[Array, Array]:
     ellipsoid = exact.prepare(Form.centered(axes.values**-2, -jnp.ones_like(p)))
     request = exact.Request(fields=frozenset(["distance", "normal"]))
     root = exact.find(ellipsoid, exact.Query(turned), request).root
-    noise = verdict.rounding(x) * (largest(x) + largest(axes.values))
+    noise = rounding(x) * (largest(x) + largest(axes.values))
     return axes.unrotate(root.normal), root.distance + noise
 
 
@@ -144,7 +144,7 @@ def _climb(pair: Pair, start: Array, is_wanted: Array) -> tuple[Array, Array]:
         following = jnp.where(
             (low < secant) & (secant < high), secant, jnp.sqrt(low) * jnp.sqrt(high)
         )
-        is_as_good = pair.gap(u) >= pair.gap(state.best) - verdict.rounding(u) * pair.reach()
+        is_as_good = pair.gap(u) >= pair.gap(state.best) - rounding(u) * pair.reach()
         has_stalled = (jnp.abs(miss) < eps**0.6 * p) & (2 * jnp.abs(miss) > jnp.abs(last_miss))
         is_done = (jnp.minimum(jnp.abs(miss), high - low) <= 4 * eps * p) | has_stalled
         best = jnp.where(is_as_good, u, state.best)
@@ -161,7 +161,7 @@ def _bound_by_balls(pair: Pair, u: Array) -> Array:
     farther apart than those. At a maximum this is tight, unless the overlap is deeper than both
     radii together."""
     radii = sum(body.shortest * (body.shortest / body.extent(u)) for body in pair[1:])
-    return norm(pair.link(u) + radii * u) - radii + verdict.rounding(u) * pair.reach()
+    return norm(pair.link(u) + radii * u) - radii + rounding(u) * pair.reach()
 
 
 class _Sweep(NamedTuple):
@@ -190,7 +190,7 @@ def _sweep(pair: Pair, allowed: _Allowance, start: Array, is_wanted: Array) -> t
         edge, width, is_rising = state.edge, state.width, state.legs == 2
         end = jnp.clip(jnp.where(is_rising, edge * (1 + width), edge / (1 + width)), low, high)
         u, bound = _probe(pair, edge, end)
-        noise = verdict.rounding(u) * pair.reach()
+        noise = rounding(u) * pair.reach()
         best = jnp.where(pair.gap(u) > pair.gap(state.best) + noise, u, state.best)
         is_cleared = bound <= pair.gap(best) + allowed.at(pair.gap(best))
         has_arrived = end == jnp.where(is_rising, high, low)

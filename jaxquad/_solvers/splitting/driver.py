@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxquad._batching.control import if_any, scan_while
 from jaxquad._batching.sharding import vary_alike
 from jaxquad._batching.tiling import differentiably_tiled
-from jaxquad._numerics import select, tolerance, unit_of, with_value
+from jaxquad._numerics import select, unit_of, with_value
 from jaxquad._problem.blocks import NO_BLOCKS
 from jaxquad._problem.outcome import Effort, Method, Outcome, joint_status
 from jaxquad._problem.problem import Problem
@@ -21,6 +21,7 @@ from jaxquad._solution import Status, first_failure, status_if
 from jaxquad._solvers import exact, quasi, route
 from jaxquad._solvers.splitting import stopping
 from jaxquad._solvers.splitting.restart import MAX_RESTARTS, reflect
+from jaxquad._tolerances import tolerance
 
 MAX_STEPS = 2000
 # A step counts as progress if it brings the gap below this fraction of the last such gap.
@@ -201,7 +202,7 @@ def _advance(method: Splitting, context: _Context, limit: int, state: _State) ->
     has_progressed = gap < PROGRESS * state.best_gap
     idle_steps = jnp.where(has_progressed, 0, state.idle_steps + 1)
     is_stuck = idle_steps >= method._patience
-    # A point that only rounding keeps from being feasible is no trap to get out of.
+    # No restart if only rounding keeps the point from being feasible.
     is_trapped = is_stuck & ~measure.is_near
     restarts = is_trapped & (state.restarts < MAX_RESTARTS) & method.restart
 

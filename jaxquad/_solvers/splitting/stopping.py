@@ -10,6 +10,7 @@ from jaxquad._batching.control import if_any
 from jaxquad._numerics import divide, epsilon, largest, norm
 from jaxquad._problem import verdict
 from jaxquad._problem.problem import Problem
+from jaxquad._tolerances import gap_tolerance
 
 
 class Measure(NamedTuple):
@@ -39,7 +40,7 @@ def _past_rounding(problem: Problem, v: Array, tol: Array) -> tuple[Array, Array
     blocks, (values, jacobian) = problem.blocks, problem.constraints(v)
     normals = jnp.where((problem.lower < v) & (v < problem.upper), jacobian.normals, 0)
     newton = v - blocks.spread(divide(values[: blocks.count], blocks.total(normals**2))) * normals
-    is_short = largest(newton - v) <= verdict.gap_tolerance(tol) * largest(v)
+    is_short = largest(newton - v) <= gap_tolerance(tol) * largest(v)
     # A constraint whose terms all vanish is met only by an exact 0.
     zeroed = jnp.where(jnp.abs(v) <= tol * largest(v), 0, v)
     tries = jax.vmap(problem.clip)(jnp.stack([v, zeroed, jnp.where(is_short, newton, v)]))
