@@ -41,6 +41,14 @@ OPERATIONS = {
         lambda x, q: jq.project(x, jq.Inside(jq.Quadric.sphere(q.b, 1.0)) & BOX),
         "explicit",
     ),
+    "cone": (
+        lambda x, q: jq.minimize(jq.Cone.circular(q.b, 0.7) & BOX, x, q.B).point,
+        "explicit shard_map",
+    ),
+    "separation": (
+        lambda x, q: jq.separation(jq.Quadric.sphere(x, 0.3), q.to_ellipsoid()).first_point,
+        "explicit shard_map",
+    ),
     "dispatch": (dispatch, "shard_map"),
     "splitting": (
         lambda x, q: (
@@ -86,7 +94,7 @@ def run(name, mode, x, quadric, devices):
 
     ahead, behind = (program(jax.device_put(x + h, rows), quadric)[0] for h in (1e-6, -1e-6))
     slope = (np.sin(ahead) - np.sin(behind)).reshape(len(x), -1).sum(axis=1) / 2e-6
-    assert np.mean(abs(slope - np.sum(np.asarray(dx), axis=1)) < 1e-4) > 0.9
+    np.testing.assert_allclose(slope, np.sum(np.asarray(dx), axis=1), atol=1e-4)
     return found
 
 

@@ -13,6 +13,8 @@ import jaxquad as jq
 # Flax comes last here and first in test_shipping.py: either order must do.
 from flax import serialization  # isort: skip
 
+CONE, BALL = jq.Cone.circular([0, 0, 1], 0.5), jq.Quadric.ellipsoid([0, 0, 0], 2)
+
 
 def objects(size):
     """Every kind of set and result. Two sizes give the same structure with other numbers."""
@@ -26,7 +28,10 @@ def objects(size):
         "product": jq.Product([sphere, jq.Inside(plain), sphere]) & jq.Box(0, size),
         "polytope": jq.Polytope(eye, v, lower=0),
         "system": jq.dispatch.System(p_min=0, p_max=v, cost_linear=1, B=eye, ramp_up=1),
+        "cones": jq.Cone(eye, v, v, size) & jq.Product([jq.Cone.circular(v, size)]),
         "solution": jq.solve([9.0, 0], sphere),
+        "minimum": jq.minimize(jq.Box(0, size), v),
+        "separation": jq.separation(sphere, jq.Polytope(v[None], 0)),
     }
 
 
@@ -38,6 +43,8 @@ def programs():
             lambda x, method: jq.project(x, jq.Quadric.sphere([0, 0, 0], 2), method=method),
             jq.DoubleNewton(),
         ),
+        "cone": (lambda x, cone: jq.minimize(cone, -x, np.eye(3)).point, CONE),
+        "body": (lambda x, body: jq.separation(body, jq.Quadric.sphere(x, 1)).distance, BALL),
         "identity": (lambda x, tree: tree, (objects(2.0), jq.DampedDouglasRachford(0.1))),
     }
 
@@ -63,6 +70,8 @@ def load(folder):
             call("solve", x, jq.Quadric(np.eye(3), 0, -4)).check().point, expected, 1e-5
         )
     assert_allclose(call("method", x, jq.DoubleNewton()), expected, 1e-5)
+    assert_allclose(call("cone", x, CONE), jq.project(x, CONE), atol=1e-4)
+    assert_allclose(call("body", x, BALL), np.linalg.norm(x, axis=1) - 3, atol=1e-5)
 
     original, template = objects(2.0), objects(3.0)
     passed, method = call("identity", x, programs()["identity"][1])

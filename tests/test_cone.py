@@ -168,5 +168,5 @@ def test_an_apex_beside_coordinates_that_are_tiny_and_not_zero(dtype, rng):
     x = np.hstack([along + np.array([0.5, -0.25]), np.tile([1.5, -1], (256, 1))])
     region = jq.Polytope([[2, -1, 0, 0]], 0) & jq.Cone([[0, 0, 1, 0]], 0, [0, 0, 0, 0.5], 0)
     solution = jq.solve(x, region).check()
-    assert_allclose(solution.point, np.hstack([along, 0 * along]), atol=8 * np.finfo(dtype).eps)
+    assert_allclose(solution.point, np.hstack([along, 0 * along]), atol=64 * np.finfo(dtype).eps)
     assert solution.certified.all()

@@ -58,7 +58,7 @@ def test_proofs_agree_with_brute_force_at_every_scale(dtype, rng):
         ).check()
         assert np.all(solution.lower_bound / unit <= best * (1 + slack / 100))
         assert_allclose(solution.distance / unit, best, rtol=slack, atol=1e-5)
-        assert np.mean(solution.certified) >= 0.9
+        assert solution.certified.all()
 
 
 @pytest.mark.parametrize("n", [6, 60])

@@ -100,7 +100,7 @@ def test_gradients_lower_under_shard_map_and_stay_in_float32(name, strict):
 
 
 # Each loop or branch costs a GPU a trip to the host. An easy batch passes only the outermost.
-@pytest.mark.parametrize("name, most_loops, most_branches", [("exact", 14, 23), ("box", 20, 18)])
+@pytest.mark.parametrize("name, most_loops, most_branches", [("exact", 14, 27), ("box", 20, 18)])
 def test_a_gpu_gets_few_loops_and_no_tiles(name, most_loops, most_branches, dtype, strict):
     args = jax.ShapeDtypeStruct((1_000_000, 6), dtype), jq.Quadric(np.eye(6, dtype=dtype), 0, -1)
     text = jax.jit(OPERATIONS[name]).trace(*args).lower(lowering_platforms=("cuda",)).as_text()

@@ -9,7 +9,14 @@ from tests.helpers import run_python
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "names", ["exact signed_distance solid quasi", "box", "convex separable", "splitting dispatch"]
+    "names",
+    [
+        "exact signed_distance solid quasi",
+        "box",
+        "convex separable",
+        "cone separation",
+        "splitting dispatch",
+    ],
 )
 def test_a_sharded_batch_stays_sharded(names):
     run_python("-m", "tests.sharding_checks", *names.split())

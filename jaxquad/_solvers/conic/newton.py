@@ -95,7 +95,9 @@ def _rows_of(group: Cones, stiffness: cones.Stiffness) -> Array:
     n, near, far, across = stiffness
     along = group.forces(cones.joined(jnp.zeros_like(near), n))
     if group.slope is None:
-        edges = [jnp.sqrt(jnp.maximum((near + far) / 2 - group.is_diagonal * across, 0)) * along]
+        edges = [
+            jnp.sqrt(jnp.maximum((near + far) / 2 - int(group.is_diagonal) * across, 0)) * along
+        ]
     else:
         edges = [
             jnp.sqrt(near / 2) * (group.slope - along),

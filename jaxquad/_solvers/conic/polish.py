@@ -115,9 +115,8 @@ def _step(task: Task, state: State) -> State:
     )
     is_over = state.has_objective & (is_settled | is_ray | is_lost)
     goes_on = is_ray | (is_settled & is_stiff & bool(program.cones))
-    last_step = jnp.where(
-        is_over, goes_on * (state.steps + 1 + STEPS_WITHOUT_OBJECTIVE), state.last_step
-    )
+    more = jnp.where(goes_on, state.steps + 1 + STEPS_WITHOUT_OBJECTIVE, 0)
+    last_step = jnp.where(is_over, more, state.last_step)
     has_objective = state.has_objective & ~is_over
 
     force = resisted - jnp.where(has_objective, program.objective.gradient(pairs.v), 0)
