@@ -3,11 +3,13 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n auto --dist loadfile
 WITHOUT_KERNEL := JAXQUAD_NATIVE=0 JAXQUAD_EXPECTED_BACKEND=jax
+LEFT_OUT := and not exhaustive
+LEFT_OUT_WITHOUT_KERNEL := and not slow
 KERNEL := $(wildcard jaxquad/_native/*.h jaxquad/_native/*.cc)
 # Where there is an NVIDIA GPU, the tests and the notebooks get a JAX that finds it.
 CUDA := $(if $(shell nvidia-smi --list-gpus 2> /dev/null | grep '^GPU'),$(VENV)/.cuda)
 
-.PHONY: demo test test-more test-slow test-without-kernel test-optimized test-as-shipped gpu-counts sanitize lint docs notebooks bench
+.PHONY: demo test test-more test-all test-slow test-without-kernel test-optimized test-as-shipped gpu-counts sanitize lint docs notebooks bench
 
 demo: $(VENV)/.core
 	$(BIN)/python examples/demo.py
@@ -18,18 +20,22 @@ test: $(VENV)/.dev $(CUDA)
 # The slow tests; some again without the compiled kernel; and some as XLA optimizes for users.
 test-more: test-slow test-as-shipped test-without-kernel test-optimized
 
+# Also what CI has no time for. It takes about an hour on two cores, with an empty cache.
+test-all:
+	$(MAKE) test test-more LEFT_OUT= LEFT_OUT_WITHOUT_KERNEL=
+
 test-slow: $(VENV)/.dev
-	$(PYTEST) -m "slow and not as_shipped" $(ARGS)
+	$(PYTEST) -m "slow and not as_shipped $(LEFT_OUT)" $(ARGS)
 
 # What users run: the kernel, with all of XLA's optimizations.
 test-as-shipped: $(VENV)/.dev
-	JAXQUAD_TEST_OPTIMIZED=1 $(PYTEST) -m as_shipped $(ARGS)
+	JAXQUAD_TEST_OPTIMIZED=1 $(PYTEST) -m "as_shipped $(LEFT_OUT)" $(ARGS)
 
 test-without-kernel: $(VENV)/.dev
-	$(WITHOUT_KERNEL) $(PYTEST) -m "both_paths and not optimized" $(ARGS)
+	$(WITHOUT_KERNEL) $(PYTEST) -m "both_paths and not optimized $(LEFT_OUT_WITHOUT_KERNEL)" $(ARGS)
 
 test-optimized: $(VENV)/.dev
-	$(WITHOUT_KERNEL) JAXQUAD_TEST_OPTIMIZED=1 $(PYTEST) --dist load -m optimized $(ARGS)
+	$(WITHOUT_KERNEL) JAXQUAD_TEST_OPTIMIZED=1 $(PYTEST) --dist load -m "optimized $(LEFT_OUT)" $(ARGS)
 
 # Compiles each kind of layer for an H100, which need not be there, and bounds what it would ask.
 gpu-counts: $(VENV)/.gpu-counts

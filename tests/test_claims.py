@@ -110,6 +110,7 @@ def test_weights_do_not_round_a_small_circle_far_away(dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_flat_block_at_a_corner_does_not_empty_a_product(rng):
     options = {"signs": (1, 0, -1), "rows": 2, "equalities": 1, "is_integer": True}
     with jax.enable_x64(False):

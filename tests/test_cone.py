@@ -83,6 +83,7 @@ def test_a_landing():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_landings_that_are_stated_with_quadrics(dtype, rng):
     problem = landing(20, rng.normal(size=(8, 6)) * (np.arange(8) > 0)[:, None] / 2)
     expected = jq.solve(np.zeros(60), problem.region()).check().distance

@@ -60,7 +60,8 @@ def test_bad_entries_harm_no_other(dtype, rng):
 def test_three_discs_in_a_box(dtype):
     discs = jq.All(ball([[-2.5, 0], [2.5, 0], [0, 3.5]], [[5], [2.6]]))
     solution = jq.solve([-6.66, -6.09], discs & jq.Box([-5, -2.5], [5, 2.5]))
-    assert_allclose(solution.point[0], [-2.4230851, -0.8736322], atol=1e-6)
+    accuracy = 1e-6 if dtype is np.float64 else 5e-6  # The default `tol` times the point's size.
+    assert_allclose(solution.point[0], [-2.4230851, -0.8736322], atol=accuracy)
     assert solution.certified[0] and solution.status[1] == jq.Status.EMPTY
     mu, y = solution.multiplier[0], solution.point[0]
     assert mu[0] == 0

@@ -41,6 +41,7 @@ def run_examples(name):
 
 
 @pytest.mark.parametrize("name", slow_but(["README.md"], [a.name for a in PAGES if examples(a)]))
+@pytest.mark.every_case
 def test_examples_print_what_their_comments_say(name):
     run_examples(name)
 

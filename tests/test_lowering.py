@@ -80,6 +80,7 @@ OPERATIONS = {
 
 
 @pytest.mark.parametrize("name", OPERATIONS)
+@pytest.mark.every_case
 def test_gradients_lower_under_shard_map_and_stay_in_float32(name, strict):
     mesh = AbstractMesh((2,), ("batch",))
 

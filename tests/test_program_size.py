@@ -54,6 +54,7 @@ MOST_OPERATIONS = {
 
 @pytest.mark.both_paths
 @pytest.mark.parametrize("name", MOST_OPERATIONS)
+@pytest.mark.every_case
 def test_a_layer_stays_small(name):
     assert operations(layers()[name]) <= MOST_OPERATIONS[name][library.widest_isa() is None]
 

@@ -16,6 +16,7 @@ from tests.helpers import ROOT, run_python
     sorted((ROOT / "tests" / "released").glob("program_*.py")),
     ids=lambda path: path.name,
 )
+@pytest.mark.every_case
 def test_a_released_program_runs_unchanged(program):
     assert "holds" in run_python(str(program))
 

@@ -11,9 +11,9 @@ from tests.helpers import run_python
 @pytest.mark.parametrize(
     "names",
     [
-        "exact signed_distance solid quasi",
+        "exact convex",
         "box",
-        "convex separable",
+        "signed_distance solid quasi separable",
         "cone separation",
         "splitting dispatch",
     ],

@@ -107,6 +107,7 @@ def test_more_steps_buy_more_proof(rng):
     assert np.all(few.lower_bound <= many.distance) and np.all(many.lower_bound <= few.distance)
 
 
+@pytest.mark.exhaustive
 def test_a_search_in_many_dimensions_spends_the_steps_that_it_is_given(rng):
     batch = stack([paper_instance(rng, 20, "hyperboloid", "outside") for _ in range(48)])
     usual, more = (jq.solve(batch.x, batch.region(), max_steps=a).check() for a in (None, 20_000))

@@ -24,6 +24,7 @@ class NewtonSystem {
     take_each(arena, n_, {&damping, &inverse_pivots_, &spare_});
     take_each(arena, program.entries, {&directions, &pushes_});
     linear = arena.take<V>(program.linear);
+    square_weights_ = arena.take<V>(program.square_count);
     cones = arena.take<ConeStiffness<V>>(program.count);
     triangle_ = arena.take<V>(n_ * n_);
     stack_ = arena.take<V>(height_ * n_);
@@ -81,8 +82,12 @@ class NewtonSystem {
   }
 
  private:
+  // A norm's square joins H only while it leaves H all but this many times its rounding.
+  static constexpr double kMostSquared = 1e4;
   const Program<V>& program_;
   const int64_t n_;
+  const bool is_dense_ = program_.has_metric || program_.square_count;
+  V* square_weights_;
   int64_t height_, used_;
   V *triangle_, *inverse_pivots_, *stack_, *spare_, *pushes_;
   Span* spans_;
@@ -99,7 +104,7 @@ class NewtonSystem {
 
   // A new row of zeros, from its entry `begin` on. A dense H will fill it to the last column.
   V* next_row(int64_t begin, int64_t end) {
-    spans_[used_] = {begin, program_.has_metric ? n_ : end};
+    spans_[used_] = {begin, is_dense_ ? n_ : end};
     V* row = stack_ + used_ * n_ + begin;
     clear(row, spans_[used_++].end - begin);
     return row;
@@ -110,6 +115,7 @@ class NewtonSystem {
     const V *n = directions + cone.head, *along = spare_;
     const int64_t width = cone.width, end = cone.start + width;
     program_.combine_tail(spare_, cone, n);
+    const Flag<V> is_squared = take_square(cone, own.across);
     if (cone.has_slope) {
       V *near = next_row(cone.start, end), *far = next_row(cone.start, end);
       const V a = sqrt(own.near / 2), b = sqrt(own.far / 2);
@@ -117,10 +123,12 @@ class NewtonSystem {
         near[i] = a * (rows->values[i] - along[i]), far[i] = b * (rows->values[i] + along[i]);
       }
     } else {
-      const V edge = (own.near + own.far) / 2 - (cone.is_diagonal ? own.across : V{});
+      const V edge =
+          (own.near + own.far) / 2 - where(flag<V>(cone.is_diagonal) | is_squared, own.across, 0);
       add(next_row(cone.start, end), sqrt(max(edge, 0)), along, width);
     }
-    const V root = sqrt(own.across);
+    if (!any(!is_squared)) return;
+    const V root = where(is_squared, 0, sqrt(own.across));
     for (int64_t r = 1; r < cone.size; ++r) {
       const V* values = rows[r].values;
       if (cone.is_diagonal) {
@@ -132,17 +140,33 @@ class NewtonSystem {
     }
   }
 
-  // Cholesky's factor of H with this diagonal.
+  // Where the norm is soft enough, its square times `across` is to take the place of its rows.
+  Flag<V> take_square(const Cone& cone, V across) {
+    if (cone.square < 0) return flag<V>(false);
+    const V* square = program_.squares + cone.square * n_ * n_;
+    Flag<V> is_soft = flag<V>(true);
+    for (int64_t i = 0; i < n_; ++i) {
+      is_soft &= across * square[i * n_ + i] <= kMostSquared * program_.diagonal[i];
+    }
+    square_weights_[cone.square] = where(is_soft, across, 0);
+    return is_soft;
+  }
+
+  // Cholesky's factor of H with this diagonal, and the squares that have been taken.
   void start_triangle(const V* diagonal) {
     for (int64_t i = 0; i < n_; ++i) {
       V* row = triangle_ + i * n_;
-      ends_[i] = program_.has_metric ? n_ : i + 1;
-      if (!program_.has_metric) {
+      ends_[i] = is_dense_ ? n_ : i + 1;
+      if (!is_dense_) {
         row[i] = sqrt(diagonal[i]);
         continue;
       }
-      copy(row + i, program_.metric + i * n_ + i, n_ - i);
+      program_.has_metric ? copy(row + i, program_.metric + i * n_ + i, n_ - i)
+                          : clear(row + i, n_ - i);
       row[i] = diagonal[i];
+      for (int64_t k = 0; k < program_.square_count; ++k) {
+        add(row + i, square_weights_[k], program_.squares + (k * n_ + i) * n_ + i, n_ - i);
+      }
       for (const V* above = triangle_; above < row; above += n_) {
         add(row + i, -above[i], above + i, n_ - i);
       }
@@ -152,7 +176,8 @@ class NewtonSystem {
     }
   }
 
-  // By their ends, and then by their beginnings. They are in order already, but for the first time.
+  // Sorts the rows by where they end, and then by where they begin. After the first call they are
+  // in order already.
   void sort_rows() {
     const auto precedes = [&](int64_t a, int64_t b) {
       const Span first = spans_[a], second = spans_[b];

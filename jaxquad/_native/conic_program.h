@@ -12,6 +12,7 @@ struct Cone {
   int64_t head, size;    // Its place in a vector of slacks.
   int64_t start, width;  // Its coordinates.
   bool is_diagonal, has_slope;
+  int64_t square;  // The index of its matrix among `Program::squares`, or -1 if it has none.
 };
 
 template <class V>
@@ -31,6 +32,9 @@ class Program {
   Flag<V>*is_equality, *is_inequality;
   Row* rows;
   Cone* cones;
+  // F'F for each norm on all coordinates with many rows F. To factorize F is several times slower.
+  V* squares;
+  int64_t square_count = 0;
 
   // Without memory in `arena`, nothing is written.
   Program(const Call& call, Arena& arena)
@@ -46,7 +50,9 @@ class Program {
       const int64_t* own = group(index);
       count += own[kCones], entries += own[kCones] * own[kHeight];
       values += own[kCones] * (own[kIsDiagonal] ? 1 : own[kHeight]) * own[kWidth];
+      if (is_squared(index)) square_count += own[kCones];
     }
+    squares = arena.take<V>(square_count * n * n);
     take_each(arena, n, {&x, &diagonal, &slope, &lower, &upper});
     take_each(arena, linear, {&is_equality, &is_inequality});
     metric = arena.take<V>(has_metric ? n * n : 0);
@@ -97,9 +103,13 @@ class Program {
       const auto factors = source(first + kFactors), heads = source(first + kSlopes);
       const auto own_offsets = source(first + kOffsets);
       for (int64_t member = 0; member < group(index)[kCones]; ++member) {
-        next = load_cone(*cone++, member, factors, heads, own_offsets, next);
+        next = load_cone(*cone, member, factors, heads, own_offsets, next);
+        const bool is_shared = call_.operands[first + kFactors].layout == Operand::kShared;
+        if (cone->square >= 0 && !(is_shared && has_loaded_)) set_square(*cone);
+        ++cone;
       }
     }
+    has_loaded_ = true;
   }
 
   // `out = M v`.
@@ -191,15 +201,43 @@ class Program {
  private:
   const Call& call_;
   V* values_;
+  bool has_loaded_ = false;
+
+  bool has_slope(int64_t index) const {
+    return call_.operands[kConeGroups + index * kConeOperands + kSlopes].width;
+  }
+
+  // A cost has too little curvature of its own to stand beside a square.
+  bool is_squared(int64_t index) const {
+    const int64_t* own = group(index);
+    return !is_cost && !has_slope(index) && !own[kIsDiagonal] && own[kWidth] == n &&
+           2 * own[kHeight] > n;
+  }
+
+  // Only its upper triangle.
+  void set_square(const Cone& cone) {
+    for (int64_t i = 0; i < n; ++i) {
+      V* out = squares + (cone.square * n + i) * n + i;
+      clear(out, n - i);
+      for (const Row* row = rows + cone.head + 1; row < rows + cone.head + cone.size; ++row) {
+        add(out, row->values[i], row->values + i, n - i);
+      }
+    }
+  }
 
   void place_cones() {
     const int64_t* starts = group(groups());
     Cone* cone = cones;
-    for (int64_t index = 0, head = linear; index < groups(); ++index) {
+    for (int64_t index = 0, head = linear, square = 0; index < groups(); ++index) {
       const int64_t* own = group(index);
-      const bool has_slope = call_.operands[kConeGroups + index * kConeOperands + kSlopes].width;
       for (int64_t member = 0; member < own[kCones]; ++member, head += own[kHeight]) {
-        *cone++ = {head, own[kHeight], *starts++, own[kWidth], own[kIsDiagonal] != 0, has_slope};
+        *cone++ = {head,
+                   own[kHeight],
+                   *starts++,
+                   own[kWidth],
+                   own[kIsDiagonal] != 0,
+                   has_slope(index),
+                   is_squared(index) ? square++ : -1};
       }
     }
   }

@@ -87,7 +87,7 @@ class Units {
     return where(length > 0, length, 1);
   }
 
-  // An answer may be 0, and so have no size of its own.
+  // The least length that tolerances are relative to, since the answer itself may be 0.
   V least_length(V length) const { return where(extent > 0, min(length, extent), length); }
 
  private:
@@ -198,7 +198,8 @@ class Gauge {
     return result / length;
   }
 
-  // With this, the strongest force moves each constraint by that `share` of the length.
+  // Sets the compliances for which the strongest force moves each constraint by that `share` of the
+  // length.
   void set_compliance(V* out, V share, const V* lengths) const {
     const V factor = share * length / force;
     for (int64_t c = 0; c < program_.linear + program_.count; ++c) {
@@ -206,7 +207,7 @@ class Gauge {
     }
   }
 
-  // With this, a move by the length takes that `share` of the strongest force.
+  // Sets the curvatures for which a move by the length takes that `share` of the strongest force.
   void set_curvature(V* out, V share) const {
     const V factor = share * force / length;
     for (int64_t i = 0; i < program_.n; ++i) {

@@ -73,20 +73,24 @@ class DualMethod {
   static constexpr double kLongestStretch = 100;
   // After so many, a point that is only just within the tolerance will do.
   static constexpr int32_t kUsualSteps = 10;
-  // A step that leaves this share of the violation is taken as it is.
+  // A step that leaves at most this share of the violation is taken whole, without a line search.
   static constexpr double kQuick = 0.1;
   static constexpr int kMostWholeSteps = 10;
-  // Factors this far from the multipliers are kept, where a new one costs as much as several steps.
+  // A large problem reuses its factorization while the multipliers have changed its curvature by
+  // less than this share. A new one would cost as much as several steps.
   static constexpr double kStale = 0.01;
   static constexpr int kFewCoordinates = 24;
   // With the quadrics this many times as stiff as the objective, a few passes reach their minimum.
   static constexpr int kLimitPasses = 4;
   static constexpr double kStiff = 1e6;
-  // With their terms this many times the objective's, the tolerance leaves the point loose.
+  // If the quadrics' terms, times their multipliers, exceed the objective's by this factor, meeting
+  // the tolerance no longer pins the point down.
   static constexpr double kLoose = 100;
-  // With their conflict this many times the objective, they may not meet at all.
+  // If their violations, times their multipliers, exceed the objective by this factor, the set may
+  // be empty.
   static constexpr double kHopeless = 1e5;
-  // A surface's tangent plane may miss the box although the surface does not.
+  // How often the linearized problem may be infeasible before the method gives up. A surface's
+  // tangent plane may miss the box although the surface does not.
   static constexpr int kMostMisses = 3;
 
   // What is known of Newton's step.

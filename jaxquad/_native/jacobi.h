@@ -1,5 +1,5 @@
-// The eigenbases of many small matrices, by Jacobi's rotations. LAPACK spends longer on calling
-// itself than on a 3-by-3 matrix. The entries must be at most about 1.
+// The eigenbases of many small matrices, by Jacobi's rotations. For a 3-by-3 matrix, the overhead
+// of a call to LAPACK exceeds the work. The entries must be at most about 1.
 #pragma once
 
 #include "lanes.h"
@@ -18,7 +18,8 @@ Mask<T> annihilate(Lanes<T>* a, Lanes<T>* vectors, int64_t n, int64_t p, int64_t
   using V = Lanes<T>;
   V &first = a[p * n + p], &second = a[q * n + q];
   const V entry = a[p * n + q], gap = second - first;
-  // Beside its own diagonal, and not the largest, so that small eigenvalues keep their digits.
+  // An entry is compared with the diagonal of its own row and column, and not with the largest
+  // entry, so that small eigenvalues keep their digits.
   const V excess = entry * (2 / Limits<T>::kEps);
   const Mask<T> matters =
       (excess * excess > abs(first * second)) & (abs(entry) > Limits<T>::kSqrtTiny);

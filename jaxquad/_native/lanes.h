@@ -166,7 +166,8 @@ JAXQUAD_INLINE Lanes<T> sqrt(Lanes<T> a) {
 template <class T>
 JAXQUAD_INLINE Lanes<T> reciprocal(const Lanes<T>& a) {
 #if defined(__AVX512F__)
-  // The divider takes 16 cycles, and would set the pace. An estimate and its series take 4.
+  // A division takes 16 cycles, and would be the bottleneck. An estimate of the reciprocal, refined
+  // by its series, takes 4.
   if constexpr (sizeof(T) == 8) {
     const auto estimate = [&]() __attribute__((always_inline)) {
       JAXQUAD_RETURN_EACH(Lanes<T>, _mm512_maskz_rcp14_pd(-1, a.registers[k]));
@@ -274,12 +275,12 @@ struct Group {
 
   template <class Number = T, class V>
   JAXQUAD_INLINE void store(const Operand& operand, int64_t width, const V* from) const {
-    if (operand.width == 0) return;  // Nobody reads this result.
+    if (operand.width == 0) return;  // A result that the caller does not read has no room.
     Number* __restrict to = static_cast<Number*>(operand.data) + first * width;
     const auto copy = [&](int64_t lane, int64_t j) {
       to[lane * width + j] = static_cast<Number>(from[j][lane]);
     };
-    // The first has a constant length.
+    // The first branch has a constant length, which the compiler unrolls.
     count == kLanes<T> ? in_blocks(kLanes<T>, width, copy) : in_blocks(count, width, copy);
   }
 };

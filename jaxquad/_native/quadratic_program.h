@@ -73,8 +73,8 @@ class QuadraticProgram {
     return kFailed;
   }
 
-  // Gives the rows the last digits of their own terms. Where those all vanish, that takes exact
-  // zeros.
+  // Refines the point until each row holds to the rounding of its own terms. If those all vanish,
+  // coordinates are set to exactly 0.
   void polish() {
     for (int pass = 0;; ++pass) {
       for (int64_t i = 0; i < problem_.n; ++i) {
@@ -110,7 +110,7 @@ class QuadraticProgram {
     for (int64_t j = set.size - 1; j >= 0; --j) {
       set.members[j].multiplier = -set.shares[j];
       set.add_normal(residual_, set.members[j].multiplier, set.members[j]);
-      // The refinement must not lean on a member that plays no part.
+      // A member whose multiplier is only rounding must not enter the refinement.
       if (set.shares[j] == 0) set.remove(j);
     }
     space_.clear(excesses_);
@@ -137,7 +137,8 @@ class QuadraticProgram {
   }
 
   // Sets the coordinates of a row to 0 that are only rounding, and returns whether there were any.
-  // Where the whole answer is 0, only the start has a size; that counts once the steps are `late`.
+  // If the whole answer is 0, it gives no scale. So once the steps are `late`, the starting point's
+  // size is used too.
   bool snap(const double* row, bool late) {
     double largest = 0;
     for (int64_t i = 0; i < problem_.n; ++i) {

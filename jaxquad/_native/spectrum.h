@@ -86,7 +86,8 @@ void for_each_group(const Call& call, int64_t begin, int64_t end, void* memory, 
   for (Group<T> group{begin, 0}; (group.first += group.count) < end;) {
     group.count = end - group.first < kLanes<T> ? end - group.first : kLanes<T>;
     const int64_t sharers = group.sharers(table);
-    // Idle lanes cost less than a copy of the quadric in each, or long rotations lane by lane.
+    // A group ends where its quadric does. The idle lanes cost less than copying a quadric into
+    // each lane, or than rotating lane by lane.
     const bool is_long = table.width > width && call.n >= kLong && sharers >= kRegisters;
     if (is_long || has_long_runs) group.count = sharers;
     if (sharers == group.count) {

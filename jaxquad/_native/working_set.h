@@ -118,7 +118,7 @@ class WorkingSet {
   // Normals that differ only by `rounding` in each entry count as dependent.
   bool expand(Member& candidate, double rounding) {
     const int64_t n = problem_.n;
-    const Member own = candidate;  // A copy, which no store can change.
+    const Member own = candidate;  // With a copy, the compiler knows that no store changes it.
     if (is_bound(own)) {
       for (int64_t i = 0; i < n; ++i) image_[i] = own.sign * column(i)[own.index];
     } else {
