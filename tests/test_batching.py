@@ -93,3 +93,11 @@ def test_program_size_does_not_grow_with_equal_blocks():
         return jax.jit(jq.project).lower(np.ones(2 * count), region).as_text().count("\n")
 
     assert size(200) <= 1.05 * size(3)
+
+
+@pytest.mark.slow
+def test_a_large_batch_reserves_little_memory_for_a_check():
+    x, quadric = jax.ShapeDtypeStruct((10**7, 3), np.float64), jq.Quadric(np.eye(3) + 0.1, 0.1, -1)
+    with jax.default_device(jax.devices("cpu")[0]):
+        memory = jax.jit(jq.project).lower(x, quadric).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 0.25 * memory.output_size_in_bytes

@@ -167,9 +167,8 @@ class NewtonSystem {
       for (int64_t k = 0; k < program_.square_count; ++k) {
         add(row + i, square_weights_[k], program_.squares + (k * n_ + i) * n_ + i, n_ - i);
       }
-      for (const V* above = triangle_; above < row; above += n_) {
-        add(row + i, -above[i], above + i, n_ - i);
-      }
+      const auto above = [&](int64_t k) { return triangle_ + k * n_ + i; };
+      add_each(row + i, i, [&](int64_t k) { return -*above(k); }, above, n_ - i);
       const V pivot = sqrt(max(row[i], kEps * diagonal[i])), inverse = 1 / pivot;
       for (int64_t k = i + 1; k < n_; ++k) row[k] *= inverse;
       row[i] = pivot;
@@ -205,21 +204,17 @@ class NewtonSystem {
       ends_[i] = end;
       V square = *row * *row;
       clear(weights, rest);
-      for (int64_t k = 0; k < joined; ++k) {
-        const V* own = stack_ + members[k] * n_ + i;
-        square += *own * *own;
-        add(weights, *own, own + 1, rest);
-      }
+      const auto first_of = [&](int64_t k) { return stack_[members[k] * n_ + i]; };
+      const auto rest_of = [&](int64_t k) { return stack_ + members[k] * n_ + i + 1; };
+      for (int64_t k = 0; k < joined; ++k) square += first_of(k) * first_of(k);
+      add_each(weights, joined, first_of, rest_of, rest);
       const V pivot = sqrt(square), first = *row + pivot, factor = 1 / (pivot * first);
       for (int64_t c = 0; c < rest; ++c) {
         weights[c] = (weights[c] + first * row[c + 1]) * factor;
         row[c + 1] = first * weights[c] - row[c + 1];
       }
       *row = pivot;
-      for (int64_t k = 0; k < joined; ++k) {
-        V* own = stack_ + members[k] * n_ + i;
-        add(own + 1, -*own, weights, rest);
-      }
+      for (int64_t k = 0; k < joined; ++k) add(rest_of(k), -first_of(k), weights, rest);
     }
   }
 };

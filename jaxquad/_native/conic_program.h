@@ -219,9 +219,8 @@ class Program {
     for (int64_t i = 0; i < n; ++i) {
       V* out = squares + (cone.square * n + i) * n + i;
       clear(out, n - i);
-      for (const Row* row = rows + cone.head + 1; row < rows + cone.head + cone.size; ++row) {
-        add(out, row->values[i], row->values + i, n - i);
-      }
+      const auto row = [&](int64_t r) { return rows[cone.head + 1 + r].values + i; };
+      add_each(out, cone.size - 1, [&](int64_t r) { return *row(r); }, row, n - i);
     }
   }
 

@@ -105,6 +105,18 @@ template <class V>
 JAXQUAD_INLINE void add(V* __restrict out, V factor, const V* __restrict a, int64_t count) {
   for (int64_t i = 0; i < count; ++i) out[i] += factor * a[i];
 }
+// `add` of `rows` vectors, each from `row(k)` and times `factor(k)`. Four at a time share a store.
+template <class V, class Factor, class Row>
+JAXQUAD_INLINE void add_each(V* __restrict out, int64_t rows, Factor factor, Row row,
+                             int64_t count) {
+  int64_t k = 0;
+  for (; k + 4 <= rows; k += 4) {
+    const V p = factor(k), q = factor(k + 1), r = factor(k + 2), s = factor(k + 3);
+    const V *a = row(k), *b = row(k + 1), *c = row(k + 2), *d = row(k + 3);
+    for (int64_t i = 0; i < count; ++i) out[i] = out[i] + p * a[i] + q * b[i] + r * c[i] + s * d[i];
+  }
+  for (; k < rows; ++k) add(out, factor(k), row(k), count);
+}
 template <class V>
 JAXQUAD_INLINE void copy(V* __restrict out, const V* __restrict a, int64_t count) {
   for (int64_t i = 0; i < count; ++i) out[i] = a[i];

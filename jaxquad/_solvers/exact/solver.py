@@ -13,6 +13,7 @@ from jaxquad._algebra.secular import Root, Spectrum
 from jaxquad._batching.control import any_in_batch
 from jaxquad._batching.gathering import where_needed
 from jaxquad._batching.sharding import vary_alike
+from jaxquad._batching.tiling import tiled
 from jaxquad._numerics import finite_or
 from jaxquad._solution import Status, first_failure, status_if
 from jaxquad._solvers.exact.checking import Answer, check
@@ -68,26 +69,29 @@ def find_by(
     """`find` with any method for the root. No derivative passes through the answer."""
     quadric, query = lax.stop_gradient((quadric, query))
 
-    def unchecked(request: Request) -> Answer:
+    def unchecked(quadric: Prepared, query: Query, request: Request = request) -> Answer:
         root = _root(root_finder, quadric, query, request)
         return Answer(root, status_if(~root.converged, if_unconverged), jnp.zeros_like(root.slack))
 
-    def checked() -> Answer:
+    def checked(quadric: Prepared, query: Query) -> Answer:
         n, function = len(query.x), functools.partial(_checked, request, needs_proof)
         # The points of a chunk may share factorizations, which cost as much as n of them.
         in_chunks = where_needed(function, max(CHECKED_NUMBERS // n, 4 * n))
-        return in_chunks(quadric.needs_check, unchecked(request.with_every_field()), quadric, query)
+        answer = unchecked(quadric, query, request.with_every_field())
+        return in_chunks(quadric.needs_check, answer, quadric, query)
 
     if quadric.needs_check is None:
-        answer = unchecked(request)
+        answer = unchecked(quadric, query)
     elif quadric.objective is not None and quadric.objective.metric is not None:
-        answer = checked()
+        answer = checked(quadric, query)
     else:
         # Without the branch, XLA would lift work out of a loop that never runs. And each side finds
-        # the root itself, so that XLA neither copies it nor keeps what only the check reads.
-        is_needed = any_in_batch(quadric.needs_check)
+        # the root itself, so that XLA neither copies it nor keeps what only the check reads. XLA
+        # reserves memory for a branch that does not run, too, so the check goes in tiles.
         answer = lax.cond(
-            is_needed, checked, lambda: vary_alike(unchecked(request), quadric, query)
+            any_in_batch(quadric.needs_check),
+            lambda: vary_alike(tiled(checked)(quadric, query), quadric, query),
+            lambda: vary_alike(unchecked(quadric, query), quadric, query),
         )
     return answer._replace(status=first_failure(quadric.status, answer.status))
 
