@@ -30,7 +30,8 @@ def objects(size):
         "system": jq.dispatch.System(p_min=0, p_max=v, cost_linear=1, B=eye, ramp_up=1),
         "cones": jq.Cone(eye, v, v, size) & jq.Product([jq.Cone.circular(v, size)]),
         "solution": jq.solve([9.0, 0], sphere),
-        "minimum": jq.minimize(jq.Box(0, size), v),
+        # Orbax refuses an empty array, so this has a multiplier of each kind.
+        "minimum": jq.minimize(jq.Inside(sphere) & jq.Polytope(eye, 9, A=eye[:1], b=size), v),
         "separation": jq.separation(sphere, jq.Polytope(v[None], 0)),
     }
 
