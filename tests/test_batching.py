@@ -1,5 +1,7 @@
 """Broadcasting, `vmap`, dtypes and tracing."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -96,6 +98,10 @@ def test_program_size_does_not_grow_with_equal_blocks():
 
 
 @pytest.mark.slow
+@pytest.mark.as_shipped
+@pytest.mark.skipif(
+    not os.environ.get("JAXQUAD_TEST_OPTIMIZED"), reason="XLA must drop unused results"
+)
 def test_a_large_batch_reserves_little_memory_for_a_check():
     x, quadric = jax.ShapeDtypeStruct((10**7, 3), np.float64), jq.Quadric(np.eye(3) + 0.1, 0.1, -1)
     with jax.default_device(jax.devices("cpu")[0]):
