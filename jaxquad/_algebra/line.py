@@ -63,7 +63,10 @@ def _sign(b: Array) -> Array:
 
 
 def _smaller_root(a: Array, b: Array, c: Array, side: Array) -> tuple[Array, Array]:
-    """And whether it exists. This form does not divide by `a`, which is 0 along an asymptote."""
+    """The root of `a t^2 + 2 b t + c` that `side` picks, and whether it exists.
+
+    This formula does not divide by `a`, which is 0 along an asymptote.
+    """
     discriminant = b * b - a * c
     denominator = b + side * sqrt(discriminant)
     return -divide(c, denominator), (discriminant >= 0) & (denominator != 0)

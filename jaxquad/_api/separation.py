@@ -103,7 +103,10 @@ def _semi_axes(quadric: Round, is_valid: Array) -> Array:
 
 
 def _unit_for(size: Array) -> Array:
-    """For a point, it is the least radius that a sphere may have."""
+    """The unit of length for a body of this size.
+
+    A point has size 0, so the size is raised to the least radius that a sphere may have.
+    """
     return unit_of(jnp.maximum(size, float(jnp.finfo(size.dtype).tiny) ** 0.5))
 
 

@@ -157,7 +157,10 @@ class Form(NamedTuple):
         return Form(matrix, half, constant, gain, traits=self.traits)
 
     def terms(self, v: Array) -> tuple[Array, Array]:
-        """The size of the terms of `evaluate(v)`. Errors relative to it need no unit."""
+        """The size of the terms of `evaluate(v)`.
+
+        An error divided by this size is the same in whatever units the user works.
+        """
         z, sizes = self.offset(v), self.absolute()
         if self.head is not None and self.norm is not None:
             z = jnp.abs(z) + (0 if self.center is None else jnp.abs(v))
