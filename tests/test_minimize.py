@@ -28,7 +28,7 @@ def test_degenerate_minima_in_mixed_units(kind, dtype, rng):
     problem, tol = planted(rng, kind, dtype), 30 * np.finfo(dtype).eps ** 0.83
     least = jax.device_get(problem.minimize())
     value, size = problem.cost(problem.point)
-    # With cones in float32, about one in 200 of these ends near its minimum without a proof.
+    # With cones in float32, about one in 1000 of these ends near its minimum without a proof.
     assert np.sum(~least.certified) <= (kind == "conic" and dtype is np.float32)
     assert np.all(least.certified | (least.status == jq.Status.MAX_STEPS))
     assert np.all(least.lower_bound <= value)
@@ -52,8 +52,21 @@ def test_proofs_that_there_is_no_minimum(fate, kind, dtype, rng):
     status = planted(rng, kind, dtype, fate).minimize().status
     is_proved = status == jq.Status[fate.upper()]
     assert np.all(is_proved | (status == jq.Status.MAX_STEPS))
-    # In float32, rounding hides about one ray in a hundred.
-    assert np.sum(~is_proved) <= (4 if dtype is np.float32 else 1)
+    # Where cones only touch, rounding hides about one proof in a thousand.
+    assert np.sum(~is_proved) <= (kind == "conic")
+
+
+@pytest.mark.slow
+@pytest.mark.every_case
+@pytest.mark.parametrize(("seed", "entry"), [(1, 951), (4, 1421), (4, 2203), (8, 3851)])
+def test_a_ray_along_which_cones_only_touch_is_no_minimum(seed, entry):
+    """Far out on it, rounding makes a point stationary."""
+    rng = np.random.default_rng(seed)
+    many = plant_conic(rng, 4096, N, np.float32, fate="unbounded", spread=4, **KINDS["conic"])
+    with jax.enable_x64(False):
+        least = jax.tree.map(lambda a: a[entry : entry + COUNT], many).minimize()
+    assert least.status[0] == jq.Status.UNBOUNDED
+    assert not np.any(least.success) and np.all(least.lower_bound == -np.inf)
 
 
 def _in_general_position(problem, rng):

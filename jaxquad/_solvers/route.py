@@ -50,13 +50,20 @@ def minimize(problem: Problem, tol: Array, effort: Effort) -> Outcome:
         is_bounded = jnp.isfinite(outcome.lower_bound)
         outcome = outcome._replace(has_converged=outcome.has_converged & is_bounded)
     is_open = ~(outcome.has_converged & jnp.isfinite(outcome.lower_bound))
-    # Far along a ray, the terms of the quadratic part hide the slope.
-    objective, v = lax.stop_gradient((problem.objective, outcome.point))
-    assert objective.slope is not None
-    linear, whole = (jnp.sum(jnp.abs(a * v)) for a in (objective.slope, objective.gradient_size(v)))
-    is_open |= (linear > 0) & (linear < gap_tolerance(tol) ** 0.5 * whole)
+    is_open |= _may_be_far_along_ray(*lax.stop_gradient((problem, outcome)), tol)
     is_open &= effort.is_valid & (outcome.lower_bound < jnp.inf)
     return unbounded.examine(is_open, outcome, problem, tol, effort)
+
+
+def _may_be_far_along_ray(problem: Problem, outcome: Outcome, tol: Array) -> Array:
+    """Out there the slope is lost beside the quadratic part, or beside what the tolerance of the
+    constraints is worth. So a point may seem to be a minimum, and even seem to have a bound."""
+    objective, v = problem.objective, outcome.point
+    assert objective.slope is not None
+    linear, whole = (jnp.sum(jnp.abs(a * v)) for a in (objective.slope, objective.gradient_size(v)))
+    gap = objective.value(v) - outcome.lower_bound
+    share = gap_tolerance(tol)
+    return (linear > 0) & ((linear < share**0.5 * whole) | (gap > share * linear))
 
 
 def _clipped(problem: Problem) -> Outcome:

@@ -16,6 +16,7 @@ from jaxquad._problem import recession
 from jaxquad._problem.objective import Objective
 from jaxquad._problem.outcome import Effort, Outcome
 from jaxquad._problem.problem import Problem
+from jaxquad._problem.verdict import is_feasible
 from jaxquad._solvers import convex
 from jaxquad._solvers.conic.program import Program
 from jaxquad._solvers.conic.units import Units
@@ -65,9 +66,19 @@ def _find(max_steps: int | None, _: _Evidence, problem: Problem, tol: Array) -> 
     down = -slope * columns
     from_below = origin._replace(x=down / unit_of(largest(down)) * columns)
     endless = recession.of(problem)._replace(objective=from_below)
-    ray = convex.solve(endless, tol, Effort(max_steps, needs_proof=False))
-    # What is left of the way down within a bounded set is rounding.
-    is_known = nearest.has_converged & ray.has_converged
-    is_long = largest(ray.point / columns) > tol
-    direction = jnp.where(is_known & is_long, ray.point, 0)
-    return _Evidence(nearest.point, direction, nearest.lower_bound == jnp.inf, is_known & ~is_long)
+    found = convex.find(endless, tol, Effort(max_steps, needs_proof=False))
+
+    def is_long(direction: Array) -> Array:
+        """What is left of the way down within a bounded set is rounding."""
+        return largest(direction / columns) > tol
+
+    # Where cones only touch along a ray, the method's last steps may slide down it to the apex.
+    # The witness is from before those.
+    is_point = is_long(found.point) & is_feasible(endless, found.point, tol)
+    ray = jnp.where(is_point, found.point, found.proposal.witness.v)
+    is_bounded = nearest.has_converged & found.is_stationary & ~is_long(ray)
+    # Any point of the set and any endless direction will do, even if they are not the nearest.
+    is_ray = is_long(ray) & is_feasible(endless, ray, tol)
+    is_ray &= is_feasible(problem, nearest.point, tol)
+    is_empty = nearest.lower_bound == jnp.inf
+    return _Evidence(nearest.point, jnp.where(is_ray, ray, 0), is_empty, is_bounded)
