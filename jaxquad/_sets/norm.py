@@ -35,6 +35,8 @@ WELL_CONDITIONED = 8
 # The second solve for the origin starts from a residual with twice the digits, and is the last
 # that can gain any.
 ORIGIN_SOLVES = 2
+# With up to this many columns for each row, a basis of the whole space is cheap enough.
+MOST_COMPLETED = 8
 
 
 class Norm(NamedTuple):
@@ -89,8 +91,9 @@ class _Rows(NamedTuple):
 
     left: Array  # Orthonormal columns.
     triangle: Array
-    right: Array  # An orthogonal matrix, times a unit for each column.
+    right: Array  # Orthonormal rows, times `units`.
     inverse: Array  # Of `right`.
+    units: Array  # For each column of A; 0 for one that is 0.
     noise: Array  # For each row of `triangle`, the size of the entries of A that cancelled in it.
 
 
@@ -100,7 +103,7 @@ def _graded_rows(A: Array) -> _Rows:
     units = unit_of(jnp.max(jnp.abs(A), axis=0))
     scaled = A / units[None]
     vectors = _linalg.svd(scaled)[2].T
-    vectors = vectors if len(A) >= A.shape[1] else _linalg.completed(vectors)
+    vectors = vectors if len(A) >= A.shape[1] else _spanning(scaled, vectors)
     # Householder's method keeps the digits of small rows if they come last.
     sizes = jnp.max(jnp.abs(scaled), axis=1)
     order = jnp.argsort(-sizes)
@@ -109,7 +112,19 @@ def _graded_rows(A: Array) -> _Rows:
     right, inverse = (
         jnp.where(is_used[None], a, 0) for a in (vectors.T * units[None], vectors.T / units[None])
     )
-    return _Rows(left, triangle, right, inverse.T, matmul(sizes, jnp.abs(left)))
+    units, noise = jnp.where(is_used, units, 0), matmul(sizes, jnp.abs(left))
+    return _Rows(left, triangle, right, inverse.T, units, noise)
+
+
+def _spanning(wide: Array, vectors: Array) -> Array:
+    """Its right singular `vectors`, then orthonormal columns for what those miss of its rows."""
+    count, n = wide.shape
+    if n <= MOST_COMPLETED * count:
+        return _linalg.completed(vectors)
+    rows = wide / unit_of(jnp.max(jnp.abs(wide), axis=1, keepdims=True))
+    shares = jnp.hstack([jnp.eye(count, dtype=wide.dtype), -matmul(rows, vectors)])
+    missed = precise_matmul(shares, jnp.vstack([rows, vectors.T]))
+    return jnp.hstack([vectors, _linalg.qr(jnp.hstack([vectors, missed.T]))[0][:, count:]])
 
 
 @jax.jit  # It is called once for each of its results, and traced only once.
@@ -177,7 +192,7 @@ def _turned(given: Norm, rows: _Rows, is_kept: Array) -> Norm:
     factor = with_value(carrier, _padded(matmul(triangle, rows.right), len(carrier)))
     # Turning mixes the columns, so each entry is rounded by the length of its whole row.
     lengths = jax.vmap(norm)(triangle) + epsilon(factor.dtype) * rows.noise
-    sizes = jnp.outer(_padded(lengths, len(factor)), jax.vmap(norm, 1)(rows.right))
+    sizes = jnp.outer(_padded(lengths, len(factor)), rows.units)
     span = jnp.where(is_kept[None], jnp.eye(len(factor), count, dtype=factor.dtype), 0)
     return Norm(factor, turn(given.target), sizes, span)
 
