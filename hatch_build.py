@@ -27,7 +27,7 @@ FLAGS = (
 )
 OLDEST_JAXLIB = "0.10.0"
 MOST_INCLUDES = 8  # Files of constraints could include each other in a circle.
-# The handler picks among these at run time.
+# The kernel is compiled for each of these instruction sets too, and picks one at run time.
 X86_FLAGS = {"avx2": "-mavx2 -mfma", "avx512": "-mavx512f -mavx512dq -mavx512bw -mavx512vl -mfma"}
 
 
@@ -63,7 +63,7 @@ def jaxlib_requirement():
     from packaging.version import Version
 
     allowed = SpecifierSet(f">={OLDEST_JAXLIB}")
-    # Those for builds always bind, so they come first.
+    # Constraints that are meant for builds always bind them, so those take precedence.
     found = jaxlib_constraints("build-constraint") or jaxlib_constraints("constraint")
     for constraint in found:
         if constraint.url:
@@ -71,7 +71,7 @@ def jaxlib_requirement():
         allowed &= constraint.specifier
     named = allowed.filter(clause.version.removesuffix(".*") for clause in allowed)
     oldest = min(named, key=Version, default=None)
-    # The oldest jaxlib has no wheels for later Pythons.
+    # jaxlib 0.10 has no wheels for Python 3.15, so there the installer chooses the version.
     return f"jaxlib=={oldest}" if oldest and sys.version_info < (3, 15) else f"jaxlib{allowed}"
 
 

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxquad._reductions import reduce
+
 T = TypeVar("T")
 
 # The largest dense matrix, or stack of them, that the library builds on its own initiative.
@@ -27,6 +29,16 @@ def matmul(a: Array, b: Array) -> Array:
     if not (a.size and b.size):
         return jnp.zeros(a.shape[:-1] + b.shape[1:], a.dtype)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def transform(v: Array, matrix: Array | None) -> Array:
+    """`v @ matrix`; `None` stands for the identity."""
+    if matrix is None:
+        return v
+    if len(v) > 4:
+        return matmul(v, matrix)
+    # Written out, a tiny product fuses with its neighbours.
+    return sum((v[i] * matrix[i] for i in range(1, len(v))), v[0] * matrix[0])
 
 
 @jax.jit
@@ -76,11 +88,35 @@ def unit_of(size: Array) -> Array:
     return jnp.where(size > 0, power_of_two(size), 1)
 
 
+def scaled_square(v: Array) -> tuple[Array, Array]:
+    """A power of two `zoom`, and `|zoom v|**2` with all its digits. It has no derivative.
+
+    Three scales are summed in one pass, as in Blue's algorithm, and the one that fits is taken.
+    """
+    step, one = 2.0 ** (jnp.finfo(v.dtype).maxexp * 5 // 8), jnp.ones((), v.dtype)
+    # The maximum changes nothing. Without it, XLA would square the factor first, and overflow.
+    enlarged, reduced = (jnp.maximum(jnp.abs(v) * factor, 0) for factor in (step, 1 / step))
+    if_small, plain, if_large = reduce([enlarged**2, v * v, reduced**2])
+    ordinary = select(plain < step, (one, plain), (one / step, if_large))
+    return select(plain < 1 / step, (one * step, if_small), ordinary)
+
+
+@jax.custom_jvp
 @jax.jit
 def norm(v: Array) -> Array:
-    """The length of a vector, safe from overflow, and with a finite derivative at 0."""
-    unit = unit_of(largest(v))
-    return unit * sqrt(jnp.sum((v * (1 / unit)) ** 2))
+    """The length of a vector, safe from overflow, and with a derivative of 0 at 0."""
+    if not v.size:
+        return jnp.sum(v)
+    zoom, square = scaled_square(v.ravel())
+    return jnp.where(square > 0, jnp.sqrt(square) / zoom, 0)
+
+
+@norm.defjvp
+def _along_direction(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (v,), length = primals, norm(*primals)
+    unit = unit_of(length)
+    direction = jnp.where(length > 0, divide(v * (1 / unit), length * (1 / unit)), 0)
+    return length, jnp.sum(direction * tangents[0])
 
 
 def finite_or(a: Array, fill: float) -> Array:

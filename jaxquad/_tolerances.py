@@ -1,8 +1,8 @@
 """The tolerances of the library, each with its reason.
 
 All are relative, and most are a power of the dtype's `eps`. The first group defines what a claim
-means, and the second what is put down to rounding. The last only steers the solvers: a poor value
-there can cost a failure, but never a false claim. The kernel has copies, which name these.
+means, and the second what is put down to rounding. The others only steer the solvers: a poor value
+there can cost a failure, but never a false claim. _native/tolerances.h has the kernel's copies.
 """
 
 import math
@@ -54,6 +54,28 @@ def rounding(like: Array) -> float:
     return 4 * epsilon(like.dtype)
 
 
+def compensated_rounding(dtype: DTypeLike) -> float:
+    """The same for each term of a sum that is taken with twice the digits."""
+    return 16 * epsilon(dtype) ** 2
+
+
+def half_precision(dtype: DTypeLike) -> float:
+    """A relative error whose square is only rounding.
+
+    It is as near as a solver can place a point where the function that it watches is level: at an
+    apex, at a tangency, or at a minimum. One of Newton's steps takes it to full precision.
+    """
+    return epsilon(dtype) ** 0.5
+
+
+def negligible(dtype: DTypeLike) -> float:
+    """A share that stands in for 0 where that cannot be divided by, or cannot be reached.
+
+    It is a rounding error of a rounding error, and its square still does not underflow.
+    """
+    return epsilon(dtype) ** 2
+
+
 def rounding_level(values: Array) -> float:
     """The error of `eigh`, relative to the largest of these eigenvalues.
 
@@ -81,34 +103,57 @@ def flush_tiny(v: Array) -> Array:
     return jnp.where(jnp.abs(v) < float(info.tiny**0.5 / info.eps), 0, v)
 
 
-# What steers the solvers.
+# When a number becomes exactly 0. An equation whose terms all vanish at the answer is met only by
+# exact zeros. But a small coordinate may be real, so every solver checks what it has snapped.
+
+# A coordinate that one step cuts to this share is heading for 0. If it is not, the next step finds
+# all its digits.
+VANISHING = 1 / 16
+
+
+def snap_vanishing(after: Array, before: Array) -> Array:
+    """The point `after` a step, with 0 for each coordinate that the step has nearly cancelled."""
+    return jnp.where(jnp.abs(after) <= VANISHING * jnp.abs(before), 0, after)
+
+
+def coarse_snapping(dtype: DTypeLike) -> float:
+    """The share of a problem's size that the rounding of a few steps can leave in a coordinate."""
+    return 16 * epsilon(dtype)
+
+
+def fine_snapping(dtype: DTypeLike) -> float:
+    """What is left of that after one more step, which gains at least half the digits."""
+    return epsilon(dtype) ** 1.5
 
 
 def snapping_level(step: Array, dtype: DTypeLike) -> Array:
-    """Below this share of the problem's size, a trial point's coordinates and forces become 0.
+    """The level for a trial point: successive steps try the coarse one, the fine one, and none."""
+    fine = jnp.where(step % 4 == 1, jnp.asarray(fine_snapping(dtype), dtype), 0)
+    return jnp.where(step % 2 == 0, coarse_snapping(dtype), fine)
 
-    An equation whose terms all vanish at the answer is met only by exact zeros. But a small
-    coordinate may be real, so successive steps try a coarse level, a fine one, and none.
+
+def singular_snapping(dtype: DTypeLike) -> float:
+    """The share of the way to an apex or a flat that the damped steps toward it leave undone."""
+    return tie_damping(dtype)
+
+
+# What keeps a linear system regular.
+
+
+def regularization(dtype: DTypeLike) -> float:
+    """The share of its own size that is added to a matrix which may be singular.
+
+    The bias that this causes and the rounding error of the solve are then equal.
     """
-    eps = epsilon(dtype)
-    fine = jnp.where(step % 4 == 1, jnp.asarray(eps**1.5, dtype), 0)
-    return jnp.where(step % 2 == 0, 16 * eps, fine)
+    return epsilon(dtype) ** 0.5
 
 
-def rigid_compliance(dtype: DTypeLike) -> float:
-    """How far an equality gives way in the conic method, as a share of the problem's size.
+def banded_compliance(dtype: DTypeLike) -> float:
+    """How far a rigid constraint gives way in a descent with ramps.
 
-    That makes dependent constraints harmless, and is little enough for the next step to undo.
+    That system is always condensed, which costs digits, so it needs more than `regularization`.
     """
-    return epsilon(dtype) ** 0.8
-
-
-def cost_damping(dtype: DTypeLike) -> float:
-    """The curvature that a linear cost is given, as a share of its force over the problem's size.
-
-    With less, the rounding of the forces would drive the point far along a tie of minima.
-    """
-    return epsilon(dtype) ** 0.6
+    return epsilon(dtype) ** 0.4
 
 
 def tie_damping(dtype: DTypeLike) -> float:
@@ -119,9 +164,114 @@ def tie_damping(dtype: DTypeLike) -> float:
     return epsilon(dtype) ** 0.75
 
 
+def pole_margin(dtype: DTypeLike) -> float:
+    """The share by which the multiplier of a bound stays short of a pole, where it has none.
+
+    The bound is concave in the multiplier, so this costs a small part of `gap_tolerance`.
+    """
+    return epsilon(dtype) ** 0.5 / 16
+
+
+def pole_allowances(dtype: DTypeLike) -> tuple[list[float], list[float]]:
+    """Three tries for how far above its estimate a pole can be proved: as a share of the pole, and
+    of the largest eigenvalue. The worse the conditioning, the more room Cholesky's method needs."""
+    eps = epsilon(dtype)
+    shares = [eps**0.125, eps**0.33, pole_margin(dtype)]
+    return shares, [eps**0.5, 64 * eps, float(jnp.finfo(dtype).tiny) ** 0.5]
+
+
+# The conic method. Lengths and forces are shares of the problem's own: see conic/units.py.
+
+
+def rigid_compliance(dtype: DTypeLike) -> float:
+    """How far an equality gives way.
+
+    That makes dependent constraints harmless, and is little enough for the next step to undo.
+    """
+    return epsilon(dtype) ** 0.8
+
+
+def contact_compliance(dtype: DTypeLike) -> float:
+    """How far constraints give way in the last steps, which seek where their forces cancel.
+
+    They are dependent there by design, so they need much more than `rigid_compliance`.
+    """
+    return epsilon(dtype) ** 0.25
+
+
+def cost_damping(dtype: DTypeLike) -> float:
+    """The curvature that a linear cost is given.
+
+    With less, the rounding of the forces would drive the point far along a tie of minima.
+    """
+    return epsilon(dtype) ** 0.6
+
+
+def least_handover_error(dtype: DTypeLike) -> float:
+    """Below this error, the depth of a slack within its cone cancels, and the polish takes over."""
+    return epsilon(dtype) ** 0.75
+
+
+def least_product(dtype: DTypeLike) -> float:
+    """Of a slack and its multiplier. It keeps the lesser of the two from underflowing."""
+    return epsilon(dtype) ** 3
+
+
+def least_dual_length(dtype: DTypeLike) -> float:
+    """How far from its centre a ball of radius 0 is given a normal.
+
+    That is far enough for the direction to keep digits, and within `gap_tolerance` of the centre.
+    """
+    return epsilon(dtype) ** 0.6
+
+
+def contact_force(dtype: DTypeLike) -> float:
+    """A force this many times the objective's suggests that sets only touch.
+
+    It is low, because a wrong guess costs only a few steps.
+    """
+    return epsilon(dtype) ** -0.15
+
+
+def overwhelming_force(dtype: DTypeLike) -> float:
+    """Beside forces this many times the objective's, rounding hides how well they cancel."""
+    return epsilon(dtype) ** -0.7
+
+
+# The other methods.
+
+
 def infinite_multiplier(dtype: DTypeLike) -> float:
     """A force this many times the objective's counts as infinite.
 
     Sets that only touch need `eps**-0.5`, and at `1 / eps` the objective is rounded away.
     """
     return epsilon(dtype) ** -0.75
+
+
+def penalty_stiffness(dtype: DTypeLike) -> float:
+    """How many times as stiff as the objective a quadric is made, on the way to a singular point.
+
+    A step then gains that many digits. With more, the rounding of the coefficients would move the
+    point along a flat.
+    """
+    return epsilon(dtype) ** -0.4
+
+
+def horizon(dtype: DTypeLike) -> float:
+    """A bound this many times the problem's size away cannot matter, and its multiplier in an
+    interior-point method would underflow."""
+    return epsilon(dtype) ** -1.5
+
+
+def splitting_stall(dtype: DTypeLike) -> float:
+    """If a splitting method stops moving with a gap below this, rounding is the cause.
+
+    Its steps shrink with the angle between the sets, so that happens well above `eps`.
+    """
+    return epsilon(dtype) ** 0.7
+
+
+def secant_stall(dtype: DTypeLike) -> float:
+    """Below this error, each step of the secant method must halve it, or only rounding is left."""
+    return epsilon(dtype) ** 0.6

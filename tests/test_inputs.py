@@ -11,6 +11,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxquad as jq
+from jaxquad._numerics import norm
 
 CIRCLE = jq.Quadric.sphere([0, 0], 1)
 
@@ -91,3 +92,13 @@ def test_a_column_of_bounds_stays_a_batch_and_warns():
         y = jq.project([5.0, 5.0], jq.Box(0, [[1], [2]]))
     assert_array_equal(y, [[1, 1], [2, 2]])
     assert jq.project([5.0, 5.0, 5.0], jq.Box(0, [[1], [2]])).shape == (2, 3)
+
+
+@pytest.mark.parametrize("n", [1, 3, 101])
+def test_a_length_neither_overflows_nor_underflows(n):
+    sizes = np.float32([0, 1e-37, 1e-25, 1e-12, 1, 1e12, 1e25, 1e37])
+    both = jax.jit(jax.value_and_grad(norm))
+    for vector, size in zip(np.outer(sizes, np.ones(n, np.float32)), sizes):
+        length, gradient = both(vector)
+        np.testing.assert_allclose(length, size * n**0.5, rtol=1e-5)
+        np.testing.assert_allclose(gradient, (size > 0) / n**0.5, rtol=1e-5)

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxquad._algebra.reductions import reduce
 from jaxquad._numerics import divide, unit_of
+from jaxquad._reductions import reduce
 
 
 def solve_bordered(

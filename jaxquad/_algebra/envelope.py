@@ -12,11 +12,10 @@ from jax import Array, lax
 
 from jaxquad._algebra import batched
 from jaxquad._algebra.pullback import Change, Pullback
-from jaxquad._algebra.reductions import transform
 from jaxquad._algebra.secular import Spectrum
 from jaxquad._batching.linear import linear
 from jaxquad._native.calls import Operation
-from jaxquad._numerics import divide, norm, with_value
+from jaxquad._numerics import divide, norm, transform, with_value
 from jaxquad._sets.form import Form
 
 

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxquad._algebra.bordered import solve_bordered
-from jaxquad._algebra.reductions import transform
 from jaxquad._algebra.secular import Spectrum, by_side
+from jaxquad._numerics import transform
 from jaxquad._tolerances import tie_level
 
 

@@ -18,13 +18,22 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxquad._algebra.bisection import bisect_bits
-from jaxquad._algebra.reductions import reduce, transform
 from jaxquad._batching.control import any_in_batch, if_any, loop
-from jaxquad._numerics import divide, epsilon, first_where, largest, power_of_two, select, unit_of
+from jaxquad._numerics import (
+    divide,
+    epsilon,
+    first_where,
+    largest,
+    power_of_two,
+    select,
+    transform,
+    unit_of,
+)
+from jaxquad._reductions import reduce
 from jaxquad._sets.classify import canonical
 from jaxquad._sets.eigenbasis import Eigenbasis
 from jaxquad._sets.form import Form, Traits
-from jaxquad._tolerances import rounding_level
+from jaxquad._tolerances import negligible, rounding_level
 
 # Rational steps before bisection takes over; the slowest of a million random points needs 7.
 RATIONAL_STEPS = 14
@@ -179,8 +188,9 @@ class Root(NamedTuple):
     def finished(self, x: Array, has_failed: Array) -> "Root":
         """This root with what the fields promise for a solid and for a failure."""
         point = jnp.where(self.is_inside, x, self.point)
-        # The sum is NaN unless every number is finite.
-        (probe,) = reduce([0 * x + 0 * point])
+        # The sum is NaN unless every number is finite. XLA stores a reduction with two results,
+        # and would compute one with a single result again for each coordinate.
+        probe = jnp.add(*reduce([0 * x, 0 * point]))
         converged = self.converged & ~has_failed & (probe == 0)
         zero = jnp.zeros_like(probe)
         multiplier, distance = select(
@@ -435,5 +445,5 @@ def _find_root(
     u, most = if_any(is_left, bisect, -u), _largest_root(u)
     # The limit does not apply to a path that ends at a pole, as it does for a point on the edge of
     # the region of ties.
-    converged = (u < most) | (path.pole > 1 / most / float(info.eps) ** 2)
+    converged = (u < most) | (path.pole > 1 / most / negligible(u.dtype))
     return path, jnp.minimum(u, most), jnp.where(is_left, steps + bisections, steps), converged

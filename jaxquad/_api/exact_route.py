@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxquad._api.pose import Posed, solution_of
+from jaxquad._batching.barrier import barrier_on_accelerator
 from jaxquad._batching.tiling import differentiably_tiled
 from jaxquad._problem.outcome import UNSETTLED, join_blockwise
 from jaxquad._sets.base import Region
@@ -72,7 +73,7 @@ def _read_off(
     status = first_failure(posed.status, status_if(posed.is_empty, Status.EMPTY))
     if not shared.quadrics[0].is_sphere:
         # XLA then reads a set once, for this and for its preparation, and not again with the point.
-        status = lax.optimization_barrier(status)
+        status = barrier_on_accelerator(status)
 
     def of_block(quadric: exact.Prepared, x: Array, origin: Array | None = None) -> Array:
         quadric, query = quadric.failing(status), exact.Query(x, origin, tol)

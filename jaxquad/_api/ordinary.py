@@ -17,10 +17,11 @@ from jaxquad._api.exact_route import View
 from jaxquad._batching.gathering import where_needed
 from jaxquad._batching.staging import Batch, Target, at_once, on_leaves, staged
 from jaxquad._native.calls import MOST_DECOMPOSED, Native, Operation, Shortcut
-from jaxquad._numerics import epsilon, largest, with_derivative_of
+from jaxquad._numerics import largest, with_derivative_of
 from jaxquad._sets.base import Region
 from jaxquad._sets.quadric import Quadric
 from jaxquad._sets.solid import Solid, surface_of
+from jaxquad._tolerances import half_precision
 
 Verb = Callable[[Region, Array, Array | None], Array]
 
@@ -66,7 +67,7 @@ def _mostly_compiled(
         result, is_left = root.point, jnp.isnan(root.point[0])
     else:  # Very near the surface, JAX gets more digits of the distance from Psi itself.
         result = root.distance
-        is_left = ~(jnp.abs(result) > epsilon(x.dtype) ** 0.5 * largest(x))
+        is_left = ~(jnp.abs(result) > half_precision(x.dtype) * largest(x))
     finish = where_needed(lambda _, *args: verb(*args), CHUNK_NUMBERS // len(x) ** 2)
     return finish(is_left & jnp.all(jnp.isfinite(x)), result, region, x, tol)
 

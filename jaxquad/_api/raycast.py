@@ -63,8 +63,9 @@ def _run(origin: Array, direction: Array, quadric: Quadric | Solid) -> Array:
 
 
 def _cast(origin: Array, direction: Array, region: Any) -> Array:
-    is_valid = jnp.all(jnp.isfinite(origin) & jnp.isfinite(direction)) & (region._status() == 0)
-    quadric = jax.tree.map(lambda a: jnp.where(region._status() == 0, a, 1), surface_of(region))
+    is_set = region._status() == 0
+    is_valid = is_set & jnp.all(jnp.isfinite(origin) & jnp.isfinite(direction))
+    quadric = jax.tree.map(lambda a: jnp.where(is_set, a, 1), surface_of(region))
     center = quadric.center if isinstance(quadric, Sphere | Ellipsoid) else jnp.zeros_like(origin)
     sign = region._sign if isinstance(region, Solid) else 0
     t = ray.cast(finite_or(origin, 0), finite_or(direction, 0), center, _terms_of(quadric), sign)

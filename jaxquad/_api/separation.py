@@ -18,6 +18,7 @@ from jaxquad._sets.solid import Inside
 from jaxquad._solution import Separation, Status, first_failure, status_if
 from jaxquad._solvers.separation import contact, search
 from jaxquad._solvers.separation.bodies import Body, Pair
+from jaxquad._tolerances import negligible
 
 Round = Sphere | Ellipsoid
 
@@ -112,7 +113,7 @@ def _unit_for(size: Array) -> Array:
 
 def _body(quadric: Round, semi_axes: Array, is_valid: Array) -> Body:
     # A point has no normal. A ball too small to be noticed stands in for it.
-    semi_axes = with_value(semi_axes, jnp.maximum(semi_axes, epsilon(semi_axes.dtype) ** 2))
+    semi_axes = with_value(semi_axes, jnp.maximum(semi_axes, negligible(semi_axes.dtype)))
     if isinstance(quadric, Sphere) or quadric.rotation is None:
         return Body.of(semi_axes, None)
     identity = jnp.eye(quadric.dim, dtype=semi_axes.dtype)

@@ -1,14 +1,15 @@
-"""An optimization barrier for the CPU alone.
+"""Optimization barriers for one kind of platform alone.
 
 XLA's CPU backend compiles each operation that it has moved out of a loop on its own, which is slow.
 On an accelerator the same move saves a launch in every step, so there nothing is held back.
+Conversely, a barrier that shapes an accelerator's kernels would keep a CPU from folding constants.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-from jax import Array, lax
+from jax import lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
@@ -17,25 +18,26 @@ from jaxquad._batching.sharding import vary_alike
 T = TypeVar("T")
 
 
-def barrier_on_cpu(tree: T) -> T:
-    """`lax.optimization_barrier` on a CPU, and the identity elsewhere."""
-    leaves, structure = jax.tree.flatten(vary_alike(tree))
-    return jax.tree.unflatten(structure, _barrier.bind(*leaves))
+def _barrier(name: str, on_cpu: bool) -> Callable[[T], T]:
+    def bind(tree: T) -> T:
+        leaves, structure = jax.tree.flatten(vary_alike(tree))
+        return jax.tree.unflatten(structure, primitive.bind(*leaves))
+
+    def identity(_: Any, *leaves: Any) -> Any:
+        return leaves
+
+    primitive = core.Primitive(name)
+    primitive.multiple_results = True
+    primitive.def_impl(lambda *leaves: leaves)
+    primitive.def_abstract_eval(lambda *leaves: leaves)
+    batching.fancy_primitive_batchers[primitive] = lambda _, a, axes: (primitive.bind(*a), axes)
+    ad.primitive_jvps[primitive] = lambda leaves, tangents: (primitive.bind(*leaves), tangents)
+    holding = mlir.lower_fun(lambda *a: lax.optimization_barrier(a), multiple_results=True)
+    mlir.register_lowering(primitive, identity if on_cpu else holding)
+    mlir.register_lowering(primitive, holding if on_cpu else identity, platform="cpu")
+    return bind
 
 
-def _map(_: Any, leaves: Sequence[Array], axes: Sequence[Any]) -> Any:
-    return _barrier.bind(*leaves), axes
-
-
-_barrier = core.Primitive("jaxquad_barrier")
-_barrier.multiple_results = True
-_barrier.def_impl(lambda *leaves: leaves)
-_barrier.def_abstract_eval(lambda *leaves: leaves)
-batching.fancy_primitive_batchers[_barrier] = _map
-ad.primitive_jvps[_barrier] = lambda leaves, tangents: (_barrier.bind(*leaves), tangents)
-mlir.register_lowering(_barrier, lambda _, *leaves: leaves)
-mlir.register_lowering(
-    _barrier,
-    mlir.lower_fun(lambda *leaves: lax.optimization_barrier(leaves), multiple_results=True),
-    platform="cpu",
-)
+# Each is `lax.optimization_barrier` of a pytree there, and the identity elsewhere.
+barrier_on_cpu: Callable[[Any], Any] = _barrier("jaxquad_cpu_barrier", on_cpu=True)
+barrier_on_accelerator: Callable[[Any], Any] = _barrier("jaxquad_accelerator_barrier", on_cpu=False)

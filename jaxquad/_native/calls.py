@@ -34,6 +34,7 @@ class RootSettings(NamedTuple):
     fails_with_nan: bool  # If not, the point of a failure is the last iterate.
     rational_steps: int
     bisections: int
+    omitted: int = 0  # A bit for each result that nobody reads, and that so has no buffer.
 
 
 class SumSettings(NamedTuple):
@@ -47,6 +48,7 @@ class SumSettings(NamedTuple):
 
 # The sizes and kinds of the constraints of a problem: see kernels.h.
 Layout = tuple[int, ...]
+Settings = RootSettings | SumSettings | Layout | None
 
 _ON_PROBLEM = (Operation.DUAL, Operation.FACE, Operation.CONIC, Operation.CONIC_FACE)
 _ON_SPECTRUM = (Operation.NEAREST, Operation.SENSITIVITY, Operation.PULLBACK, Operation.ENVELOPE)
@@ -63,7 +65,7 @@ class Native:
     operation: Operation
     operands: int
     n: int
-    settings: RootSettings | SumSettings | Layout | None = None
+    settings: Settings = None
     spent_operand: int | None = None  # The first result may take its memory: new pages are slow.
 
     def __call__(self, batch: Batch, leaves: Sequence[Array], target: Target) -> Sequence[Array]:
@@ -124,15 +126,35 @@ class Native:
             shapes.append(jax.ShapeDtypeStruct(shape, shapes[0].dtype))
         operands, spent = list(map(as_rows, range(self.operands))), self.spent_operand
         aliases = {} if spent is None or operands[spent].shape != shapes[0].shape else {spent: 0}
-        kernel = jax.ffi.ffi_call(
-            self.operation.target, shapes, vmap_method="expand_dims", input_output_aliases=aliases
-        )
-        results = kernel(*operands, isa=np.int64(isa), n=np.int64(self.n), **_attributes(settings))
+        results = self._run(isa, settings, operands, shapes, aliases)
         shaped = list(map(restored, results, batch.outputs))
         if sums:
             totals = jnp.sum(results[-1].reshape(*results[-1].shape[:depth], -1, sums), axis=depth)
             shaped.append(restored(totals, jax.ShapeDtypeStruct((sums,), totals.dtype)))
         return vary_alike(shaped, leaves)
+
+    def _run(
+        self,
+        isa: int,
+        settings: Settings,
+        operands: Sequence[Array],
+        shapes: Sequence[jax.ShapeDtypeStruct],
+        aliases: dict[int, int],
+    ) -> list[Array]:
+        """The custom call. Even an empty buffer costs time, which a single point would notice."""
+        omitted: list[int] = []
+        if isinstance(settings, RootSettings):
+            omitted = [k for k, shape in enumerate(shapes) if not shape.size]
+            settings = settings._replace(omitted=sum(1 << k for k in omitted))
+        kept = [shape for k, shape in enumerate(shapes) if k not in omitted]
+        kernel = jax.ffi.ffi_call(
+            self.operation.target, kept, vmap_method="expand_dims", input_output_aliases=aliases
+        )
+        attributes = _attributes(settings)
+        results = list(kernel(*operands, isa=np.int64(isa), n=np.int64(self.n), **attributes))
+        for k in omitted:
+            results.insert(k, jnp.zeros(shapes[k].shape, shapes[k].dtype))
+        return results
 
     def _suits(self, sizes: Sequence[int]) -> bool:
         entries = math.prod(sizes)
@@ -147,7 +169,7 @@ class Native:
         return self.n <= (MOST_FOR_FEW if entries < FEW_ENTRIES else MOST_COORDINATES)
 
 
-def _attributes(settings: RootSettings | SumSettings | Layout | None) -> dict[str, Any]:
+def _attributes(settings: Settings) -> dict[str, Any]:
     """`settings`, in the types that handler.cc decodes."""
     if not isinstance(settings, RootSettings | SumSettings):
         return {} if settings is None else {"settings": np.array(settings, np.int64)}

@@ -19,24 +19,26 @@ int64_t bytes(const Call& call) {
 }
 
 template <class Method, class T>
-void run_in_groups(const Call& call, int64_t begin, int64_t end, void* memory) {
+void run_in_groups(const Call& call, void* memory) {
   Arena arena{static_cast<char*>(memory)};
   Method method(call, arena);
-  for (const int64_t size = problems_at_once(call); begin < end; begin += size) {
-    method.template run<T>({begin, end - begin < size ? end - begin : size});
+  const int64_t size = problems_at_once(call);
+  for (Span share = take_share(call); share.begin < share.end; share = take_share(call)) {
+    for (auto [begin, end] = share; begin < end; begin += size) {
+      method.template run<T>({begin, end - begin < size ? end - begin : size});
+    }
   }
 }
 
 template <template <class> class Method, class T>
-void run(const Call& call, int64_t begin, int64_t end, void* memory) {
-  if (problems_at_once(call) == 1)
-    return run_in_groups<Method<double>, T>(call, begin, end, memory);
-  run_in_groups<Method<Pack>, T>(call, begin, end, memory);
+void run(const Call& call, void* memory) {
+  problems_at_once(call) == 1 ? run_in_groups<Method<double>, T>(call, memory)
+                              : run_in_groups<Method<Pack>, T>(call, memory);
 }
 
 template <template <class> class Method>
-constexpr DenseKernel kKernel = {
-    {run<Method, float>, run<Method, double>}, bytes<Method>, problems_at_once};
+constexpr DenseKernel kKernel = {run<Method, float>, run<Method, double>, bytes<Method>,
+                                 problems_at_once};
 
 }  // namespace
 

@@ -27,7 +27,8 @@ class Polish {
     copy(point, start.v, p_.n), copy(v, start.v, p_.n), copy(z, start.z, p_.entries);
     is_ray = flag<V>(false), has_objective_ = flag<V>(true);
     steps = idle_ = V{}, error_ = constant<V>(kInfinity), last_step_ = min(max_steps, kMaxSteps);
-    for (int round = 0; any(steps < last_step_); ++round) step(least, tol, snapping_level(round));
+    for (int round = 0; any(steps < last_step_); ++round)
+      step(least, tol, p_.levels.snapping_level(round));
   }
 
  private:
@@ -43,14 +44,8 @@ class Polish {
   V error_, idle_, last_step_;
   Flag<V> has_objective_;
 
-  // As in _tolerances.py.
-  double snapping_level(int round) const {
-    return round % 2 == 0 ? 16 * p_.eps : round % 4 == 1 ? p_.eps * sqrt(p_.eps) : 0;
-  }
-
   void step(V least, V tol, double rounding) {
     Gauge<V>& gauge = setting_.gauge;
-    const double eps = p_.eps;
     const Flag<V> is_live = steps < last_step_, is_seeking = is_live & has_objective_;
     pairs_.set_whole(whole_z_, pairs_.z);
     p_.slacks(slacks_, pairs_.v);
@@ -63,7 +58,7 @@ class Polish {
     const V trial = try_face(tol, rounding);
 
     is_ray |= is_seeking & seems_empty(tol) & (error_ > 1);
-    const Flag<V> is_stiff = gauge.force * setting_.eps_to(0.15) > gauge.pull;
+    const Flag<V> is_stiff = gauge.force > p_.levels.contact_force * gauge.pull;
     const Flag<V> is_better = is_seeking & (trial < error_);
     const Flag<V> is_contact = is_live & (!has_objective_) & is_stiff & (trial <= tol);
     copy_if(is_better | is_contact, point, trial_v_, p_.n);
@@ -73,9 +68,12 @@ class Polish {
 
     const V error = where(is_better, trial, error_);
     idle_ = where(2 * error > error_, idle_ + 1, 0);
-    const Flag<V> is_near = (error <= sqrt(eps)) & (gap < eps * eps) & flag<V>(!p_.is_cost);
+    const Flag<V> is_near =
+        p_.is_cost ? error <= kAim * tol
+                   : Flag<V>((error <= p_.levels.half_precision) & (gap < p_.levels.negligible));
+    const V enough = p_.is_cost ? tol / 8 : tol;
     const Flag<V> is_settled =
-        (error <= tol / 8) | ((error <= tol) & (idle_ > 0)) | (is_near & (idle_ >= kPatience));
+        (error <= tol / 8) | ((error <= enough) & (idle_ > 0)) | (is_near & (idle_ >= kPatience));
     const Flag<V> is_lost =
         (!is_finite(gap)) | (flag<V>(p_.is_cost) & (gauge.length > kDiverged * kDiverged * least));
     const Flag<V> is_over = is_seeking & (is_settled | is_ray | is_lost);
@@ -96,15 +94,15 @@ class Polish {
     for (int64_t j = 0; j < p_.entries; ++j) {
       conflict -= slacks_[j] * whole_z_[j] + tol / 2 * abs(whole_z_[j]) * terms_[j];
     }
-    const Flag<V> is_vast = gauge.force * setting_.eps_to(0.7) > gauge.pull;
-    const V reach = where(is_vast, p_.count ? 16 : 0, 1 / sqrt(p_.eps)) * gauge.length;
+    const Flag<V> is_vast = gauge.force > p_.levels.overwhelming_force * gauge.pull;
+    const V reach = where(is_vast, p_.count ? 16 : 0, 1 / p_.levels.half_precision) * gauge.length;
     return conflict > reach * setting_.units.strength_of(pairs_.force);
   }
 
   // Sets the nearest point of the face that the iterate is heading for, and returns its error.
   V try_face(V tol, double rounding) {
     const Gauge<V>& gauge = setting_.gauge;
-    set_trial_multipliers((rounding + p_.eps * tol) * gauge.pull);
+    set_trial_multipliers((rounding + p_.levels.eps * tol) * gauge.pull);
     set_trial_point(rounding * gauge.length);
     p_.slacks(trial_slacks_, trial_v_);
     p_.slack_terms(trial_terms_, trial_v_, trial_slacks_);
@@ -120,7 +118,7 @@ class Polish {
     p_.add_forces(force_, trial_z_);
     for (int64_t i = 0; i < p_.n; ++i) {
       const V terms = sizes_[i] + p_.curvature_terms(i, trial_v_) + pushes_[i];
-      const V floor = p_.eps * gauge.pull * setting_.units.inverse_columns[i];
+      const V floor = p_.levels.eps * gauge.pull * setting_.units.inverse_columns[i];
       imbalance = max(imbalance, abs(divide(force_[i], terms + floor))), total += terms;
     }
     const V error = where(violation <= kAim * tol, max(imbalance, violation), 2 + violation);

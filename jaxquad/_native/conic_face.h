@@ -53,7 +53,7 @@ class ConicFaceSystem {
   ConicFaceSystem(const Call& call, Arena& arena)
       : setting_(call, arena), p_(setting_.program), face_(p_, arena) {
     take_each(arena, p_.n, {&v_, &step_});
-    take_each(arena, p_.entries, {&s_, &z_, &miss_, &moved_, &force_step_});
+    take_each(arena, p_.entries, {&s_, &z_, &miss_, &moved_, &moved_step_});
     take_each(arena, p_.n + p_.entries, {&rhs_, &solution_});
     compliance_ = arena.take<V>(p_.linear + p_.count);
   }
@@ -61,7 +61,12 @@ class ConicFaceSystem {
   template <class T>
   void run(Group<double> lanes) {
     const Operand* operands = p_.other_operands();
-    p_.template load<T>(lanes);
+    if (has_units_) {
+      p_.template load_x<T>(lanes);
+    } else {
+      p_.template load<T>(lanes), setting_.units.set();
+      has_units_ = p_.is_shared_but_for_x();
+    }
     const Rows<V, T> point(operands[kPoint], lanes), forces(operands[kMultipliers], lanes);
     const Rows<V, T> rhs(operands[kRhs], lanes);
     const Rows<V, bool> flags(operands[kFlags], lanes);
@@ -85,19 +90,19 @@ class ConicFaceSystem {
   Setting<V> setting_;
   Program<V>& p_;
   Face<V> face_;
-  V *v_, *s_, *z_, *rhs_, *solution_, *step_, *force_step_, *miss_, *moved_, *compliance_;
+  V *v_, *s_, *z_, *rhs_, *solution_, *step_, *moved_step_, *miss_, *moved_, *compliance_;
+  bool has_units_ = false;  // Whether the program and its units serve the next entry too.
 
   void factorize() {
     auto& [_, units, gauge, system] = setting_;
-    units.set();
     for (int64_t i = 0; i < p_.n; ++i) step_[i] = p_.clip(i, p_.x[i]);
     const V least = units.least_length(units.first_length(step_, s_, miss_, compliance_));
     p_.slacks(s_, v_);
     face_.snap(s_, z_);
     copy(system.directions, face_.directions, p_.entries);
     gauge.set(v_, z_, face_.directions, least);
-    gauge.set_compliance(compliance_, setting_.least_compliance(), gauge.normals);
-    gauge.set_curvature(system.damping, constant<V>(p_.is_cost ? setting_.eps_to(0.6) : 0));
+    gauge.set_compliance(compliance_, constant<V>(p_.levels.rigid_compliance), gauge.normals);
+    gauge.set_curvature(system.damping, constant<V>(p_.is_cost ? p_.levels.cost_damping : 0));
     for (int64_t j = 0; j < p_.linear; ++j) {
       system.linear[j] = where(face_.is_active[j], 1 / compliance_[j], 0);
     }
@@ -115,9 +120,9 @@ class ConicFaceSystem {
   void solve() {
     V *dv = solution_, *dz = solution_ + p_.n;
     const V* bottom = rhs_ + p_.n;
-    clear(solution_, p_.n + p_.entries);
+    clear(solution_, p_.n + p_.entries), clear(moved_, p_.entries);
     for (int refinement = 0; refinement < kRefinements; ++refinement) {
-      p_.apply(miss_, dv);
+      copy(miss_, moved_, p_.entries);
       for (int64_t j = 0; j < p_.linear; ++j) miss_[j] = -bottom[j] - miss_[j];
       for (int64_t k = 0; k < p_.count; ++k) {
         const int64_t head = p_.cones[k].head, size = p_.cones[k].size;
@@ -134,9 +139,8 @@ class ConicFaceSystem {
         }
       }
       for (int64_t i = 0; i < p_.n; ++i) step_[i] = rhs_[i] - p_.curvature(i, dv);
-      p_.add_forces(step_, dz);
-      setting_.system.solve(step_, miss_, moved_, force_step_);
-      add(dv, constant<V>(1), step_, p_.n), add(dz, constant<V>(1), force_step_, p_.entries);
+      setting_.system.solve(step_, miss_, moved_step_, dz);
+      add(dv, constant<V>(1), step_, p_.n), add(moved_, constant<V>(1), moved_step_, p_.entries);
     }
     // Along a tie, every refinement has added the same. Along all else, the last has added nothing.
     if (p_.is_cost) add(dv, constant<V>(-kRefinements), step_, p_.n);

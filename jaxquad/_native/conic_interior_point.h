@@ -92,7 +92,7 @@ class InteriorPoint {
     V error = max(gap / (gauge.pull * gauge.length), units.strength_of(force_) / gauge.force);
     error = max(error, gauge.way(excess_)) * (1 - length * (1 - centering));
     const V growth = max(gauge.force / gauge.pull, gauge.length / least / kDiverged);
-    const V near = min(max(1 / (1000 * units.thinness), setting_.eps_to(0.75)), kNear);
+    const V near = min(max(1 / (1000 * units.thinness), p_.levels.least_handover_error), kNear);
     return (error <= near) | (growth > kDiverged) | !is_sound;
   }
 
@@ -105,8 +105,8 @@ class InteriorPoint {
       jaxquad::set_direction(system.directions + head, axes_ + head, p_.cones[k].size);
     }
     gauge.set(v, z, system.directions, least);
-    gauge.set_compliance(compliance_, setting_.least_compliance(), setting_.units.rows);
-    gauge.set_curvature(system.damping, constant<V>(p_.is_cost ? setting_.eps_to(0.8) : 0));
+    gauge.set_compliance(compliance_, constant<V>(p_.levels.rigid_compliance), setting_.units.rows);
+    gauge.set_curvature(system.damping, constant<V>(p_.is_cost ? p_.levels.rigid_compliance : 0));
     for (int64_t j = 0; j < p_.linear; ++j) {
       const V force = where(p_.is_equality[j], 1, z[j]);
       system.linear[j] = divide(force, s[j] + compliance_[j] * force);
@@ -143,6 +143,7 @@ class InteriorPoint {
     }
     add(miss_, share, excess_, p_.entries);
     for (int64_t i = 0; i < p_.n; ++i) dv_[i] = share * force_[i];
+    clear(dz_, p_.entries);
     setting_.system.solve(dv_, miss_, ds_, dz_);
     add(ds_, -share, excess_, p_.entries);
 

@@ -39,12 +39,14 @@ class NewtonSystem {
     V* diagonal = inverse_pivots_;
     for (int64_t i = 0; i < n_; ++i) {
       // A semidefinite matrix may have been rounded to an indefinite one.
-      const double rounding = p.is_cost && p.has_metric ? 4 * n_ * p.eps : 0;
+      const double rounding = p.is_cost && p.has_metric ? 4 * n_ * p.levels.eps : 0;
       diagonal[i] = damping[i] + (1 + rounding) * p.diagonal[i];
       if (p.bounds) diagonal[i] += linear[i] + linear[n_ + i];
     }
     used_ = 0;
     for (int64_t j = p.bounds; j < p.linear; ++j) {
+      // An idle row is left out, unless that would make the lanes depend on each other.
+      if (kProblems<V> == 1 && !any(linear[j] != 0)) continue;
       const auto [begin, end, values] = p.rows[j];
       add(next_row(begin, end), sqrt(linear[j]), values, end - begin);
     }
@@ -71,9 +73,11 @@ class NewtonSystem {
     }
   }
 
-  // `System.solve`. The force becomes `dv`; `moved` is `M dv`.
+  // `System.solve`. The force becomes `dv`, and `moved` is `M dv`. The constraints begin with the
+  // forces `dz`, and their change is added to those.
   void solve(V* force, const V* miss, V* moved, V* dz) const {
-    resist(dz, miss);
+    resist(pushes_, miss);
+    add(dz, constant<V>(1), pushes_, program_.entries);
     program_.add_forces(force, dz);
     solve(force);
     program_.apply(moved, force);
@@ -82,7 +86,8 @@ class NewtonSystem {
   }
 
  private:
-  // A norm's square joins H only while it leaves H all but this many times its rounding.
+  // Adding a norm's square F'F to H is much quicker than reflecting the rows of F, but it rounds H
+  // by the size of that square. So it may be at most this many times as large as H.
   static constexpr double kMostSquared = 1e4;
   const Program<V>& program_;
   const int64_t n_;
@@ -140,7 +145,8 @@ class NewtonSystem {
     }
   }
 
-  // Where the norm is soft enough, its square times `across` is to take the place of its rows.
+  // Whether the norm, at the stiffness `across`, is soft enough to be added to H as its square. If
+  // so, this notes that weight for `start_triangle`.
   Flag<V> take_square(const Cone& cone, V across) {
     if (cone.square < 0) return flag<V>(false);
     const V* square = program_.squares + cone.square * n_ * n_;
@@ -232,11 +238,6 @@ struct Setting {
         units(program, arena),
         gauge(program, units, arena),
         system(program, arena) {}
-
-  // `eps` to this power.
-  double eps_to(double power) const { return __builtin_pow(program.eps, power); }
-  // That of a rigid constraint, as a share.
-  V least_compliance() const { return constant<V>(eps_to(0.8)); }
 };
 
 }  // namespace

@@ -69,14 +69,14 @@ class Pairs {
     set_whole(excess, s, 0.5);
     for (int64_t j = 0; j < p_.entries; ++j) {
       whole_[j] = p_.if_present(j, excess[j] - slacks[j]);
-      excess[j] = where(is_ray | (abs(whole_[j]) <= p_.eps * terms[j]), 0, whole_[j]);
+      excess[j] = where(is_ray | (abs(whole_[j]) <= p_.levels.eps * terms[j]), 0, whole_[j]);
     }
     split(moved_, whole_);
     copy(across_, excess, p_.entries);
     split(sides_, across_);
     for_each_cone([&](const Cone& cone, int64_t, int64_t pair) {
       for (const int64_t j : {pair, pair + 1}) {
-        sides_[j] = where(abs(moved_[j]) <= 4 * p_.eps * terms[cone.head], 0, sides_[j]);
+        sides_[j] = where(abs(moved_[j]) <= 4 * p_.levels.eps * terms[cone.head], 0, sides_[j]);
       }
     });
   }
@@ -94,18 +94,18 @@ class Pairs {
     }
     const V reach = 1 / max(set_change(constant<V>(1), 0), 1);
     const V centering = where(has_objective, (1 - reach) * (1 - reach) * (1 - reach), 0);
-    const V least = p_.eps * p_.eps * p_.eps * gauge.pull * gauge.length;
+    const V least = p_.levels.least_product * gauge.pull * gauge.length;
     const V mean = centering * divide(dot(s, z, count), barriers) + least;
     for (int64_t j = 0; j < count; ++j) {
       const V weight = where((gap < kLate) & (ds_[j] < 0) & (dz_[j] < 0), 4, reach);
       aim_[j] += where(has_objective, mean - weight * ds_[j] * dz_[j], 0);
     }
     const V shrinkage = set_change(1 - centering, p_.is_cost);
-    const V margin = min(max(sqrt(gap), sqrt(p_.eps)), 1 - kToBoundary);
+    const V margin = min(max(sqrt(gap), p_.levels.half_precision), 1 - kToBoundary);
     const V length =
         where(has_objective, 1 / max(shrinkage / (1 - max(margin, centering / 4)), 1), 1);
 
-    const V floor = where(is_ray, min(16 * gauge.pull, sqrt(p_.eps) * gauge.force), 0);
+    const V floor = where(is_ray, min(16 * gauge.pull, p_.levels.half_precision * gauge.force), 0);
     add(v, length, dv_, p_.n);
     for (int64_t j = 0; j < count; ++j) {
       const auto moved = [&](V a, V da) {
@@ -150,14 +150,15 @@ class Pairs {
   void factorize(Flag<V> has_objective) {
     const Gauge<V>& gauge = setting_.gauge;
     NewtonSystem<V>& system = setting_.system;
-    V least = setting_.least_compliance();
-    if (p_.count) least = least * sqrt(gauge.pull / gauge.force) + p_.eps / 4;
+    V least = constant<V>(p_.levels.rigid_compliance);
+    if (p_.count) least = least * sqrt(gauge.pull / gauge.force) + p_.levels.eps / 4;
     const V give = max(gauge.way(excess) / (p_.count ? kCurvedGrowth : kGrowth), least);
-    gauge.set_compliance(compliance_, where(has_objective, give, sqrt(sqrt(p_.eps))),
+    gauge.set_compliance(compliance_, where(has_objective, give, p_.levels.contact_compliance),
                          gauge.normals);
-    const V damping = p_.is_cost ? constant<V>(setting_.eps_to(0.6))
-                                 : setting_.least_compliance() * (1 - gauge.pull / gauge.force);
-    gauge.set_curvature(system.damping, where(has_objective, damping, sqrt(p_.eps)));
+    const V damping =
+        p_.is_cost ? constant<V>(p_.levels.cost_damping)
+                   : constant<V>(p_.levels.rigid_compliance) * (1 - gauge.pull / gauge.force);
+    gauge.set_curvature(system.damping, where(has_objective, damping, p_.levels.regularization));
     for (int64_t j = 0; j < count; ++j) {
       const V own = j < p_.linear ? where(p_.is_equality[j], 1, z[j]) : z[j];
       stiffness_[j] = divide(own, s[j] + compliance_[constraint_of(j)] * own);

@@ -4,6 +4,7 @@
 #pragma once
 
 #include "pack.h"
+#include "tolerances.h"
 
 namespace jaxquad {
 namespace {
@@ -27,12 +28,12 @@ class Program {
   const int64_t n, bounds, linear;  // The last two count constraints.
   const bool is_cost, has_metric;
   int64_t count = 0, entries;  // Of cones, and of slacks.
-  double eps;                  // Of the user's dtype.
+  Tolerances levels{kEps};     // Those of the user's dtype, once the program is loaded.
   V *x, *diagonal, *metric, *slope, *lower, *upper, *offsets;
   Flag<V>*is_equality, *is_inequality;
   Row* rows;
   Cone* cones;
-  // F'F for each norm on all coordinates with many rows F. To factorize F is several times slower.
+  // The square F'F of each large, dense norm |Fv - t|. See `take_square` in conic_newton.h.
   V* squares;
   int64_t square_count = 0;
 
@@ -72,16 +73,30 @@ class Program {
     return call_.operands + kConeGroups + groups() * kConeOperands;
   }
 
+  // Whether the entries of the batch differ only in the point that they project.
+  bool is_shared_but_for_x() const {
+    for (const Operand* own = call_.operands + kConicX + 1; own < other_operands(); ++own) {
+      if (own->layout != Operand::kShared) return false;
+    }
+    return true;
+  }
+
+  template <class T>
+  void load_x(Group<double> lanes) {
+    const Rows<V, T> source(call_.operands[kConicX], lanes);
+    for (int64_t i = 0; i < n; ++i) x[i] = source[i];
+  }
+
   template <class T>
   void load(Group<double> lanes) {
+    load_x<T>(lanes);
     const auto source = [&](int64_t index) { return Rows<V, T>(call_.operands[index], lanes); };
-    const auto center = source(kConicX), hessian = source(kConicHessian);
+    const auto hessian = source(kConicHessian);
     const auto slopes = source(kConicSlope), limits = source(kConicBounds);
-    eps = Limits<T>::kEps;
+    levels = {Limits<T>::kEps};
     V* next = values_;
     for (int64_t i = 0; has_metric && i < n * n; ++i) metric[i] = hessian[i];
     for (int64_t i = 0; i < n; ++i) {
-      x[i] = center[i];
       diagonal[i] = has_metric ? metric[i * n + i] : hessian[i];
       slope[i] = call_.operands[kConicSlope].width ? slopes[i] : V{};
       lower[i] = bounds ? limits[i] : constant<V>(-kInfinity);
@@ -114,13 +129,15 @@ class Program {
 
   // `out = M v`.
   void apply(V* out, const V* v) const {
-    for (int64_t j = 0; j < entries; ++j) {
+    for (int64_t i = 0; bounds && i < n; ++i) out[i] = v[i], out[n + i] = -v[i];
+    for (int64_t j = bounds; j < entries; ++j) {
       out[j] = dot(rows[j].values, v + rows[j].begin, rows[j].end - rows[j].begin);
     }
   }
   // `out += M'z`.
   void add_forces(V* out, const V* z) const {
-    for (int64_t j = 0; j < entries; ++j) {
+    for (int64_t i = 0; bounds && i < n; ++i) out[i] += z[i] - z[n + i];
+    for (int64_t j = bounds; j < entries; ++j) {
       add(out + rows[j].begin, z[j], rows[j].values, rows[j].end - rows[j].begin);
     }
   }
@@ -207,7 +224,8 @@ class Program {
     return call_.operands[kConeGroups + index * kConeOperands + kSlopes].width;
   }
 
-  // A cost has too little curvature of its own to stand beside a square.
+  // Whether the cones of a group have squares. A cost may have no curvature at all, so a square
+  // would always be too large beside it.
   bool is_squared(int64_t index) const {
     const int64_t* own = group(index);
     return !is_cost && !has_slope(index) && !own[kIsDiagonal] && own[kWidth] == n &&

@@ -13,16 +13,19 @@ int64_t bytes(const Call& call) {
 }
 
 template <class Method, class T>
-void run(const Call& call, int64_t begin, int64_t end, void* memory) {
+void run(const Call& call, void* memory) {
+  Span share = take_share(call);
+  if (share.begin >= share.end) return;
   __builtin_memset(memory, 0, call.scratch_bytes);  // For the padding of the vectors.
   Arena arena{static_cast<char*>(memory)};
   Method method(call, arena);
-  for (int64_t entry = begin; entry < end; ++entry) method.template run<T>(entry);
+  for (; share.begin < share.end; share = take_share(call)) {
+    for (int64_t entry = share.begin; entry < share.end; ++entry) method.template run<T>(entry);
+  }
 }
 
 template <class Method>
-constexpr DenseKernel kKernel = {{run<Method, float>, run<Method, double>},
-                                 bytes<Method>,
+constexpr DenseKernel kKernel = {run<Method, float>, run<Method, double>, bytes<Method>,
                                  [](const Call&) { return int64_t{1}; }};
 
 }  // namespace

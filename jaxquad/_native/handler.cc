@@ -57,11 +57,11 @@ struct Shape {
 
 struct RootSettings {
   bool is_solid, fails_with_nan;
-  int64_t rational_steps, bisections;
+  int64_t rational_steps, bisections, omitted;
 
   Call in(Call call) const {
     call.is_solid = is_solid, call.fails_with_nan = fails_with_nan;
-    call.rational_steps = rational_steps, call.bisections = bisections;
+    call.rational_steps = rational_steps, call.bisections = bisections, call.omitted = omitted;
     return call;
   }
 };
@@ -166,7 +166,8 @@ XLA_FFI_Error* dispatch(XLA_FFI_CallFrame* frame) {
 XLA_FFI_REGISTER_STRUCT_ATTR_DECODING(jaxquad::RootSettings, StructMember<bool>("is_solid"),
                                       StructMember<bool>("fails_with_nan"),
                                       StructMember<int64_t>("rational_steps"),
-                                      StructMember<int64_t>("bisections"));
+                                      StructMember<int64_t>("bisections"),
+                                      StructMember<int64_t>("omitted"));
 XLA_FFI_REGISTER_STRUCT_ATTR_DECODING(jaxquad::SumSettings, StructMember<int64_t>("sums"),
                                       StructMember<int64_t>("share"), StructMember<int64_t>("run"),
                                       StructMember<bool>("is_in_frame"));

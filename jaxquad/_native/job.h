@@ -18,8 +18,8 @@ constexpr int64_t kNumbersAtATime = 4096;
 // Aligned memory from the heap would cost a single small point more than its projection.
 constexpr int64_t kVectorsOnStack = 96;
 
-// A problem with bounds and rows takes microseconds, and their number varies.
-constexpr int64_t kMostProblemsAtATime = 32, kLeastShares = 16;
+// Even the smallest problem with bounds and rows takes a good part of a microsecond.
+constexpr int64_t kMostProblemsAtATime = 32;
 
 // Every buffer has the batch's axes, some of length 1, and then one more.
 Operand describe(const ffi::AnyBuffer& buffer, ffi::AnyBuffer::Dimensions batch) {
@@ -93,11 +93,12 @@ class Job {
 
  private:
   Call call_;
-  Kernel kernel_;
+  Kernel kernel_ = nullptr;
+  DenseKernel::Work dense_kernel_ = nullptr;  // In place of `kernel_`.
   std::vector<Operand> operands_;
   std::vector<int64_t> layout_;
   bool is_float_;
-  int64_t entries_ = 1;
+  int64_t entries_ = 1, taken_ = 0;
   std::atomic<int64_t> next_{0};  // The next share that no thread has taken.
 
   // Returns what is wrong with them, if anything is.
@@ -115,8 +116,11 @@ class Job {
 
     const ffi::AnyBuffer first = buffers[arguments.size()];
     const auto batch = first.dimensions();
-    operands_.reserve(buffers.size());
+    operands_.reserve(buffers.size() + __builtin_popcountll(call_.omitted));
     for (const ffi::AnyBuffer& buffer : buffers) operands_.push_back(describe(buffer, batch));
+    for (int k = 0; call_.omitted >> k; ++k) {
+      if (call_.omitted >> k & 1) operands_.emplace(operands_.begin() + arguments.size() + k);
+    }
     call_.operands = operands_.data(), is_float_ = first.element_type() == ffi::F32;
     for (size_t axis = 0; axis + 1 < batch.size(); ++axis) entries_ *= batch[axis];
     if (!call_.sums) call_.run = std::max<int64_t>(entries_, 1);
@@ -134,10 +138,10 @@ class Job {
   }
 
   void follow(const DenseKernel& dense) {
-    kernel_ = is_float_ ? dense.operation.floats : dense.operation.doubles;
-    call_.scratch_bytes = dense.scratch_bytes(call_);
-    const int64_t least = kNumbersAtATime / (4 * call_.n * call_.n) + 1;
-    const int64_t share = std::min(std::max(entries_ / kLeastShares, least), kMostProblemsAtATime);
+    if (entries_ > 0) dense_kernel_ = is_float_ ? dense.floats : dense.doubles;
+    call_.scratch_bytes = dense.scratch_bytes(call_), call_.taken = &taken_;
+    const int64_t n = call_.n;
+    const int64_t share = std::min(kNumbersAtATime / (4 * n * n) + 1, kMostProblemsAtATime);
     const int64_t at_once = dense.problems_at_once(call_);
     call_.share = (share + at_once - 1) / at_once * at_once;
   }
@@ -153,12 +157,16 @@ class Job {
                                                      : nullptr);
     Vector* scratch = is_large ? on_heap.get() : on_stack;
     if (!scratch) return ffi::Error(ffi::ErrorCode::kResourceExhausted, "jaxquad: out of memory");
+    dense_kernel_ ? dense_kernel_(call_, scratch) : take_shares(scratch);
+    return ffi::Error::Success();
+  }
+
+  void take_shares(void* scratch) {
     const int64_t per_run = (call_.run + call_.share - 1) / call_.share;
     for (int64_t share; (share = next_++) < entries_ / call_.run * per_run;) {
       const int64_t start = share / per_run * call_.run, offset = share % per_run * call_.share;
       kernel_(call_, start + offset, start + std::min(offset + call_.share, call_.run), scratch);
     }
-    return ffi::Error::Success();
   }
 };
 

@@ -33,6 +33,7 @@ struct Call {
   bool is_solid = false;
   bool fails_with_nan = false;  // If not, the point of a failure is the last iterate.
   int rational_steps = 0, bisections = 0;
+  int64_t omitted = 0;  // A bit for each result without a buffer. Its operand has a width of 0.
 
   // For those that pull a cotangent back: `SumSettings` in calls.py.
   int64_t sums = 0;            // If not 0, the last result has this many numbers for each share.
@@ -40,6 +41,7 @@ struct Call {
 
   // For a problem with bounds and rows: see `Header` and `ConicHeader` below.
   const int64_t* layout = nullptr;
+  int64_t* taken = nullptr;  // How many of its entries the threads have taken so far.
 };
 
 // Works on the entries from `begin` to `end`, with `scratch` for its vectors.
@@ -58,9 +60,11 @@ struct Kernels {
 
 extern const Kernels baseline, avx2, avx512;
 
-// An operation on a problem with bounds and rows.
+// An operation on a problem with bounds and rows. Each thread calls it once, and it takes shares
+// until none is left. What the entries have in common is then read once for each thread.
 struct DenseKernel {
-  Operation operation;
+  using Work = void (*)(const Call& call, void* scratch);
+  Work floats, doubles;
   int64_t (*scratch_bytes)(const Call& call);
   int64_t (*problems_at_once)(const Call& call);
 };

@@ -86,17 +86,24 @@ JAXQUAD_INLINE V unit_of(V size) {
 template <class V>
 JAXQUAD_INLINE V dot(const V* a, const V* b, int64_t count) {
   V sum{};
-  int64_t i = 0;
   if constexpr (kProblems<V> == 1) {  // A compiler may not reorder this sum by itself.
+    // It goes backward and ends with single entries. In a triangular solve the first entries are
+    // the latest results, so most of the sum need not wait for them.
     typedef double Unaligned __attribute__((vector_size(kBytes), aligned(8), may_alias));
-    Pack sums{};
-    for (; i + kProblems<Pack> <= count; i += kProblems<Pack>) {
-      sums +=
-          *reinterpret_cast<const Unaligned*>(a + i) * *reinterpret_cast<const Unaligned*>(b + i);
+    constexpr int kWidth = kProblems<Pack>;
+    if (count > 2 * kWidth) {
+      const auto at = [](const double* u) { return *reinterpret_cast<const Unaligned*>(u); };
+      Pack even{}, odd{};
+      for (; count > 2 * kWidth; count -= 2 * kWidth) {
+        even += at(a + count - kWidth) * at(b + count - kWidth);
+        odd += at(a + count - 2 * kWidth) * at(b + count - 2 * kWidth);
+      }
+      sum = Space::total(even + odd);
     }
-    if (i) sum = Space::total(sums);
+    while (count-- > 0) sum += a[count] * b[count];
+  } else {
+    for (int64_t i = 0; i < count; ++i) sum += a[i] * b[i];
   }
-  for (; i < count; ++i) sum += a[i] * b[i];
   return sum;
 }
 
@@ -105,7 +112,8 @@ template <class V>
 JAXQUAD_INLINE void add(V* __restrict out, V factor, const V* __restrict a, int64_t count) {
   for (int64_t i = 0; i < count; ++i) out[i] += factor * a[i];
 }
-// `add` of `rows` vectors, each from `row(k)` and times `factor(k)`. Four at a time share a store.
+// `out += factor(k) * row(k)` for each `k < rows`. It takes four rows in one pass over `out`.
+// Unlike `Space::combine`, it needs the rows neither aligned nor padded, and serves a `Pack` too.
 template <class V, class Factor, class Row>
 JAXQUAD_INLINE void add_each(V* __restrict out, int64_t rows, Factor factor, Row row,
                              int64_t count) {

@@ -41,9 +41,7 @@ struct Quadric {
       space.scale(spare, weight * gain, t);
       space.combine(out, spare + start, matrix, size);
     } else {
-      for (int64_t r = 0; r < factor_rows; ++r) {
-        image[r] = weight * gain * space.dot(factor + r * space.stride, t);
-      }
+      space.dots(image, weight * gain, factor, factor_rows, t, {0, space.n});
       space.combine(out, image, factor, factor_rows);
     }
   }
@@ -54,9 +52,8 @@ struct Quadric {
     space.add(spare, v, -1, center);
     space.copy(normal, half);
     if (storage != kFactored) return add_product(space, normal, 1, spare, spare + space.stride);
-    for (int64_t r = 0; r < factor_rows; ++r) {
-      image[r] = gain * (space.dot(factor + r * space.stride, spare) - target[r]);
-    }
+    space.dots(image, 1, factor, factor_rows, spare, {0, space.n});
+    for (int64_t r = 0; r < factor_rows; ++r) image[r] = gain * (image[r] - target[r]);
     space.combine(normal, image, factor, factor_rows);
   }
 
@@ -66,10 +63,12 @@ struct Quadric {
     double *z = spare, *other = spare + space.stride, terms = 0;
     double value = 2 * space.dot(z, half) + constant;
     if (storage == kFactored) {
+      const double inverse_gain = 1 / gain;
+      space.clear(other);
+      space.combine<true>(other, image, factor, factor_rows);
+      terms = space.dot_terms(other, z);
       for (int64_t r = 0; r < factor_rows; ++r) {
-        const double residual = image[r] / gain;
-        value += image[r] * residual;
-        terms += abs(residual) * (space.dot_terms(factor + r * space.stride, z) + abs(target[r]));
+        value += image[r] * (image[r] * inverse_gain), terms += abs(image[r] * target[r]);
       }
     } else {
       value = space.dot(z, normal) + space.dot(z, half) + constant;
@@ -77,9 +76,9 @@ struct Quadric {
         return storage == kDense ? Space::Register{} : Space::at(matrix, i) * Space::at(z, i);
       });
       if (storage == kDense) space.combine<true>(other, z + start, matrix, size);
-      terms = space.dot_terms(other, z);
+      terms = abs(gain) * space.dot_terms(other, z);
     }
-    terms = abs(gain) * terms + 2 * space.dot_terms(z, half) + abs(constant);
+    terms += 2 * space.dot_terms(z, half) + abs(constant);
     return {value / 2, (terms + (has_center ? space.dot_terms(normal, v) : 0)) / 2};
   }
 };
@@ -126,7 +125,7 @@ class Problem {
       quadric.is_solid = group[kIsSolid];
       quadric.has_center = group[kHasCenter];
       quadric.matrix = arena.take((quadric.storage == kDiagonal ? 1 : quadric.size) * space.stride);
-      quadric.factor = arena.take(quadric.factor_rows * space.stride);
+      quadric.factor = arena.take(Space(quadric.factor_rows).stride * space.stride);
       quadric.target = arena.take(quadric.factor_rows);
       quadric.image = arena.take(quadric.factor_rows);
       quadric.half = arena.take(space.stride);

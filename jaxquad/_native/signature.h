@@ -2,7 +2,9 @@
 // every buffer against this first.
 #pragma once
 
+#include <iterator>
 #include <string>
+#include <utility>
 #include <vector>
 
 #include "kernels.h"
@@ -42,6 +44,7 @@ class Signature {
   void sensitivity() { table(), reals({n_, 1, 1, n_ + 1}), begin_results(), reals({n_ + 1}); }
 
   void separation() {
+    if (call_.omitted) fail("may not be omitted");
     reals({n_, n_ * n_, n_ * n_, 7}), begin_results(), reals({n_, 1}), flags({1});
   }
 
@@ -125,13 +128,15 @@ class Signature {
     return take(real_, row, row + call_.n * call_.n) > row;
   }
 
-  // A result that nobody reads has no room.
+  // The fields of `Root` in secular.py, but for those that are omitted.
   void root() {
-    const int64_t n = call_.n;
-    for (const int64_t width : std::initializer_list<int64_t>{n, n, 1, n, 1, 1}) {
-      take(real_, width, 0);
+    const std::pair<ffi::DataType, int64_t> fields[] = {
+        {real_, n_}, {real_, n_},   {real_, 1},     {real_, n_},   {real_, 1},
+        {real_, 1},  {ffi::S32, 1}, {ffi::PRED, 1}, {ffi::PRED, 1}};
+    for (size_t k = 0; k < std::size(fields); ++k) {
+      if (!(call_.omitted >> k & 1)) take(fields[k].first, fields[k].second);
     }
-    take(ffi::S32, 1, 0), take(ffi::PRED, 1, 0), take(ffi::PRED, 1, 0);
+    if (call_.omitted >> std::size(fields)) fail("is omitted, and does not exist");
   }
 
   // The results of a pullback: one for each point, and perhaps the sums for its quadric.

@@ -28,10 +28,16 @@ struct Arena {
   }
 };
 
-// The whole registers of a vector outside which it is 0.
+// A range of indices. For a vector, it has the whole registers outside which that is 0.
 struct Span {
   int64_t begin, end;
 };
+
+// The next entries of a dense kernel's batch that no thread has taken. At the end there are none.
+inline Span take_share(const Call& call) {
+  const int64_t begin = __atomic_fetch_add(call.taken, call.share, __ATOMIC_RELAXED);
+  return {begin, begin + call.share < call.run ? begin + call.share : call.run};
+}
 
 // The operations on vectors of one length. A matrix is its rows, one such vector after another.
 struct Space {
@@ -83,10 +89,11 @@ struct Space {
     return total(sum);
   }
 
-  // `out[j] = factor * dot(row j, a)` for `stride` rows, where `a` is 0 outside `span`.
-  JAXQUAD_INLINE void dots(double* out, double factor, const double* rows, const double* a,
-                           Span span) const {
-    for (int64_t j = 0; j < n; j += kWidth) {
+  // `out[j] = factor * dot(row j, a)`, where `a` is 0 outside `span`. The `count` of rows is
+  // rounded up to a whole register of `out`, and the rows that this adds must exist.
+  JAXQUAD_INLINE void dots(double* out, double factor, const double* rows, int64_t count,
+                           const double* a, Span span) const {
+    for (int64_t j = 0; j < count; j += kWidth) {
       Register sums[kWidth] = {};
       for (int64_t i = span.begin; i < span.end; i += kWidth) {
         _Pragma("GCC unroll 8") for (int k = 0; k < kWidth; ++k) {

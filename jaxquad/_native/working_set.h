@@ -122,7 +122,7 @@ class WorkingSet {
     if (is_bound(own)) {
       for (int64_t i = 0; i < n; ++i) image_[i] = own.sign * column(i)[own.index];
     } else {
-      space_.dots(image_, own.sign, columns_, normal_of(own), problem_.spans[own.index - n]);
+      space_.dots(image_, own.sign, columns_, n, normal_of(own), problem_.spans[own.index - n]);
     }
     double squares = 0, rest = 0;
     for (int64_t i = 0; i < size; ++i) squares += image_[i] * image_[i];
@@ -202,12 +202,14 @@ class WorkingSet {
   // `excesses`, and adds `dz` to the multipliers. A null `gradient` is 0.
   void newton_step(const double* gradient, double* excesses, double* dv) {
     const int64_t n = problem_.n;
-    for (int64_t j = 0; j < size; ++j) {
+    int64_t first = 0;  // The bounds come first, and as a rule they are met exactly.
+    while (first < size && excesses[first] == 0) ++first;
+    for (int64_t j = first; j < size; ++j) {
       double sum = -excesses[j];
-      for (int64_t i = 0; i < j; ++i) sum -= triangle(i, j) * excesses[i];
+      for (int64_t i = first; i < j; ++i) sum -= triangle(i, j) * excesses[i];
       excesses[j] = sum * (1 / triangle(j, j));
     }
-    gradient ? space_.dots(image_, -1, columns_, gradient, {0, n}) : space_.clear(image_);
+    gradient ? space_.dots(image_, -1, columns_, n, gradient, {0, n}) : space_.clear(image_);
     for (int64_t j = 0; j < size; ++j) shares[j] = image_[j] - excesses[j], image_[j] = excesses[j];
     solve_triangle(shares);
     for (int64_t j = 0; j < size; ++j) members[j].multiplier += shares[j];

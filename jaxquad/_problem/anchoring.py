@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxquad._numerics import epsilon
 from jaxquad._problem.problem import Problem
 from jaxquad._sets.form import Form
+from jaxquad._tolerances import compensated_rounding
 
 
 class Anchored(NamedTuple):
@@ -28,4 +28,4 @@ def anchor(problem: Problem, v: Array) -> Anchored:
     moved = problem.measured_from(v)._replace(
         blocks=problem.blocks.transform(Form.measured_from, v)
     )
-    return Anchored(moved, v, 16 * len(v) * epsilon(v.dtype) ** 2 * problem.terms(v).values)
+    return Anchored(moved, v, len(v) * compensated_rounding(v.dtype) * problem.terms(v).values)

@@ -126,6 +126,11 @@ class Objective(NamedTuple):
         """`f(end) - f(start)`, without the cancellation of a far `x`."""
         return jnp.sum((end - start) * (self.gradient(start) + self.gradient(end))) / 2
 
+    def rise_size(self, start: Array, end: Array) -> Array:
+        """The size of the terms of `rise`."""
+        slopes = self.gradient_size(start) + self.gradient_size(end)
+        return jnp.sum(jnp.abs(end - start) * slopes) / 2
+
     def value(self, v: Array) -> Array:
         return self.rise(self.x, v) + (0 if self.constant is None else self.constant)
 

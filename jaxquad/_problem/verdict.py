@@ -17,7 +17,14 @@ from jaxquad._problem.outcome import Outcome
 from jaxquad._problem.problem import Problem
 from jaxquad._sets.form import Form
 from jaxquad._solution import Status, first_failure, status_if
-from jaxquad._tolerances import POINT_ERROR, TURNING, default_tolerance, gap_tolerance, rounding
+from jaxquad._tolerances import (
+    POINT_ERROR,
+    TURNING,
+    default_tolerance,
+    gap_tolerance,
+    rounding,
+    tolerance,
+)
 
 
 class Verdict(NamedTuple):
@@ -80,7 +87,7 @@ def check_separation(
 
     `reach` is the size of the gap's terms.
     """
-    tol = jnp.asarray(default_tolerance(gap.dtype), gap.dtype)
+    tol = tolerance(None, gap.dtype)
     is_closed = upper_bound - gap <= allowed_excess(jnp.abs(gap), reach, tol)
     has_failed = ~((has_converged | is_closed) & jnp.isfinite(gap))
     status = first_failure(input_status, status_if(has_failed, Status.ILL_CONDITIONED))

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxquad._algebra.line import step_to_surface
 from jaxquad._linalg import as_inverse_cholesky, cholesky, invert_lower
-from jaxquad._numerics import divide, largest, matmul, power_of_two, with_value
+from jaxquad._numerics import largest, matmul, power_of_two, with_value
 from jaxquad._problem.objective import Objective
 from jaxquad._problem.problem import Problem
 from jaxquad._problem.rows import DenseRows, scale_bound
@@ -130,7 +131,7 @@ def _sheared(problem: Problem, whitener: Whitener) -> Problem:
 
 
 def _corrected(problem: Problem, whitener: Array, v: Array) -> Array:
-    """`v` after Newton's steps back onto the quadric.
+    """`v` after the shortest steps back onto the quadric.
 
     Whitening rounds the quadric by the condition number of the metric.
     """
@@ -142,12 +143,10 @@ def _corrected(problem: Problem, whitener: Array, v: Array) -> Array:
     is_on_surface = (not form.traits.is_solid) | (jnp.any(v != problem.x) & ~is_bound)
     for _ in range(2):
         psi, normal, size = form.value(v), jnp.where(free, form.normal(v), 0), form.magnitude(v)
-        whitened = matmul(whitener, normal)
-        step = divide(psi / 2, jnp.sum(whitened**2)) * jnp.where(
-            free, matmul(whitened, whitener), 0
-        )
+        direction = jnp.where(free, matmul(matmul(whitener, normal), whitener), 0)
+        step, _ = step_to_surface(form, v, direction)
         error = jnp.where(is_on_surface, jnp.abs(psi), psi)
-        v = problem.clip(jnp.where((error > rounding(v) * size) & (error < size / 16), v - step, v))
+        v = problem.clip(jnp.where((error > rounding(v) * size) & (error < size / 16), v + step, v))
     return v
 
 

@@ -26,7 +26,7 @@ class Canonical(NamedTuple):
     """A quadric with its squares completed: in its eigenbasis, and measured from `origin`."""
 
     values: Array
-    uncertainty: Array  # The uncertainty of each of `values`.
+    uncertainty: Array  # How far rounding may have moved each of `values`.
     origin: Array  # In the given coordinates. It is 0, unless terms cancel around the centre.
     half: Array
     constant: Array

@@ -44,7 +44,7 @@ class Motion(NamedTuple):
         return rows if self.frame is None else batched(matmul, "22", rows, self.frame.mT)
 
     def moved_rows(self, rows: Array, limits: Array) -> tuple[Array, Array]:
-        """Those of `rows @ x - limits`."""
+        """The rows and limits that state `rows @ x - limits` for the moved set."""
         rows = self.turned_rows(rows)
         if self.translation is None:
             return rows, limits

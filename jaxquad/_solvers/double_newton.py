@@ -13,12 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxquad._algebra.line import step_to_surface
 from jaxquad._algebra.secular import Root, Spectrum, by_side
 from jaxquad._batching.control import loop
 from jaxquad._batching.tiling import tiled
-from jaxquad._numerics import divide, epsilon, largest, norm, power_of_two, sqrt
+from jaxquad._numerics import divide, epsilon, largest, power_of_two, sqrt
 from jaxquad._problem.outcome import Method, Outcome, join_blockwise
 from jaxquad._problem.problem import Problem
+from jaxquad._sets.form import Form
 from jaxquad._sets.intersection import QuadraticSet
 from jaxquad._solution import Status
 from jaxquad._solvers import exact
@@ -95,15 +97,13 @@ def _nearest(x: Array, quadric: Spectrum, tol: Array, *, max_steps: int) -> Root
     y = jnp.where(
         damping > 0.5, divide(rotated - mu * quadric.half, damping), y * unit + quadric.center
     )
+    form = Form(quadric.values, quadric.half, quadric.constant, jnp.ones_like(mu))
     for _ in range(2):
-        normal = quadric.values * y + quadric.half
-        psi = jnp.sum(y * (normal + quadric.half)) + quadric.constant
-        y -= divide(psi / 2, norm(normal)) * divide(normal, norm(normal))
+        y += step_to_surface(form, y, form.normal(y))[0]
     converged = (has_corner | (has_root & converged)) & jnp.all(jnp.isfinite(y))
     y, mu = jnp.where(converged & usable, y, rotated), jnp.where(converged & usable, mu, 0)
     slack = jnp.where(use_corner & usable, 0, 1 - jnp.abs(mu) * by_side(mu, quadric.poles))
-    psi = jnp.sum(rotated * (quadric.values * rotated + 2 * quadric.half)) + quadric.constant
-    is_inside = (psi <= 0) & quadric.traits.is_solid
+    is_inside = (form.value(rotated) <= 0) & quadric.traits.is_solid
     point, converged = quadric.unrotate(y), converged | is_inside
     # No verb asks this method for a signed distance.
     root = Root(point, y, 0 * mu, 0 * y, mu, slack, steps, converged, is_inside)

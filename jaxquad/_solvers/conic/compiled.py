@@ -53,7 +53,7 @@ def solve_on_face(program: Program, v: Array, on: OnFace, rhs: Array) -> Array:
         return derivative.solve_in_jax(*place, rhs)
 
     flags, _ = ravel_pytree((on.face.is_active, list(zip(*on.face.contacts))))
-    point = v, ravel_pytree(on.multipliers)[0], flags
+    point = v, ravel_pytree(on.estimates)[0], flags
     operands, schedule = _schedule(program, Operation.CONIC_FACE, len(point) + 1)
     return staged(in_jax, schedule, lambda *args: args[2])(operands, point, rhs, (program, v, on))
 

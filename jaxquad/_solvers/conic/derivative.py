@@ -107,6 +107,7 @@ def _correction(solver: Solver, program: Program, on: OnFace, at: Unknowns) -> V
 
 class _Refinement(NamedTuple):
     dv: Array
+    moved: Vector  # M dv.
     dz: Vector
     last_dv: Array  # The latest correction.
 
@@ -136,17 +137,17 @@ def solve_in_jax(program: Program, v: Array, on: OnFace, rhs: Array) -> Array:
         return jnp.where(at.is_on_side, cones.joined(dz[:, :1], tail), dz)
 
     def refine(system: newton.System, state: _Refinement) -> _Refinement:
-        moved, contacts = program.apply(state.dv), on.face.contacts
+        moved, contacts = state.moved, on.face.contacts
         linear = jax.tree.map(lambda a, b: -a - b, bottom.linear, moved.linear)
         curved = map(miss_of, contacts, on.directions, bottom.cones, moved.cones)
         forces = map(turned, contacts, system.stiffness.cones, state.dz.cones, moved.cones)
         before = state.dz._replace(cones=tuple(forces))
-        rest = force - objective.apply(state.dv) + program.transpose(before)
-        dv, _, dz = system.solve(rest, Vector(linear, tuple(curved)))
-        return _Refinement(state.dv + dv, before.plus(dz), dv)
+        rest = force - objective.apply(state.dv)
+        dv, more, dz = system.solve(rest, Vector(linear, tuple(curved)), before)
+        return _Refinement(state.dv + dv, moved.plus(more), dz, dv)
 
-    zeros = jax.tree.map(jnp.zeros_like, _Refinement(force, bottom, force))
-    dv, dz, last = repeat(REFINEMENTS, refine, vary_alike(zeros, rhs), system)
+    zeros = jax.tree.map(jnp.zeros_like, _Refinement(force, bottom, bottom, force))
+    dv, _, dz, last = repeat(REFINEMENTS, refine, vary_alike(zeros, rhs), system)
     # Along a tie, every refinement has added the same. Along all else, the last has added nothing.
     dv = dv - REFINEMENTS * last if objective.is_cost else dv
     return finite_or(ravel_pytree(Unknowns(dv, _as_unknowns(on, dz)))[0], 0)

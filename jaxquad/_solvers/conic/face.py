@@ -37,10 +37,15 @@ class OnFace(NamedTuple):
     slacks: Vector
     multipliers: Vector
     directions: list[Array]  # For each group: to the side that its cones touch.
+    estimates: Vector  # The multipliers before that. The kernel takes these, and does the rest.
 
     @staticmethod
     def near(groups: tuple[Cones, ...], face: Face, slacks: Vector, z: Vector) -> "OnFace":
-        """The multiplier sets the side: rounding the point turns a thin norm's slack far."""
+        """The nearest such numbers to `slacks` and the multipliers `z`, on this `face`.
+
+        Which side a cone touches is read off its multiplier. The slack would be a poor guide: for a
+        thin norm, one rounding error in the point turns it a long way.
+        """
 
         def of_group(group: Cones, at: Contact, s: Array, z: Array) -> tuple[Array, Array, Array]:
             tail = cones.radius(z)
@@ -59,7 +64,7 @@ class OnFace(NamedTuple):
         )
         linear_z = jax.tree.map(lambda a, z: jnp.where(a, z, 0), face.is_active, z.linear)
         return OnFace(
-            face, Vector(linear_slacks, own_slacks), Vector(linear_z, own_z), list(directions)
+            face, Vector(linear_slacks, own_slacks), Vector(linear_z, own_z), list(directions), z
         )
 
     def stiffness(self, compliance: Vector) -> Stiffness:

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxquad._batching.control import loop
-from jaxquad._numerics import divide, epsilon, largest, select
+from jaxquad._numerics import divide, largest, select
 from jaxquad._solvers.conic import cones, newton
 from jaxquad._solvers.conic.newton import Setting
 from jaxquad._solvers.conic.program import Linear, Program, Vector, greatest, total
 from jaxquad._solvers.conic.units import Gauge
-from jaxquad._tolerances import rigid_compliance
+from jaxquad._tolerances import least_handover_error, rigid_compliance
 
 # About eight steps are usual. Where sets only touch, each step only halves the error, and the
 # method may need this many.
@@ -80,7 +80,7 @@ def _start(setting: Setting, v: Array, length: Array) -> Point:
 
 
 def _step(setting: Setting, least: Array, state: State) -> State:
-    (program, units, _), (v, s, z), eps = setting, state.point, epsilon(least.dtype)
+    (program, units, _), (v, s, z) = setting, state.point
     scaling = _Scaling(
         state.point, program.is_inequality(), tuple(map(cones.Scaling.of, s.cones, z.cones))
     )
@@ -118,7 +118,7 @@ def _step(setting: Setting, least: Array, state: State) -> State:
     depths = [jnp.min(cones.depth(u)) for u in (*moved.s.cones, *moved.z.cones)]
     is_sound = jnp.all(jnp.stack([length, *depths]) > 0) & jnp.isfinite(total(moved))
     # Until the gap is below a thin cone's width, its slack may be anywhere within it.
-    near = jnp.clip(1 / (1000 * units.thinness), eps**0.75, NEAR)
+    near = jnp.clip(1 / (1000 * units.thinness), least_handover_error(v.dtype), NEAR)
     is_done = (error * (1 - length * (1 - centering)) <= near) | has_diverged | ~is_sound
     return State(select(is_sound, moved, state.point), is_done, state.steps + 1)
 

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxquad import _linalg
-from jaxquad._numerics import epsilon
 from jaxquad._problem.blocks import NO_BLOCKS
 from jaxquad._problem.objective import Objective
 from jaxquad._problem.problem import Problem
@@ -22,7 +21,7 @@ from jaxquad._solvers.conic import cones
 from jaxquad._solvers.conic.program import Cones, Linear, Program, Vector
 from jaxquad._solvers.conic.units import Units
 from jaxquad._solvers.local import cholesky
-from jaxquad._tolerances import rigid_compliance
+from jaxquad._tolerances import regularization, rigid_compliance
 
 
 class Setting(NamedTuple):
@@ -44,7 +43,7 @@ class Setting(NamedTuple):
         """That of a rigid constraint, as a share: see `Gauge.compliance`. A little makes dependent
         constraints harmless. A band is factorized squared, and needs more."""
         dtype, is_banded = self.units.columns.dtype, isinstance(self.program.rows, Ramps)
-        return epsilon(dtype) ** 0.5 if is_banded else rigid_compliance(dtype)
+        return regularization(dtype) if is_banded else rigid_compliance(dtype)
 
 
 class Stiffness(NamedTuple):
@@ -63,10 +62,13 @@ class System(NamedTuple):
     stiffness: Stiffness
     factor: cholesky.Dense | cholesky.Banded
 
-    def solve(self, force: Array, miss: Vector) -> tuple[Array, Vector, Vector]:
-        """`dv`, `M dv` and `dz`."""
+    def solve(
+        self, force: Array, miss: Vector, z: Vector | None = None
+    ) -> tuple[Array, Vector, Vector]:
+        """`dv`, `M dv` and `dz`. If the constraints already exert `z`, the last is `z + dz`."""
         # The same rounded pushes must enter both results, or the forces would not balance.
         pushes = self.stiffness.apply(miss)
+        pushes = pushes if z is None else pushes.plus(z)
         dv = self.factor.solve(force + self.program.transpose(pushes))
         moved = self.program.apply(dv)
         return dv, moved, pushes.plus(self.stiffness.apply(moved), -1)

@@ -27,7 +27,18 @@ from jaxquad._solvers.conic.newton import Setting
 from jaxquad._solvers.conic.pairs import Change, Pairs
 from jaxquad._solvers.conic.program import Program, Vector, greatest, total
 from jaxquad._solvers.conic.units import Gauge
-from jaxquad._tolerances import cost_damping, rigid_compliance, snapping_level
+from jaxquad._tolerances import (
+    contact_compliance,
+    contact_force,
+    cost_damping,
+    half_precision,
+    least_product,
+    negligible,
+    overwhelming_force,
+    regularization,
+    rigid_compliance,
+    snapping_level,
+)
 
 # Four steps are usual after the first method, and ten without it. Where sets only touch, each step
 # only halves the error, and up to 110 are needed.
@@ -78,9 +89,8 @@ def polish(task: Task, start: Point, max_steps: Array) -> State:
 
 def _step(task: Task, state: State) -> State:
     program, units, _ = task.setting
-    pairs = state.pairs
-    tol = task.tol
-    eps = epsilon(task.tol.dtype)
+    pairs, tol, dtype = state.pairs, task.tol, task.tol.dtype
+    eps = epsilon(dtype)
     z, slacks = pairs.whole(pairs.z), program.slacks(pairs.v)
     normals = units.normals(program, list(pairs.directions))
     gauge = Gauge.at(program, units, pairs.v, z, normals, task.least_length)
@@ -91,13 +101,11 @@ def _step(task: Task, state: State) -> State:
     # The constraints, so weighed, are violated by more than any move within reach could make up.
     conflict = -slacks.dot(z) - tol / 2 * jax.tree.map(jnp.abs, z).dot(terms)
     # Once the multipliers are huge, rounding hides how well their forces cancel, so less is asked.
-    reach = (
-        jnp.where(gauge.force * eps**0.7 > gauge.pull, 16 * bool(program.cones), eps**-0.5)
-        * gauge.length
-    )
+    is_vast = gauge.force > overwhelming_force(dtype) * gauge.pull
+    reach = jnp.where(is_vast, 16 * bool(program.cones), 1 / half_precision(dtype)) * gauge.length
     seems_empty = conflict > reach * largest(resisted * units.columns)
     is_ray = state.best.is_ray | (state.has_objective & seems_empty & (state.error > 1))
-    is_stiff = gauge.force * eps**0.15 > gauge.pull
+    is_stiff = gauge.force > contact_force(dtype) * gauge.pull
     is_better = state.has_objective & (trial.error < state.error)
     is_contact = ~state.has_objective & is_stiff & (trial.error <= tol)
     best = select(is_better, Answer(trial.v, trial.v, trial.z, is_ray), state.best)
@@ -106,10 +114,12 @@ def _step(task: Task, state: State) -> State:
 
     error = jnp.where(is_better, trial.error, state.error)
     idle = jnp.where(2 * error > state.error, state.idle + 1, 0)
-    # A cost gets no lower bound until its forces balance to the tolerance, so it never settles for
-    # less.
-    is_near = (error <= eps**0.5) & (gap < eps**2) & (not program.objective.is_cost)
-    is_settled = (error <= tol / 8) | ((error <= tol) & (idle > 0)) | (is_near & (idle >= PATIENCE))
+    is_near = (error <= half_precision(dtype)) & (gap < negligible(dtype))
+    enough = tol
+    if program.objective.is_cost:  # It gets no lower bound unless its forces balance to `tol`.
+        is_near, enough = error <= AIM * tol, tol / 8
+    is_settled = (error <= tol / 8) | ((error <= enough) & (idle > 0))
+    is_settled |= is_near & (idle >= PATIENCE)
     is_lost = ~jnp.isfinite(gap) | (
         program.objective.is_cost & (gauge.length > DIVERGED**2 * task.least_length)
     )
@@ -211,12 +221,12 @@ def _advance(
     if program.cones:  # Where a cone only touches the rest, they must grow until rounding ends it.
         growth, least = CURVED_GROWTH, least * jnp.sqrt(gauge.pull / gauge.force) + eps / 4
     give = jnp.maximum(gauge.way(at.excess) / growth, least)
-    compliance = gauge.compliance(jnp.where(has_objective, give, eps**0.25))
+    compliance = gauge.compliance(jnp.where(has_objective, give, contact_compliance(v.dtype)))
     # The rounding of great forces must not drive the point along directions that nothing holds.
     softness: Array | float = cost_damping(v.dtype)
     if not objective.is_cost:
         softness = rigid_compliance(v.dtype) * (1 - gauge.pull / gauge.force)
-    softness = jnp.where(has_objective, softness, eps**0.5 * jnp.ones_like(at.gap))
+    softness = jnp.where(has_objective, softness, jnp.full_like(at.gap, regularization(v.dtype)))
     stiffness, whole = pairs.stiffness(program, compliance)
     damping = gauge.curvature(units, softness)
     factor = newton.factorize(setting, whole, damping).factor
@@ -262,8 +272,8 @@ def _advance(
     centering = (1 - reach) ** 3
     count = total(jax.tree.map(lambda has: has.astype(v.dtype), has_barrier))
 
-    # The second term keeps the lesser number of a pair from underflowing.
-    mean = centering * divide(total(products), count) + eps**3 * gauge.pull * gauge.length
+    mean = centering * divide(total(products), count)
+    mean += least_product(v.dtype) * gauge.pull * gauge.length
 
     def aim(product: Array, ds: Array, dz: Array) -> Array:
         # Newton's step only halves a pair of which both vanish. Twice that step takes both to 0.
@@ -274,7 +284,7 @@ def _advance(
     aims = jax.tree.map(aim, products, predictor.s, predictor.z)
     corrector = direction(1 - centering, aims, refinements=int(objective.is_cost))
     # After a short predictor, a step to the very boundary would only make the next one short too.
-    margin = jnp.clip(jnp.sqrt(at.gap), eps**0.5, 1 - TO_BOUNDARY)
+    margin = jnp.clip(jnp.sqrt(at.gap), half_precision(v.dtype), 1 - TO_BOUNDARY)
     share = 1 - jnp.maximum(margin, centering / 4)
     length = 1 / jnp.maximum(shrinkage(corrector) / share, 1)
     change = select(has_objective, jax.tree.map(lambda a: length * a, corrector), predictor)
@@ -285,7 +295,8 @@ def _advance(
 
     s, z = (jax.tree.map(or_zero, has_barrier, *pair) for pair in ((s, change.s), (z, change.z)))
     # A force that has not grown with the others is no part of a ray.
-    floor = jnp.where(is_ray, jnp.minimum(16 * gauge.pull, eps**0.5 * gauge.force), 0)
+    floor = jnp.minimum(16 * gauge.pull, half_precision(v.dtype) * gauge.force)
+    floor = jnp.where(is_ray, floor, 0)
     z = jax.tree.map(lambda a, size: jnp.where(jnp.abs(a) * size < floor, 0, a), z, gauge.normals)
     moved = Pairs(v + change.v, s, z, pairs.directions)
     return moved.turned(change, gauge.softness())

@@ -126,7 +126,7 @@ class Program(NamedTuple):
         """The groups of cones are those of `cone_groups`."""
         layout, groups = problem.blocks.layout, []
         for group in cone_groups(problem):
-            starts = layout.starts()[np.equal(layout.group_of_block, group)].tolist()
+            starts = layout.coordinates()[group][:, 0].tolist()
             form = problem.blocks.forms[group]
             factor, slope, offset = over_group(_as_cone, form)
             groups.append(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxquad._numerics import divide, epsilon, finite_or, largest, norm, unit_of
+from jaxquad._numerics import divide, finite_or, largest, unit_of
 from jaxquad._problem.blocks import over_group
 from jaxquad._problem.problem import Problem
 from jaxquad._sets.form import Form
@@ -16,6 +16,7 @@ from jaxquad._solvers.conic.face import Face, OnFace, contact
 from jaxquad._solvers.conic.newton import Setting
 from jaxquad._solvers.conic.program import Linear, Program, Vector, cone_groups, greatest
 from jaxquad._solvers.local import kkt, tangents
+from jaxquad._tolerances import least_dual_length
 
 
 class Result(NamedTuple):
@@ -88,7 +89,7 @@ def _dual_length(form: Form, v: Array, x: Array, is_ray: Array) -> Array:
     if form.norm is not None:
         return jnp.where(radius > 0, radius, unit_of(largest(form.norm.terms(z))))
     size = unit_of(largest(jnp.sqrt(form.matrix) * (jnp.abs(z) + jnp.abs(v - x))))
-    short = epsilon(v.dtype) ** 0.6 * size
+    short = least_dual_length(v.dtype) * size
     return jnp.where((radius == 0) | is_ray, jnp.maximum(radius, short), radius)
 
 
@@ -108,7 +109,7 @@ def face_of(
         u = u if form.norm is not None else jnp.sqrt(form.matrix) * form.offset(v)
         if form.head is not None:
             return mu / 2 * jnp.append(1, -u).astype(v.dtype)
-        return mu * form.gain * jnp.append(norm(u), -u)
+        return mu * form.gain * jnp.pad(-u, (1, 0))  # `OnFace.near` gives a norm its head.
 
     forces, contacts = [], []
     for group, own, s, size in zip(cone_groups(problem), program.cones, slacks.cones, terms.cones):

@@ -15,7 +15,14 @@ from jaxquad._sets.eigenbasis import Eigenbasis
 from jaxquad._sets.form import Form
 from jaxquad._sets.norm import remaining_radius
 from jaxquad._solvers.exact.preparation import Prepared
-from jaxquad._tolerances import default_tolerance, factorization_error, rounding, rounding_level
+from jaxquad._tolerances import (
+    default_tolerance,
+    factorization_error,
+    pole_allowances,
+    pole_margin,
+    rounding,
+    rounding_level,
+)
 
 
 class Bound(NamedTuple):
@@ -86,7 +93,10 @@ class _Term(NamedTuple):
 
 
 def _least(objective: Objective, v: Array, term: _Term, factor: Array, slack: Array) -> Bound:
-    """The least of `objective + term`, if its Hessian is above `slack inv(factor'factor)`."""
+    """The least of `objective + term`, if its Hessian is above `slack inv(factor'factor)`.
+
+    This is the bound of proofs/certificate.py where there is no box, and the minimum is explicit.
+    """
     t, sizes = v - objective.x, objective.gradient_size(v)
     value = jnp.sum(t * objective.apply(t)) / 2 + term.value
     error = rounding(v) * jnp.sum(jnp.abs(t) * sizes) / 2 + term.value_error
@@ -137,11 +147,9 @@ def proved_poles(objective: Objective, form: Form, poles: Array, greatest: Array
 
     `greatest` is the largest eigenvalue of the pencil, in size.
     """
-    signs, eps = jnp.array([1, -1], poles.dtype), epsilon(poles.dtype)
-    # How much room a factorization needs depends on the conditioning, so it gets three tries.
-    shares = jnp.array([eps**0.125, eps**0.33, eps**0.5 / 16], poles.dtype)[:, None]
-    floors = jnp.array([eps**0.5, 64 * eps, jnp.finfo(poles.dtype).tiny ** 0.5], poles.dtype)
-    tries = poles[None] * (1 + shares) + floors[:, None] * greatest
+    signs = jnp.array([1, -1], poles.dtype)
+    shares, floors = (jnp.array(a, poles.dtype)[:, None] for a in pole_allowances(poles.dtype))
+    tries = poles[None] * (1 + shares) + floors * greatest
 
     def or_infinite(pole: Array, sign: Array) -> Array:
         is_proved = _linalg.is_definite(_pencil(objective, form, pole, sign, -1))
@@ -154,7 +162,7 @@ def by_poles(
     objective: Objective, form: Form, v: Array, mu: Array, factor: Array, poles: Array
 ) -> Bound:
     """In O(n^2), from `proved_poles`. `factor'factor` is the inverse of W."""
-    pole, least = secular.by_side(mu, poles), epsilon(v.dtype) ** 0.5 / 16
+    pole, least = secular.by_side(mu, poles), pole_margin(v.dtype)
     share = jnp.where(mu == 0, 0, jnp.abs(mu) * pole)
     mu, slack = mu / jnp.maximum(share / (1 - least), 1), jnp.maximum(1 - share, least)
     return _least(objective, v, _Term.of(form, v, mu), factor, slack)
@@ -162,8 +170,7 @@ def by_poles(
 
 def by_factorization(objective: Objective, form: Form, v: Array, mu: Array) -> Bound:
     """As sharp in any units, but O(n^3) unless it `is_separable`."""
-    # The dual function is concave, so backing off from a pole costs no more than this share.
-    mu, one = mu * (1 - epsilon(v.dtype) ** 0.5 / 8), jnp.ones_like(mu)
+    mu, one = mu * (1 - 2 * pole_margin(v.dtype)), jnp.ones_like(mu)
 
     def bound(side: Array) -> Bound:
         matrix = _pencil(objective, form, one, mu, side)

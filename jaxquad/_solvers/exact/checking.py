@@ -27,13 +27,10 @@ from jaxquad._solution import Status, status_if
 from jaxquad._solvers.exact import bounds, pencil
 from jaxquad._solvers.exact.bounds import Bound
 from jaxquad._solvers.exact.preparation import Prepared
-from jaxquad._tolerances import POINT_ERROR, TURNING, rounding
+from jaxquad._tolerances import POINT_ERROR, TURNING, rounding, snap_vanishing
 
 # The first step ends within rounding of where it began; the others refine that.
 MENDING_STEPS = 3
-# An equation whose terms all vanish at the answer is met only by an exact 0. So a coordinate that a
-# step cuts to this share becomes 0; if that is wrong, the next step finds all its digits.
-VANISHING = 1 / 16
 # How many numbers the points that are found again together may work on.
 CHUNK_NUMBERS = 2**7
 # The rounds after the first, for a point that is not shown to be the nearest.
@@ -160,8 +157,9 @@ def _improve_norm(
         error = matmul(reduced.residual(v), axes.left) - residual
         # Along an axis that is nearly endless, the target's rounding would move the point far.
         error = jnp.where(jnp.abs(error) > noise, error, 0)
-        moved = v - quadric.restore(matmul(axes.right, divide(error, axes.roots)))
-        moved = jnp.where(jnp.abs(moved) <= VANISHING * jnp.abs(v), 0, moved)
+        moved = snap_vanishing(
+            v - quadric.restore(matmul(axes.right, divide(error, axes.roots))), v
+        )
         return jnp.where(
             verdict.is_feasible(frame.given, frame.restore(v), frame.tol / 2), v, moved
         )
@@ -242,7 +240,7 @@ def _bounds(
 
     def bound_at(v: Array, mu: Array) -> Bound:
         bound, flat = to_surface(v, mu), functools.partial(to_flat, v)
-        return select(is_flat, flat() if whitener is None else if_any(is_flat, flat, bound), bound)
+        return select(is_flat, if_any(is_flat, flat, bound), bound)
 
     return bound_at
 
@@ -325,8 +323,7 @@ def _onto_surface(objective: Objective, form: Form, v: Array, mu: Array) -> Arra
 
     def mend(v: Array) -> Array:
         error = jnp.where(mu == 0, _violation(form, v), jnp.abs(form.value(v)))
-        moved = v + line.step_to_surface(form, v, form.normal(v) / stiffness)[0]
-        moved = jnp.where(jnp.abs(moved) <= VANISHING * jnp.abs(v), 0, moved)
+        moved = snap_vanishing(v + line.step_to_surface(form, v, form.normal(v) / stiffness)[0], v)
         return jnp.where(error > rounding(v) * form.magnitude(v), moved, v)
 
     # No step would see the term of a coordinate whose square underflows, but the checker may. The

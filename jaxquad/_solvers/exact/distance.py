@@ -9,10 +9,9 @@ from jax import Array, lax
 from jaxquad._algebra.batched import Request
 from jaxquad._algebra.envelope import by_envelope
 from jaxquad._algebra.pullback import Change
-from jaxquad._algebra.reductions import transform
 from jaxquad._algebra.secular import Root
 from jaxquad._batching.control import if_any
-from jaxquad._numerics import divide, largest, norm, with_derivative_of, with_value
+from jaxquad._numerics import divide, largest, norm, transform, with_derivative_of, with_value
 from jaxquad._sets.classify import in_frame
 from jaxquad._sets.form import Form
 from jaxquad._solvers.exact import sphere

@@ -18,7 +18,7 @@ from jaxquad._numerics import finite_or
 from jaxquad._solution import Status, first_failure, status_if
 from jaxquad._solvers.exact.checking import Answer, check
 from jaxquad._solvers.exact.preparation import Prepared
-from jaxquad._tolerances import default_tolerance
+from jaxquad._tolerances import tolerance
 
 # Checking goes in chunks of up to this many numbers: XLA splits larger sums into several kernels.
 CHECKED_NUMBERS = 4000
@@ -46,7 +46,7 @@ class Query(NamedTuple):
 
     def tolerance(self) -> Array:
         """At least the default: rotating into an eigenbasis and back allows no better."""
-        least = jnp.asarray(default_tolerance(self.x.dtype), self.x.dtype)
+        least = tolerance(None, self.x.dtype)
         return least if self.tol is None else jnp.maximum(self.tol, least)
 
 

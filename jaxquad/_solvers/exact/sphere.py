@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxquad._algebra.reductions import reduce
 from jaxquad._batching.linear import self_adjoint
-from jaxquad._numerics import divide, select, sqrt
+from jaxquad._numerics import divide, scaled_square, sqrt
 from jaxquad._problem.outcome import Outcome, as_status
+from jaxquad._reductions import reduce
 from jaxquad._solution import Status
 from jaxquad._solvers.exact.preparation import Prepared
 from jaxquad._solvers.exact.solver import Query
@@ -56,25 +56,14 @@ def solve(quadric: Prepared, x: Array) -> Outcome:
 
 def _ray(quadric: Prepared, x: Array) -> _Ray:
     form = quadric.form.times(1 / quadric.normalizer)
-    radius, (zoom, square) = sqrt(-form.constant * form.gain), _square(lax.stop_gradient(x))
+    radius = sqrt(-form.constant * form.gain)
+    zoom, square = scaled_square(lax.stop_gradient(x))
     # At the centre the nearest point jumps, so it gets no derivative there.
     is_finite, is_tie = square < jnp.inf, jnp.sqrt(square) / zoom <= tie_level(x) * radius
     direction, length = _polar(x, zoom, square, is_tie)
     excess = form.gain * (length - radius)
     is_kept = (excess <= rounding(x) * radius / 2) & form.traits.is_solid
     return _Ray(radius * direction, radius, excess, is_kept, is_finite)
-
-
-def _square(x: Array) -> tuple[Array, Array]:
-    """A power of two `zoom`, and `|zoom x|**2` with all its digits. Three are tried in one pass."""
-    step = 2.0 ** (jnp.finfo(x.dtype).maxexp * 5 // 8)
-    # XLA would square a constant first, and overflow.
-    up, down = lax.optimization_barrier(
-        (jnp.asarray(step, x.dtype), jnp.asarray(1 / step, x.dtype))
-    )
-    if_small, plain, if_large = reduce([(x * up) ** 2, x * x, (x * down) ** 2])
-    ordinary = select(plain < step, (jnp.ones_like(up), plain), (down, if_large))
-    return select(plain < 1 / step, (up, if_small), ordinary)
 
 
 @jax.custom_jvp

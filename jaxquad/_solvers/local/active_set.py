@@ -9,13 +9,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxquad._algebra.reductions import reduce
+from jaxquad._algebra.bisection import Bracket, Search, find_root
 from jaxquad._batching.control import loop
 from jaxquad._numerics import divide, epsilon, finite_or, largest, select
 from jaxquad._problem import verdict
 from jaxquad._problem.problem import Problem
+from jaxquad._reductions import reduce
 from jaxquad._solvers.local import kkt, newton, tangents
 from jaxquad._solvers.local.cholesky import Hessian
+from jaxquad._tolerances import regularization
 
 # About five steps are usual. A run that needs five times as many is cycling.
 MAX_STEPS = 25
@@ -76,16 +78,8 @@ def _proximal_weights(problem: Problem) -> Array:
     if slope is None:
         return jnp.zeros_like(problem.x)
     width = jnp.maximum(largest(finite_or(problem.upper - problem.lower, 0)), 1)
-    least = epsilon(width.dtype) ** 0.5 * jnp.where(jnp.any(slope != 0), largest(slope), 1) / width
+    least = regularization(width.dtype) * jnp.where(jnp.any(slope != 0), largest(slope), 1) / width
     return jnp.maximum(least - problem.objective.diagonal(), 0)
-
-
-class _Bracket(NamedTuple):
-    mu: Array
-    low: Array
-    high: Array
-    is_moving: Array
-    steps: Array
 
 
 def _predict(problem: Problem, candidate: kkt.Candidate, proximal: Array) -> tuple[Array, Array]:
@@ -106,8 +100,8 @@ def _predict(problem: Problem, candidate: kkt.Candidate, proximal: Array) -> tup
     is_cost = problem.objective.is_cost
     tolerance = 4 * epsilon(v.dtype) if is_cost else PREDICTION_TOLERANCE
 
-    def narrow(bracket: _Bracket) -> _Bracket:
-        mu = bracket.mu
+    def step(search: Search) -> Search:
+        mu = search.trial
         change, slope, next_up, next_down = reduce(
             sums=[
                 normal * (problem.clip(start - mu * speed) - v),
@@ -119,7 +113,7 @@ def _predict(problem: Problem, candidate: kkt.Candidate, proximal: Array) -> tup
             ],
         )
         psi = value + change
-        low, high = jnp.where(psi > 0, mu, bracket.low), jnp.where(psi > 0, bracket.high, mu)
+        low, high = bracket = search.bracket.narrowed(mu, psi > 0)
         # With no free coordinate the model is flat: go to where the next one comes free.
         trial = jnp.where(
             slope > 0, mu + divide(psi, slope), jnp.where(psi > 0, -next_up, next_down)
@@ -127,9 +121,8 @@ def _predict(problem: Problem, candidate: kkt.Candidate, proximal: Array) -> tup
         trial = jnp.where((low <= trial) & (trial <= high), trial, (low + high) / 2)
         trial = jnp.where(jnp.isfinite(trial) & (psi != 0), trial, mu)
         is_moving = jnp.abs(trial - mu) > tolerance * jnp.abs(mu)
-        return _Bracket(trial, low, high, is_moving, bracket.steps + 1)
+        return search._replace(trial=trial, bracket=bracket, is_done=~is_moving)
 
-    bracket = _Bracket(mu, mu - jnp.inf, mu + jnp.inf, mu == mu, jnp.zeros((), jnp.int32))
-    mu = loop(lambda b: b.is_moving & (b.steps < PREDICTION_STEPS), narrow, bracket).mu
+    mu = find_root(step, mu, Bracket(mu - jnp.inf, mu + jnp.inf), PREDICTION_STEPS).trial
     mu = jnp.maximum(mu, 0) if problem.is_inequality[0] else mu
     return start - mu * speed, mu[None]

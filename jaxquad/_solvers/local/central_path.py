@@ -13,10 +13,11 @@ from jax import Array
 from jaxquad._numerics import divide, epsilon, largest
 from jaxquad._problem.problem import Jacobian, Problem
 from jaxquad._solvers.local import kkt
+from jaxquad._tolerances import half_precision, horizon
 
 # How far inside its bounds a coordinate starts at most, as a share of its length.
 MARGIN = 0.1
-# The distance from an apex or a flat that counts as being there, as a share of `sqrt(eps)`.
+# The distance from an apex or a flat that counts as being there, as a share of `half_precision`.
 APEX = 1 / 128
 
 
@@ -30,11 +31,10 @@ class Point(NamedTuple):
 
 def barred(problem: Problem) -> Array:
     """Which bounds and constraints have a barrier."""
-    # A bound too far off to matter would only underflow its multiplier.
-    horizon = epsilon(problem.x.dtype) ** -1.5
     movable, near = problem.lower < problem.upper, problem.clip(problem.lowest())
     bounds = [
-        movable & (jnp.abs(bound - near) < horizon) for bound in (problem.lower, problem.upper)
+        movable & (jnp.abs(bound - near) < horizon(near.dtype))
+        for bound in (problem.lower, problem.upper)
     ]
     return jnp.concatenate([*bounds, problem.is_inequality])
 
@@ -68,7 +68,7 @@ def errors_at(problem: Problem, point: Point, at: kkt.Residuals, tol: Array) -> 
     # A coordinate at 0 gives no scale. Its scale is then the move that changes some constraint by
     # the size of its terms.
     noticed = 1 / at.terms.jacobian.transpose(divide(1, at.terms.values))
-    lengths = jnp.abs(v) + jnp.clip(noticed, eps**0.5, 1)
+    lengths = jnp.abs(v) + jnp.clip(noticed, half_precision(v.dtype), 1)
     swings = kkt.slope_sizes(problem, at).apply(lengths)
     sizes = jnp.concatenate([lengths, lengths, at.terms.values + swings])
 
@@ -94,7 +94,7 @@ def errors_at(problem: Problem, point: Point, at: kkt.Residuals, tol: Array) -> 
         jnp.sum(jnp.where(has_barrier, slacks * duals, 0)) / count,
         has_barrier & (slack_shares < dual_shares),
         is_complementary,
-        is_complementary & is_met & (largest(gradient * inverse) <= eps**0.5),
+        is_complementary & is_met & (largest(gradient * inverse) <= half_precision(v.dtype)),
     )
 
 

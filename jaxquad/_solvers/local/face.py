@@ -18,6 +18,7 @@ from jaxquad._problem.scaling import equilibrate
 from jaxquad._solvers.local import cholesky, kkt, newton
 from jaxquad._solvers.local.kkt import Candidate, Face
 from jaxquad._solvers.local.polish import face_terms
+from jaxquad._tolerances import regularization
 
 # If refining a solve leaves this share of its error, the matrix counts as singular: a tie.
 TIE = 0.8
@@ -32,7 +33,7 @@ def solve(problem: Problem, candidate: Candidate, face: Face, rhs: Candidate) ->
     candidate = Candidate(
         candidate.v / scaling.lengths, scaling.multipliers_after(candidate.multipliers)
     )
-    at, damping = kkt.residuals(problem, candidate), epsilon(rhs.v.dtype) ** 0.5
+    at, damping = kkt.residuals(problem, candidate), regularization(rhs.v.dtype)
     hessian, compliance = face_terms(problem, candidate, at, face.free, face.active, damping)
     system = newton.indefinite(problem, hessian, compliance)
     multiply = functools.partial(_multiply, problem, hessian)
@@ -56,7 +57,7 @@ def solve_regular(problem: Problem, candidate: Candidate, face: Face, rhs: Candi
     stiffest = largest(
         divide(jnp.sqrt(kkt.curvature_size(problem, candidate.multipliers)), columns)
     )
-    compliance = epsilon(rhs.v.dtype) ** 0.5 * divide(sizes, stiffest) ** 2
+    compliance = regularization(rhs.v.dtype) * divide(sizes, stiffest) ** 2
     system = newton.indefinite(problem, hessian, jnp.where(compliance > 0, compliance, jnp.inf))
 
     def refine(solution: Candidate) -> Candidate:

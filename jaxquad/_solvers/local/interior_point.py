@@ -28,6 +28,7 @@ from jaxquad._solvers.local.central_path import (
     violation_at,
 )
 from jaxquad._solvers.local.cholesky import Hessian
+from jaxquad._tolerances import half_precision
 
 # Ten to twenty steps are usual. Near an apex or a tangency each step only halves the error, and
 # this many may be needed.
@@ -122,7 +123,9 @@ def _step(problem: Problem, tol: Array, state: State) -> State:
     has_diverged = violation.force * eps > slope
     is_done = errors.is_converged | has_diverged | ~jnp.isfinite(jnp.sum(jnp.concatenate(moved)))
     if may_have_apex(problem):
-        is_near = largest(violation.slopes[: problem.blocks.count]) < APEX * eps**0.5
+        is_near = largest(violation.slopes[: problem.blocks.count]) < APEX * half_precision(
+            length.dtype
+        )
         is_done |= is_near & (state.steps >= MAX_STEPS // 3)
     point = select(is_done, point, moved)
     return State(point, errors.is_tight, level, has_diverged, is_done, state.steps + 1)

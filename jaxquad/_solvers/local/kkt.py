@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxquad._numerics import divide, epsilon, largest
 from jaxquad._problem.problem import Constraints, Jacobian, Problem
+from jaxquad._tolerances import half_precision
 
 # If the constraints' terms, times their multipliers, exceed the objective's by this factor, meeting
 # the tolerance no longer pins the point down.
@@ -117,7 +118,7 @@ def error(problem: Problem, candidate: Candidate, at: Residuals) -> Array:
         forces = problem.objective.gradient_size(candidate.v) + problem.objective.apply_absolute(
             candidate.v
         )
-        floor = 64 * epsilon(forces.dtype) ** 0.5 * _largest_force(problem, forces)
+        floor = 64 * half_precision(forces.dtype) * _largest_force(problem, forces)
         at = at._replace(gradient_size=at.gradient_size + floor)
     return error_of(problem, candidate, at)
 

@@ -19,6 +19,7 @@ from jaxquad._problem.problem import Constraints, Jacobian, Problem
 from jaxquad._problem.rows import Ramps
 from jaxquad._solvers.local import cholesky, kkt, pivoted
 from jaxquad._solvers.local.cholesky import Factor, Hessian
+from jaxquad._tolerances import banded_compliance, regularization
 
 # The shifts that are tried after none, as shares of one that suffices with some to spare.
 SHIFT_LEVELS, SHIFT_GROWTH, SAFETY = 5, 4, 1.125
@@ -64,54 +65,36 @@ class _Separable(NamedTuple):
 
 
 class _Condensed(NamedTuple):
-    """The multipliers eliminated, which leaves a Cholesky factorization."""
+    """The multipliers eliminated, which leaves a Cholesky factorization.
 
-    factor: Factor
-    free: Array
-    jacobian: Jacobian
-    penalties: Array
-
-    def solve(self, top: Array, bottom: Array) -> kkt.Candidate:
-        rhs = top + self.jacobian.transpose(self.penalties * bottom)
-        dv = self.factor.solve(jnp.where(self.free, rhs, 0))
-        return kkt.Candidate(dv, self.penalties * (self.jacobian.apply(dv) - bottom))
-
-
-class _Pivoted(NamedTuple):
-    factors: pivoted.Pivoted
-    free: Array
-    jacobian: Jacobian
-
-    @staticmethod
-    def of(problem: Problem, hessian: Hessian, compliance: Array) -> "_Pivoted":
-        factors = pivoted.factorize(problem, hessian, compliance)
-        return _Pivoted(factors, hessian.free, _jacobian(problem, hessian))
-
-    def solve(self, top: Array, bottom: Array) -> kkt.Candidate:
-        return self.factors.solve(self.free, self.jacobian, top, bottom)
-
-
-class Guarded(NamedTuple):
-    """The condensed system, and the pivoted one for where that would lose too many digits."""
+    Where that would lose too many digits, it `needs_pivoting`, and the solve is done that way.
+    """
 
     problem: Problem
     hessian: Hessian
     compliance: Array
-    quick: _Condensed
-    needs_care: Array
+    factor: Factor
+    penalties: Array
+    needs_pivoting: Array | None  # A banded system has no pivoted form.
 
     def solve(self, top: Array, bottom: Array) -> kkt.Candidate:
-        quick = self.quick.solve(top, bottom)
+        problem, hessian, compliance, factor, penalties, needs_pivoting = self
+        jacobian = _jacobian(problem, hessian)
+        dv = factor.solve(jnp.where(hessian.free, top + jacobian.transpose(penalties * bottom), 0))
+        quick = kkt.Candidate(dv, penalties * (jacobian.apply(dv) - bottom))
+        if needs_pivoting is None:
+            return quick
 
-        def carefully() -> kkt.Candidate:
+        def with_pivoting() -> kkt.Candidate:
             # Factorized anew each time: carrying the factors would slow the usual case.
-            careful = _Pivoted.of(self.problem, self.hessian, self.compliance).solve(top, bottom)
-            return select(self.needs_care, careful, quick)
+            careful = pivoted.factorize(problem, hessian, compliance).solve(top, bottom)
+            return select(needs_pivoting, careful, quick)
 
-        return if_any(self.needs_care, carefully, quick)
+        return if_any(needs_pivoting, with_pivoting, quick)
 
 
-System = _Bordered | _Separable | _Condensed | _Pivoted | Guarded
+# A quadric in a box has one of the first two. Any other problem has one of the last two.
+System = _Bordered | _Separable | _Condensed | pivoted.Pivoted
 
 
 def _jacobian(problem: Problem, hessian: Hessian) -> Jacobian:
@@ -134,11 +117,11 @@ def least_compliance(problem: Problem, hessian: Hessian, terms: Constraints, for
     stiffest = jnp.maximum(largest(jnp.where(hessian.free, curvature, 0)), force)
     own = _own_compliance(problem, hessian, jnp.maximum(curvature + hessian.shift, stiffest))
     if isinstance(problem.rows, Ramps):
-        share = eps**0.4 * jnp.ones_like(own)  # Condensing costs digits.
+        share = jnp.full_like(own, banded_compliance(own.dtype))
     else:
         # Half the digits go to the constraint, in the length of its terms, and half to the solve.
         lengths = divide(terms.values, terms.jacobian.apply(jnp.ones_like(curvature)))
-        share = eps**0.5 * jnp.clip(lengths, eps, 1)
+        share = regularization(own.dtype) * jnp.clip(lengths, eps, 1)
     return jnp.where(share * own > 0, share * own, jnp.inf)
 
 
@@ -171,10 +154,10 @@ def indefinite(problem: Problem, hessian: Hessian, compliance: Array) -> System:
         return convexified(problem, hessian, compliance, jnp.zeros((), jnp.int32))[0]
     if problem.is_quadric_in_box and cholesky.is_separable(problem):
         return definite(problem, hessian, compliance)[0]
-    return _Pivoted.of(problem, hessian, compliance)
+    return pivoted.factorize(problem, hessian, compliance)
 
 
-def _needs_care(problem: Problem, hessian: Hessian, penalties: Array) -> Array:
+def _needs_pivoting(problem: Problem, hessian: Hessian, penalties: Array) -> Array:
     """Whether these penalties would round some coordinate's own curvature away."""
     added = _jacobian(problem, hessian).map(jnp.square).transpose(penalties)
     others = kkt.without_norms(problem, hessian.multipliers)
@@ -212,7 +195,7 @@ def convexified(
     jacobian, ones = _jacobian(problem, hessian), jnp.ones_like(problem.x)
     shortfall = jnp.maximum(kkt.gershgorin_shift(problem, hessian.multipliers, ones), 0)
     stiffness = kkt.curvature_size(problem, hessian.multipliers) + shortfall + hessian.shift
-    penalties, needs_care = _penalties(problem, hessian, compliance, stiffness)
+    penalties, needs_pivoting = _penalties(problem, hessian, compliance, stiffness)
     size = stiffness + jacobian.map(jnp.square).transpose(penalties)
     shifts = _Shifts(shortfall, 8 * epsilon(size.dtype) * size)
     factor, level, _ = _first_positive(problem, hessian, penalties, shifts, level)
@@ -220,10 +203,7 @@ def convexified(
     hessian = shifts.added(problem, hessian, level)
     if problem.is_quadric_in_box:
         return _of_one_quadric(problem, hessian, compliance, penalties, factor), level
-    quick = _Condensed(factor, hessian.free, jacobian, penalties)
-    if needs_care is None:
-        return quick, level
-    return Guarded(problem, hessian, compliance, quick, needs_care), level
+    return _Condensed(problem, hessian, compliance, factor, penalties, needs_pivoting), level
 
 
 def _penalties(
@@ -237,9 +217,9 @@ def _penalties(
     if isinstance(problem.rows, Ramps):
         return penalties, None
     # Where the factor only tests the curvature, a stiffer penalty would round that away.
-    needs_care = _needs_care(problem, hessian, penalties) | problem.is_quadric_in_box
-    give = epsilon(compliance.dtype) ** 0.5 * _own_compliance(problem, hessian, stiffness)
-    return jnp.where(needs_care, divide(1, compliance + give), penalties), needs_care
+    needs_pivoting = _needs_pivoting(problem, hessian, penalties) | problem.is_quadric_in_box
+    give = regularization(compliance.dtype) * _own_compliance(problem, hessian, stiffness)
+    return jnp.where(needs_pivoting, divide(1, compliance + give), penalties), needs_pivoting
 
 
 def _first_positive(

@@ -27,8 +27,11 @@ class Pivoted(NamedTuple):
     scales: Array  # Of the rows and columns.
     kept: Array  # The indices of those constraints.
     penalties: Array  # Of the others.
+    free: Array
+    jacobian: Jacobian
 
-    def solve(self, free: Array, jacobian: Jacobian, top: Array, bottom: Array) -> kkt.Candidate:
+    def solve(self, top: Array, bottom: Array) -> kkt.Candidate:
+        free, jacobian = self.free, self.jacobian
         n, keeps_all = len(top), len(self.kept) == len(bottom)
         top = top if keeps_all else top + jacobian.transpose(self.penalties * bottom)
         rhs = jnp.concatenate([jnp.where(free, top, 0), bottom if keeps_all else bottom[self.kept]])
@@ -42,7 +45,8 @@ class Pivoted(NamedTuple):
 
 def factorize(problem: Problem, hessian: Hessian, compliance: Array) -> Pivoted:
     n, free = len(problem.x), hessian.free
-    rows = jnp.where(free[None], Jacobian(problem.blocks, hessian.normals, problem.rows).dense(), 0)
+    jacobian = Jacobian(problem.blocks, hessian.normals, problem.rows)
+    rows = jnp.where(free[None], jacobian.dense(), 0)
     hessian, unsquared, multipliers = _take_out_squares(problem, hessian)
     penalties, kept = divide(1, compliance), jnp.arange(len(rows), dtype=jnp.int32)
     sizes = kkt.curvature_size(problem, hessian.multipliers) + jnp.abs(hessian.shift)
@@ -61,7 +65,7 @@ def factorize(problem: Problem, hessian: Hessian, compliance: Array) -> Pivoted:
     corner = jnp.diag(jnp.where(is_active, -compliance * roots * roots, -1))
     rows, matrix = rows * roots[:, None] * scales[None], matrix * scales[:, None] * scales[None]
     factors = LU.of(jnp.block([[matrix, rows.T], [rows, corner]]))
-    return Pivoted(factors, jnp.concatenate([scales, roots]), kept, penalties)
+    return Pivoted(factors, jnp.concatenate([scales, roots]), kept, penalties, free, jacobian)
 
 
 def _take_out_squares(

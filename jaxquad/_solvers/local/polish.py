@@ -14,7 +14,13 @@ from jaxquad._problem import verdict
 from jaxquad._problem.problem import Problem
 from jaxquad._solvers.local import kkt, newton, tangents
 from jaxquad._solvers.local.cholesky import Hessian
-from jaxquad._tolerances import flush_tiny, infinite_multiplier, tie_damping
+from jaxquad._tolerances import (
+    coarse_snapping,
+    fine_snapping,
+    flush_tiny,
+    infinite_multiplier,
+    tie_damping,
+)
 
 # Two or three steps are usual; the rest are for changes of the active set.
 MAX_STEPS = 12
@@ -89,7 +95,8 @@ def _newton_step(
     # A constraint whose terms all vanish at the answer is met only by an exact 0. Every other
     # step tries that, since a small coordinate may be real; the late ones, for any rounding error.
     v -= change.v
-    noise = jnp.where(state.steps < MAX_STEPS // 2, 4 * eps**1.5, jnp.full_like(v, 16 * eps))
+    coarse = jnp.full_like(v, coarse_snapping(v.dtype))
+    noise = jnp.where(state.steps < MAX_STEPS // 2, 4 * fine_snapping(v.dtype), coarse)
     v = jnp.where((jnp.abs(v) < noise) & (state.steps % 2 == 0), 0, v)
     return kkt.Candidate(v, multipliers - change.multipliers)
 

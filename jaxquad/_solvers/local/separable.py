@@ -7,16 +7,17 @@ minimum falls as the multiplier grows.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxquad._algebra.reductions import reduce
+from jaxquad._algebra.bisection import Bracket, Search, find_root
 from jaxquad._batching.control import loop
 from jaxquad._batching.sharding import vary_alike
-from jaxquad._numerics import as_bits, divide, epsilon, largest, unit_of
+from jaxquad._numerics import divide, epsilon, largest, unit_of
 from jaxquad._problem.problem import Problem
 from jaxquad._problem.rows import DenseRows
+from jaxquad._reductions import reduce
 from jaxquad._solvers.local.kkt import Candidate, Face, Proposal
-from jaxquad._tolerances import rounding
+from jaxquad._tolerances import negligible, rounding
 
 # Newton's steps before bisection takes over. Five are usual.
 NEWTON_STEPS = 30
@@ -95,15 +96,6 @@ class _Measure(NamedTuple):
     bend: Array  # A third of its second derivative.
 
 
-class _Bracket(NamedTuple):
-    mu: Array
-    low: Array
-    high: Array
-    is_met: Array
-    is_done: Array
-    steps: Array
-
-
 def solve(problem: Problem, tol: Array, max_steps: Array) -> Proposal:
     knapsack, length, to_multiplier = _scaled(problem)
     lowest = knapsack.lowest()
@@ -117,7 +109,7 @@ def solve(problem: Problem, tol: Array, max_steps: Array) -> Proposal:
 
     if knapsack.slope is None:
         # A ball that is a point has no terms at its centre to compare with.
-        goal = jnp.maximum(goal, jnp.where(terms == 0, epsilon(tol.dtype) ** 2, 0))
+        goal = jnp.maximum(goal, jnp.where(terms == 0, negligible(tol.dtype), 0))
         mu, *_, steps = _find_root(knapsack, goal, tol, limit)
         v = knapsack.clip(knapsack.unclipped(mu))
         v = jnp.where(is_empty, lowest, v)
@@ -149,38 +141,33 @@ def _scaled(problem: Problem) -> tuple[_Knapsack, Array, Array]:
     return knapsack, length, normalizer * unit
 
 
-def _find_root(knapsack: _Knapsack, goal: Array, tol: Array, max_steps: Array) -> _Bracket:
+def _find_root(knapsack: _Knapsack, goal: Array, tol: Array, max_steps: Array) -> Search:
     info = jnp.finfo(tol.dtype)
 
-    def narrow(bracket: _Bracket) -> _Bracket:
-        mu, at = bracket.mu, knapsack.measure(bracket.mu)
+    def step(search: Search) -> Search:
+        mu, at = search.trial, knapsack.measure(search.trial)
         excess = at.value - goal
-        low, high = jnp.where(excess > 0, mu, bracket.low), jnp.where(excess > 0, bracket.high, mu)
+        bracket = search.bracket.narrowed(mu, excess > 0)
+        (low, high), middle = bracket, bracket.middle()
         # The root of a model with one pole, which is exact for a sphere on one face of the box.
         newton = excess / at.rate
         if knapsack.slope is None:
             share = jnp.maximum(1 - 2 * newton * (at.bend / at.rate), float(info.eps))
             newton *= 2 / (share + jnp.sqrt(share))
-        middle = lax.bitcast_convert_type(
-            as_bits(low) + (as_bits(high) - as_bits(low)) // 2, mu.dtype
-        )
         onward = jnp.where(
             high < jnp.inf, middle, jnp.maximum(GROWTH * low, jnp.minimum(excess, 1))
         )
-        trial, is_early = mu + newton, bracket.steps < NEWTON_STEPS
+        trial, is_early = mu + newton, search.steps < NEWTON_STEPS
         trial = jnp.where(
             (low < trial) & (trial < high) & is_early, trial, jnp.where(is_early, onward, middle)
         )
         is_met = (jnp.abs(excess) <= AIM * tol * at.terms) | (high == 0)
         is_done = is_met | (middle == low) | (jnp.abs(newton) <= float(info.eps) * mu)
-        return _Bracket(
-            jnp.where(is_done, mu, trial), low, high, is_met, is_done, bracket.steps + 1
-        )
+        return Search(jnp.where(is_done, mu, trial), bracket, is_met, is_done, search.steps)
 
-    zero, no, limit = jnp.zeros_like(tol), jnp.zeros((), bool), NEWTON_STEPS + info.bits
-    first = _Bracket(zero, zero, zero + jnp.inf, no, no, jnp.zeros((), jnp.int32))
-    first = vary_alike(first, knapsack, max_steps)
-    return loop(lambda b: ~b.is_done & (b.steps < jnp.minimum(max_steps, limit)), narrow, first)
+    zero = vary_alike(jnp.zeros_like(tol), knapsack, max_steps)
+    limit = jnp.minimum(max_steps, NEWTON_STEPS + info.bits)
+    return find_root(step, zero, Bracket(zero, zero + jnp.inf), limit)
 
 
 class _Round(NamedTuple):
@@ -200,8 +187,8 @@ def _refine(row: _Knapsack, goal: Array, tol: Array, max_steps: Array) -> tuple[
     def next_round(last: _Round) -> _Round:
         shifted = row._replace(x=last.target, slope=last.sign * slope, limit=last.sign * row.limit)
         root = _find_root(shifted, last.sign * goal, tol, max_steps - last.steps)
-        target, mu = shifted.unclipped(root.mu), last.mu + last.sign * root.mu
-        sign = jnp.where(root.mu == root.high, -last.sign, last.sign)
+        target, mu = shifted.unclipped(root.trial), last.mu + last.sign * root.trial
+        sign = jnp.where(root.trial == root.bracket.high, -last.sign, last.sign)
         return _Round(target, mu, sign, root.is_met, last.steps + root.steps, last.rounds + 1)
 
     zero, none = jnp.zeros_like(tol), jnp.zeros((), jnp.int32)

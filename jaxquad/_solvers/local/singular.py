@@ -10,25 +10,29 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxquad._batching.control import loop
-from jaxquad._numerics import epsilon, finite_or, largest, select
+from jaxquad._numerics import finite_or, largest, select
 from jaxquad._problem.anchoring import anchor
 from jaxquad._problem.problem import Problem
 from jaxquad._problem.whitening import keep_on_bounds
 from jaxquad._sets.form import Form
 from jaxquad._solvers.local import kkt, newton
 from jaxquad._solvers.local.polish import face_terms
-from jaxquad._tolerances import flush_tiny, rounding, tie_damping
+from jaxquad._tolerances import (
+    flush_tiny,
+    half_precision,
+    penalty_stiffness,
+    rounding,
+    singular_snapping,
+    tie_damping,
+)
 
 # A quadric with this many times the objective's curvature may be near a singular point.
 STIFF = 32
 # A quadric that is at most this many times softer than the stiffest counts as singular too.
 PARTNER = 8
-# The penalty is `eps**-DIGITS` times as stiff as the objective, and a step gains that share of the
-# digits. With more, the rounding of the coefficients would move the point along a flat.
-DIGITS = 0.4
 # The first steps keep the objective, and minimize the Lagrangian, for a bound.
 STEPS, STEPS_WITH_OBJECTIVE = 7, 3
-# The search's bound needs a penalty this much above `eps**-0.5`, and gets it by extrapolation.
+# The search's bound needs a penalty this much above `1 / half_precision`, and extrapolates to it.
 STIFFER = 16
 
 
@@ -63,7 +67,7 @@ def _free_bends(problem: Problem, v: Array) -> Array:
 
 def approach(given: Problem, near: kkt.Candidate) -> Limit:
     """The singular point on the face of `near`, in a scaled problem."""
-    count, eps = given.blocks.count, epsilon(near.v.dtype)
+    count, dtype = given.blocks.count, near.v.dtype
     start, is_penalty = _stiffened(given, near)
     problem, origin, _ = anchor(given, near.v)
     start, free = start._replace(v=near.v - origin), (given.lower < near.v) & (near.v < given.upper)
@@ -81,14 +85,10 @@ def approach(given: Problem, near: kkt.Candidate) -> Limit:
         system,
     )
     # A constraint whose terms all vanish is met only by exact zeros.
-    point = limit.v + origin
-    point = jnp.where(
-        jnp.abs(point) <= eps**0.75 * largest(jnp.stack([limit.v, before.v]) - start.v[None]),
-        0,
-        point,
-    )
+    point, way = limit.v + origin, largest(jnp.stack([limit.v, before.v]) - start.v[None])
+    point = jnp.where(jnp.abs(point) <= singular_snapping(dtype) * way, 0, point)
     point = keep_on_bounds(flush_tiny(point), given, limit.v, problem)
-    stiffer = STIFFER * eps ** (DIGITS - 0.5)
+    stiffer = STIFFER / half_precision(dtype) / penalty_stiffness(dtype)
     witness = kkt.Candidate(
         point + (before.v - limit.v) / stiffer,
         before.multipliers + (stiffer - 1) * limit.multipliers,
@@ -125,7 +125,7 @@ def _stiffened(problem: Problem, near: kkt.Candidate) -> tuple[kkt.Candidate, Ar
     is_free = (problem.lower < v) & (v < problem.upper)
     heaviest = largest(jnp.where(is_free, objective.diagonal() + objective.gradient_size(v), 0))
     softest = blocks.map(lambda _, a: jnp.min(jnp.where(a > 0, a, jnp.inf)), bends)
-    stiff = jnp.where(mu < 0, -heaviest, heaviest) * epsilon(v.dtype) ** -DIGITS / softest
+    stiff = jnp.where(mu < 0, -heaviest, heaviest) * penalty_stiffness(v.dtype) / softest
 
     is_counted = blocks.layout.lift(is_free) | blocks.spread(softest == jnp.inf)
     slopes = blocks.total(jnp.where(is_counted, jacobian.normals, 0) ** 2)

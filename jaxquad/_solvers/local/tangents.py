@@ -19,7 +19,7 @@ from jaxquad._numerics import divide, epsilon, finite_or, largest, matmul, norm,
 from jaxquad._problem.problem import Constraints, Problem
 from jaxquad._sets.form import Form
 from jaxquad._solvers.local import kkt
-from jaxquad._tolerances import gap_tolerance
+from jaxquad._tolerances import gap_tolerance, negligible
 
 # The rows of a norm are nearly orthogonal, so each takes about one step of conjugate gradients.
 MOST_STEPS = 50
@@ -166,7 +166,7 @@ def duals_of(problem: Problem, candidate: kkt.Candidate, is_ray: Array | bool = 
     first = _Iteration(residuals, 0 * residuals, jnp.ones_like(v[0]), jnp.zeros((), jnp.int32))
 
     def goes_on(state: _Iteration) -> Array:
-        return (state.removable > eps**2) & (state.steps < limit)
+        return (state.removable > negligible(v.dtype)) & (state.steps < limit)
 
     return loop(goes_on, step, first, problem, multipliers, others).duals
 

@@ -38,9 +38,8 @@ def lagrangian(problem: Problem, candidate: kkt.Candidate, at: kkt.Residuals) ->
     """The least that the Lagrangian can be, measured from `f(problem.lowest())`."""
     (v, multipliers), objective, lowest = candidate, problem.objective, problem.lowest()
     value = objective.rise(lowest, v) + jnp.sum(multipliers * at.constraints.values)
-    slopes = objective.gradient_size(v) + objective.gradient_size(lowest)
-    terms = jnp.sum(jnp.abs(v - lowest) * slopes) / 2
-    return value - rounding(v) * (terms + jnp.sum(jnp.abs(multipliers) * at.terms.values))
+    terms = objective.rise_size(lowest, v) + jnp.sum(jnp.abs(multipliers) * at.terms.values)
+    return value - rounding(v) * terms
 
 
 def from_rise(problem: Problem, rise: Array) -> Array:

@@ -18,6 +18,7 @@ from jaxquad._problem.problem import Problem
 from jaxquad._solvers.proofs import underestimates
 from jaxquad._solvers.proofs.parabolas import Parabolas, total
 from jaxquad._solvers.proofs.underestimates import Model, Shapes
+from jaxquad._tolerances import negligible
 
 # The strides that the ascent tries, in units that weigh the constraint as much as the Lagrangian.
 STRIDES = np.append(0, 4.0 ** np.arange(-5, 2))
@@ -63,7 +64,7 @@ def core(problem: Problem, lower: Array, upper: Array) -> tuple[Array, Array]:
     first = jnp.where(near - lower > HORIZON * reach, near - REACH * reach, lower)
     last = jnp.where(upper - near > HORIZON * reach, near + REACH * reach, upper)
     # Ratios of the half-widths must not overflow.
-    radius = jnp.maximum(last / 2 - first / 2, epsilon(lower.dtype) ** 2)
+    radius = jnp.maximum(last / 2 - first / 2, negligible(lower.dtype))
     return first / 2 + last / 2, jnp.where(lower < upper, radius, 0)
 
 

@@ -61,13 +61,11 @@ def of(
 
     def expand(base: Array, radius: Array) -> tuple[_Expansion, _Expansion]:
         (local, origin, errors), noise, lowest = anchored, rounding(base), problem.lowest()
-        size = objective.gradient_size(base)
-        terms = jnp.sum(jnp.abs(base - lowest) * (size + objective.gradient_size(lowest))) / 2
         own = _Expansion(
             objective.rise(lowest, base)[None],
-            noise * terms[None],
+            noise * objective.rise_size(lowest, base)[None],
             objective.gradient(base),
-            size,
+            objective.gradient_size(base),
             None if objective.metric is None else objective.apply_absolute(radius),
         )
         (values, jacobian), sizes = local.constraints(base - origin), local.terms(base - origin)

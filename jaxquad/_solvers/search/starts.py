@@ -9,11 +9,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxquad._numerics import epsilon, finite_or, select
+from jaxquad._numerics import finite_or, select
 from jaxquad._problem.problem import Problem
 from jaxquad._solvers.local.kkt import Candidate
 from jaxquad._solvers.proofs import relaxation
 from jaxquad._solvers.search.pool import Pool
+from jaxquad._tolerances import half_precision
 
 # A smaller trust region would take longer to leave than it saves.
 LEAST_RADIUS = 2.0**-8
@@ -54,7 +55,7 @@ def trust_radius(problem: Problem, v: Array, radius: Array) -> Array:
     size, objective = 1 + jnp.abs(v), problem.objective
     # Far from the origin, all the local minima may lie within a small share of the size.
     distance = jnp.sqrt(2 * objective.rise(problem.lowest(), v) / objective.diagonal())
-    size = jnp.fmax(jnp.fmin(FAR * distance, size), epsilon(v.dtype) ** 0.5 * size)
+    size = jnp.fmax(jnp.fmin(FAR * distance, size), half_precision(v.dtype) * size)
     return 2 * radius + LEAST_RADIUS * size
 
 

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxquad._algebra.reductions import reduce, transform
 from jaxquad._batching.control import if_any
 from jaxquad._linalg import LU
-from jaxquad._numerics import divide, epsilon, matmul, sqrt
+from jaxquad._numerics import divide, epsilon, matmul, sqrt, transform
+from jaxquad._reductions import reduce
+from jaxquad._tolerances import half_precision
 
 
 class Body(NamedTuple):
@@ -29,7 +30,7 @@ class Body(NamedTuple):
         skew = _product(given.T, given) - jnp.eye(len(given), dtype=given.dtype)
         (error,) = reduce([jnp.abs(skew).ravel()])
         # One step of Schulz's iteration squares the error.
-        is_skew, inverse = error > epsilon(error.dtype) ** 0.5, given - _product(given, skew)
+        is_skew, inverse = error > half_precision(error.dtype), given - _product(given, skew)
 
         def inverted() -> tuple[Array, Array]:
             exact = jax.vmap(LU.of(given).solve)(jnp.eye(len(given), dtype=given.dtype))

@@ -22,7 +22,7 @@ from jaxquad._sets.eigenbasis import Eigenbasis, standard_basis
 from jaxquad._sets.form import Form
 from jaxquad._solvers import exact
 from jaxquad._solvers.separation.bodies import Pair
-from jaxquad._tolerances import default_tolerance, rounding, rounding_level
+from jaxquad._tolerances import rounding, rounding_level, secant_stall, tolerance
 
 # About six steps of the secant method are usual. Where it fails, bisection may take these.
 MOST_CLIMBS = 64
@@ -43,7 +43,7 @@ class Found(NamedTuple):
 def find(pair: Pair) -> Found:
     """No derivative passes through it. _native/separation.h takes the same steps."""
     x, (first, second) = pair.offset, pair[1:]
-    tol = jnp.asarray(default_tolerance(x.dtype), x.dtype)
+    tol = tolerance(None, x.dtype)
     relative = verdict.allowed_excess(1, 0, tol)
     allowed = _Allowance(AIM * relative, AIM * verdict.allowed_excess(0, pair.reach(), tol))
     numbers = jnp.stack([*first[1:], *second[1:], *allowed, secular.small_step(0 * tol)])
@@ -133,7 +133,7 @@ class _Climb(NamedTuple):
 def _climb(pair: Pair, start: Array, is_wanted: Array) -> tuple[Array, Array]:
     """To a local maximum, where the direction that a ratio gives has that very ratio; and whether
     it has got there. This is the secant method, kept within a bracket."""
-    eps = epsilon(start.dtype)
+    eps, stall = epsilon(start.dtype), secant_stall(start.dtype)
 
     def step(pair: Pair, state: _Climb) -> _Climb:
         p, last_p, last_miss = state[:3]
@@ -145,7 +145,7 @@ def _climb(pair: Pair, start: Array, is_wanted: Array) -> tuple[Array, Array]:
             (low < secant) & (secant < high), secant, jnp.sqrt(low) * jnp.sqrt(high)
         )
         is_as_good = pair.gap(u) >= pair.gap(state.best) - rounding(u) * pair.reach()
-        has_stalled = (jnp.abs(miss) < eps**0.6 * p) & (2 * jnp.abs(miss) > jnp.abs(last_miss))
+        has_stalled = (jnp.abs(miss) < stall * p) & (2 * jnp.abs(miss) > jnp.abs(last_miss))
         is_done = (jnp.minimum(jnp.abs(miss), high - low) <= 4 * eps * p) | has_stalled
         best = jnp.where(is_as_good, u, state.best)
         return _Climb(following, p, miss, low, high, best, is_done, state.steps + 1)

@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxquad._algebra.line import step_to_surface
 from jaxquad._batching.control import if_any
-from jaxquad._numerics import divide, epsilon, largest, norm
+from jaxquad._numerics import epsilon, largest, norm
 from jaxquad._problem import verdict
 from jaxquad._problem.problem import Problem
-from jaxquad._tolerances import gap_tolerance
+from jaxquad._sets.form import Form
+from jaxquad._tolerances import gap_tolerance, splitting_stall
 
 
 class Measure(NamedTuple):
@@ -26,7 +28,7 @@ def measure(problem: Problem, z: Array, on_convex: Array, is_idle: Array, tol: A
     violations = problem.violations(problem.constraints(point).values)
     gap = norm(jnp.concatenate([z - point, violations[problem.blocks.count :]]))
     is_feasible = verdict.will_pass(problem, point, tol)
-    is_near = gap <= epsilon(z.dtype) ** 0.7 * largest(z)
+    is_near = gap <= splitting_stall(z.dtype) * largest(z)
 
     is_wanted = ~is_feasible & ((is_near & is_idle) | (gap <= epsilon(z.dtype) * largest(z)))
     v = on_convex if problem.has_rows else point
@@ -37,12 +39,15 @@ def measure(problem: Problem, z: Array, on_convex: Array, is_idle: Array, tol: A
 
 def _past_rounding(problem: Problem, v: Array, tol: Array) -> tuple[Array, Array]:
     """A feasible point within rounding of `v`, where the iteration can get no nearer; if any."""
-    blocks, (values, jacobian) = problem.blocks, problem.constraints(v)
-    normals = jnp.where((problem.lower < v) & (v < problem.upper), jacobian.normals, 0)
-    newton = v - blocks.spread(divide(values[: blocks.count], blocks.total(normals**2))) * normals
-    is_short = largest(newton - v) <= gap_tolerance(tol) * largest(v)
+    is_free = (problem.lower < v) & (v < problem.upper)
+
+    def step(form: Form, v: Array, is_free: Array) -> Array:
+        return step_to_surface(form, v, jnp.where(is_free, form.normal(v), 0))[0]
+
+    move = problem.blocks.map(step, v, is_free) if problem.blocks.count else jnp.zeros_like(v)
+    mended = jnp.where(largest(move) <= gap_tolerance(tol) * largest(v), v + move, v)
     # A constraint whose terms all vanish is met only by an exact 0.
     zeroed = jnp.where(jnp.abs(v) <= tol * largest(v), 0, v)
-    tries = jax.vmap(problem.clip)(jnp.stack([v, zeroed, jnp.where(is_short, newton, v)]))
+    tries = jax.vmap(problem.clip)(jnp.stack([v, zeroed, mended]))
     passed = jax.vmap(verdict.will_pass, (None, 0, None))(problem, tries, tol)
     return jnp.where(passed[0], tries[0], jnp.where(passed[1], tries[1], tries[2])), jnp.any(passed)

@@ -7,8 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxquad._numerics import matmul
-
 # XLA unrolls a reduction up to this long, and vectorizes across the batch.
 SHORT = 12
 
@@ -39,13 +37,3 @@ def reduce(sums: Sequence[Array] = (), peaks: Sequence[Array] = ()) -> list[Arra
     if n // rows <= SHORT:
         return fold(terms)
     return [jnp.sum(a) if i < count else jnp.max(a) for i, a in enumerate(terms)]
-
-
-def transform(v: Array, matrix: Array | None) -> Array:
-    """`v @ matrix`; `None` stands for the identity."""
-    if matrix is None:
-        return v
-    if len(v) > 4:
-        return matmul(v, matrix)
-    # Written out, a tiny product fuses with its neighbours.
-    return sum((v[i] * matrix[i] for i in range(1, len(v))), v[0] * matrix[0])
