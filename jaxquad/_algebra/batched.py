@@ -55,7 +55,8 @@ def nearest(x: Array, quadric: Spectrum, tol: Array, request: Request) -> Root:
         root, finish = request.trimmed(usual), where_needed(in_jax, 1, UNUSUAL_CHUNK)
         return if_any(is_left, lambda: finish(is_left, root, x, quadric, tol), root)
 
-    args, zeros = (_pack(quadric, secular.small_step(tol)), x, quadric, tol), like_root(x)
+    table = with_table(quadric, tol).table if quadric.table is None else quadric.table
+    args, zeros = (table, x, quadric._replace(table=None), tol), like_root(x)
     without_kernel = Unrolling(len(x), Tiles(), on_leaves(on_accelerator, *args))
     schedule = kernel(Operation.NEAREST, without_kernel, 2, x, quadric.traits.is_solid, request)
     root = staged(in_jax, schedule, lambda _, x, *__: request.trimmed(like_root(x)))(*args)
@@ -96,6 +97,10 @@ def solve_linearized(
     schedule = Native(Unrolling(n, Tiles()), Operation.SENSITIVITY, 5, n)
     solve = staged(in_jax, schedule, like=lambda *args: args[4])
     return solve(table, rotated, mu, slack, rhs, quadric)
+
+
+def with_table(quadric: Spectrum, tol: Array) -> Spectrum:
+    return quadric._replace(table=_pack(quadric, secular.small_step(tol)))
 
 
 def pack_for_derivative(quadric: Spectrum) -> Array:

@@ -65,6 +65,7 @@ class Spectrum(NamedTuple):
     # A solid also keeps a point that would move by less than this share of its size.
     least_move: Array
     traits: Traits
+    table: Array | None = None  # All this as the kernel reads it, if that has been prepared.
 
     @property
     def poles(self) -> Array:

@@ -39,7 +39,7 @@ def solve(given: Problem, tol: Array, effort: Effort) -> Outcome:
         compiled.solve_on_face, problem, program, found.point, on
     )
     outcome = found.outcome(v, multipliers * factors)
-    if not given.objective.is_cost:
+    if value is None:
         return outcome
     on_bounds = jnp.zeros_like(v) if on_bounds is None else on_bounds[1] - on_bounds[0]
     return outcome._replace(
@@ -75,7 +75,7 @@ def _judge(problem: Problem, proposal: kkt.Proposal, tol: Array, effort: Effort)
     witness = witness if problem.blocks.count else witness._replace(v=point)
     at = tangents.at(problem, witness, proposal.duals, proposal.is_ray)
     # The forces must balance at the witness, and the point must touch each constraint with one.
-    held = tangents.at(problem, witness._replace(v=point), proposal.duals)
+    held = tangents.at(problem, witness._replace(v=point), proposal.duals, proposal.is_ray)
     error = kkt.error(problem, witness, at._replace(constraints=held.constraints, terms=held.terms))
     is_stationary = (error <= gap_tolerance(tol)) & ~proposal.is_ray
     bound = jnp.full_like(tol, -jnp.inf if problem.objective.is_cost else 0)

@@ -47,6 +47,7 @@ def _as_unknowns(on: OnFace, z: Vector) -> Vector:
     return z._replace(cones=tuple(map(of_group, on.face.contacts, z.cones)))
 
 
+@jax.jit  # Each of its derivatives then starts from one trace.
 def lagrangian(program: Program, on: OnFace, unknowns: Unknowns) -> Array:
     def of_group(at: Contact, s: Array, exact: Array) -> Array:
         tail = with_value(s[:, 1:], exact[:, 1:])

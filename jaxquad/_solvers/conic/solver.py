@@ -137,7 +137,7 @@ class Differentiable(NamedTuple):
     point: Array
     block_multipliers: Array
     linear_multipliers: Linear
-    value: Array
+    value: Array | None  # Of a cost.
 
 
 def differentiable(
@@ -154,7 +154,8 @@ def differentiable(
         for group, form in enumerate(blocks.forms)
     ]
     multipliers = blocks.layout.join_blocks(each) if each else point[:0]
-    return Differentiable(at.v, multipliers, at.y.linear, _least_value(program, on, at))
+    value = _least_value(program, on, at) if program.objective.is_cost else None
+    return Differentiable(at.v, multipliers, at.y.linear, value)
 
 
 @jax.custom_jvp

@@ -69,46 +69,62 @@ def find_by(
     """`find` with any method for the root. No derivative passes through the answer."""
     quadric, query = lax.stop_gradient((quadric, query))
 
-    def unchecked(quadric: Prepared, query: Query, request: Request = request) -> Answer:
-        root = _root(root_finder, quadric, query, request)
+    def unchecked(task: _Task, request: Request = request) -> Answer:
+        root = _root(root_finder, task, request)
         return Answer(root, status_if(~root.converged, if_unconverged), jnp.zeros_like(root.slack))
 
-    def checked(quadric: Prepared, query: Query) -> Answer:
-        n, function = len(query.x), functools.partial(_checked, request, needs_proof)
+    def checked(task: _Task) -> Answer:
+        n, function = len(task.query.x), functools.partial(_checked, request, needs_proof)
         # The points of a chunk may share factorizations, which cost as much as n of them.
         in_chunks = where_needed(function, max(CHECKED_NUMBERS // n, 4 * n))
-        answer = unchecked(quadric, query, request.with_every_field())
-        return in_chunks(quadric.needs_check, answer, quadric, query)
+        answer = unchecked(task, request.with_every_field())
+        return in_chunks(task.quadric.needs_check, answer, task.quadric, task.query)
 
+    task = _Task.of(quadric, query)
     if quadric.needs_check is None:
-        answer = unchecked(quadric, query)
+        answer = unchecked(task)
     elif quadric.objective is not None and quadric.objective.metric is not None:
-        answer = checked(quadric, query)
+        answer = checked(task)
     else:
         # Without the branch, XLA would lift work out of a loop that never runs. And each side finds
         # the root itself, so that XLA neither copies it nor keeps what only the check reads. XLA
         # reserves memory for a branch that does not run, too, so the check goes in tiles.
         answer = lax.cond(
             any_in_batch(quadric.needs_check),
-            lambda: vary_alike(tiled(checked)(quadric, query), quadric, query),
-            lambda: vary_alike(unchecked(quadric, query), quadric, query),
+            lambda: vary_alike(tiled(checked)(task), task),
+            lambda: vary_alike(unchecked(task), task),
         )
     return answer._replace(status=first_failure(quadric.status, answer.status))
 
 
-def _root(root_finder: RootFinder, quadric: Prepared, query: Query, request: Request) -> Root:
+class _Task(NamedTuple):
+    """What the root finder takes. Both sides of the branch for the check share it."""
+
+    quadric: Prepared
+    query: Query
+    spectrum: Spectrum  # With the query's origin, and marked if the quadric has failed.
+    tol: Array
+
+    @staticmethod
+    def of(quadric: Prepared, query: Query) -> "_Task":
+        spectrum, is_everywhere = quadric.spectrum, quadric.is_everywhere()
+        spectrum = spectrum._replace(
+            constant=jnp.where(is_everywhere, -jnp.inf, spectrum.constant),
+            is_empty=(spectrum.is_empty & ~is_everywhere) | ~quadric.is_solvable,
+        )
+        if quadric.whitener is None and query.origin is not None:
+            # A quadric that its constructor has measured from an origin needs no other.
+            assert spectrum.origin is None
+            spectrum = spectrum._replace(origin=query.origin)
+        tol = jnp.zeros((), query.x.dtype) if query.tol is None else query.tol
+        return _Task(quadric, query, batched.with_table(spectrum, tol), tol)
+
+
+def _root(root_finder: RootFinder, task: _Task, request: Request) -> Root:
     """The root, with its point and its distance in the user's terms."""
-    spectrum, whitener, is_everywhere = quadric.spectrum, quadric.whitener, quadric.is_everywhere()
-    spectrum = spectrum._replace(
-        constant=jnp.where(is_everywhere, -jnp.inf, spectrum.constant),
-        is_empty=(spectrum.is_empty & ~is_everywhere) | ~quadric.is_solvable,
-    )
-    tol = jnp.zeros((), query.x.dtype) if query.tol is None else query.tol
+    (quadric, query, spectrum, tol), whitener = task, task.quadric.whitener
     if whitener is None:
-        # A quadric that its constructor has measured from an origin needs no other.
-        assert query.origin is None or spectrum.origin is None
-        origin = spectrum.origin if query.origin is None else query.origin
-        return root_finder(query.x, spectrum._replace(origin=origin), tol, request)
+        return root_finder(query.x, spectrum, tol, request)
     x = query.centered()
     start = quadric.whiten(x)
     root = root_finder(start, spectrum, tol, request.with_every_field())

@@ -10,6 +10,7 @@ is the dual variable of the norm as a cone.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
@@ -25,6 +26,7 @@ from jaxquad._tolerances import gap_tolerance, negligible
 MOST_STEPS = 50
 
 
+@jax.jit  # A judge calls it for two points, which then share a trace.
 def at(
     problem: Problem, candidate: kkt.Candidate, duals: Array, is_ray: Array | bool = False
 ) -> kkt.Residuals:
