@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
@@ -151,3 +152,23 @@ def test_a_flat_turns_with_its_matrix(side, box, dtype):
 
     slope = jax.jit(jax.jacrev(project))(dtype(0))
     assert_allclose(slope, [-1, -1], rtol=10 * np.finfo(dtype).eps ** 0.7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("columns", [12, 40])
+def test_a_wide_matrix_keeps_its_small_singular_values(columns, rng):
+    """In float32, against the secular equation of the same numbers in float64."""
+    left, right = (np.linalg.qr(rng.normal(size=(k, 3))).Q for k in (3, columns))
+    A, x = np.float32(left * [1e6, 1e3, 1] @ right.T), np.float32(rng.normal(size=(8, columns)))
+    _, values, rows = np.linalg.svd(np.float64(A), full_matrices=False)
+
+    def nearest(x):
+        def shrunk(mu):
+            return rows @ x / (1 + mu * values**2)
+
+        mu = scipy.optimize.brentq(lambda mu: np.linalg.norm(values * shrunk(mu)) - 0.01, 0, 1e9)
+        return x + (shrunk(mu) - rows @ x) @ rows
+
+    with jax.enable_x64(False):
+        solution = jq.solve(x, jq.Inside(jq.Quadric.from_norm(A, 0, 0.01))).check()
+    assert_allclose(solution.point, [nearest(point) for point in x], atol=2e-5)

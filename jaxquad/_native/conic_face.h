@@ -71,7 +71,7 @@ class ConicFaceSystem {
     const Rows<V, T> rhs(operands[kRhs], lanes);
     const Rows<V, bool> flags(operands[kFlags], lanes);
     for (int64_t i = 0; i < p_.n; ++i) v_[i] = point[i];
-    for (int64_t j = 0; j < p_.entries; ++j) z_[j] = forces[j];
+    for (int64_t j = 0; j < p_.entries; ++j) z_[j] = j < p_.bounds ? V{} : forces[j - p_.bounds];
     for (int64_t i = 0; i < p_.n + p_.entries; ++i) rhs_[i] = rhs[i];
     for (int64_t j = 0; j < p_.linear; ++j) face_.is_active[j] = flags[j] > 0;
     for (int64_t k = 0; k < p_.count; ++k) {

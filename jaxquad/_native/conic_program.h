@@ -137,8 +137,13 @@ class Program {
   // `out += M'z`.
   void add_forces(V* out, const V* z) const {
     for (int64_t i = 0; bounds && i < n; ++i) out[i] += z[i] - z[n + i];
-    for (int64_t j = bounds; j < entries; ++j) {
+    for (int64_t j = bounds; j < linear; ++j) {
       add(out + rows[j].begin, z[j], rows[j].values, rows[j].end - rows[j].begin);
+    }
+    for (const Cone* cone = cones; cone < cones + count; ++cone) {
+      V* own = out + cone->start;
+      if (cone->has_slope) add(own, z[cone->head], rows[cone->head].values, cone->width);
+      add_tail(own, *cone, z + cone->head);
     }
   }
   void slacks(V* out, const V* v) const {
@@ -171,10 +176,7 @@ class Program {
   // coordinates.
   void combine_tail(V* out, const Cone& cone, const V* direction) const {
     clear(out, cone.width);
-    for (int64_t r = 1; r < cone.size; ++r) {
-      const auto [begin, end, values] = rows[cone.head + r];
-      add(out + begin - cone.start, direction[r], values, end - begin);
-    }
+    add_tail(out, cone, direction);
   }
 
   // Entry `i` of `H t`, and the size of its terms.
@@ -219,6 +221,17 @@ class Program {
   const Call& call_;
   V* values_;
   bool has_loaded_ = false;
+
+  JAXQUAD_INLINE void add_tail(V* out, const Cone& cone, const V* weights) const {
+    const V* tail = rows[cone.head + 1].values;
+    const int64_t width = cone.width;
+    if (cone.is_diagonal) {
+      for (int64_t i = 0; i < width; ++i) out[i] += weights[i + 1] * tail[i];
+      return;
+    }
+    const auto row = [=](int64_t r) { return tail + r * width; };
+    add_each(out, cone.size - 1, [=](int64_t r) { return weights[r + 1]; }, row, width);
+  }
 
   bool has_slope(int64_t index) const {
     return call_.operands[kConeGroups + index * kConeOperands + kSlopes].width;

@@ -31,7 +31,7 @@ class DualMethod {
     for (double** vector : {&point_, &witness_, &move_, &turn_, &pull_}) {
       *vector = arena.take(space_.stride);
     }
-    for (double** each : {&mu_, &base_, &aim_, &next_, &values_})
+    for (double** each : {&mu_, &base_, &aim_, &next_, &values_, &misses_})
       *each = arena.take(problem_.count);
     spare_ = arena.take(2 * space_.stride);
     multipliers_ = arena.take(problem_.count + problem_.row_count);
@@ -74,7 +74,9 @@ class DualMethod {
   // After so many, a point that is only just within the tolerance will do.
   static constexpr int32_t kUsualSteps = 10;
   // A step that leaves at most this share of the violation is taken whole, without a line search.
-  static constexpr double kQuick = 0.1;
+  // A convex problem corrects its steps, and can allow more; but where sets only touch, each step
+  // leaves a quarter, and that must not pass.
+  static constexpr double kQuick = 0.1, kQuickIfConvex = 0.22;
   static constexpr int kMostWholeSteps = 10;
   // A large problem reuses its factorization while the multipliers have changed its curvature by
   // less than this share. A new one would cost as much as several steps.
@@ -113,6 +115,7 @@ class DualMethod {
   double *point_, *witness_, *multipliers_;  // The results.
   double *mu_, *base_, *aim_;                // Now; before the step; and after Newton's.
   double* next_;                             // After the latest of those.
+  double* misses_;  // What that step leaves of each quadric's value, by its curvature.
   double *values_, *move_, *turn_, *pull_, *spare_;
   Member* start_;  // The working set to start from, for the point `point_`.
   int64_t start_size_ = 0;
@@ -200,6 +203,7 @@ class DualMethod {
     for (int taken = 0; !step.is_last; ++taken) {
       if (!step.is_quick || step.may_touch() || taken == kMostWholeSteps || steps_ >= max_steps)
         return false;
+      if (problem_.is_convex) correct_to_second_order();
       // With the old factors, a step leaves about `bend` times the error.
       if (abs(step.bend) < (problem_.n > kFewCoordinates ? kStale : kStale * kStale) &&
           !has_left_shifted_bound()) {
@@ -219,6 +223,14 @@ class DualMethod {
     }
     report(kSolved, program_.v, true);
     return true;
+  }
+
+  // What a step leaves is known exactly, from `measure_step`. To take that out with the same
+  // factors is much cheaper than another step, and makes the convergence cubic.
+  void correct_to_second_order() {
+    program_.correct(pull_, misses_);
+    read_multipliers(false);
+    note_start();
   }
 
   // Factorizes for `mu_`, and starts the program from the last answer.
@@ -312,14 +324,22 @@ class DualMethod {
     return program_.solve(problem_.row_count + problem_.count);
   }
 
-  Step measure_step(bool is_miss) {
+  // Sets `next_` from the program's multipliers.
+  void read_multipliers(bool is_miss) {
     const WorkingSet& set = program_.set;
     for (int64_t j = 0; j < problem_.count; ++j) next_[j] = 0;
     for (int64_t place = 0; place < set.size + is_miss; ++place) {
       const Member& member = place < set.size ? set.members[place] : program_.pending;
       const int64_t j = member.index - problem_.n - problem_.row_count;
-      if (j >= 0) next_[j] = member.sign * member.multiplier;
+      if (j < 0) continue;
+      next_[j] = member.sign * member.multiplier;
+      if (problem_.quadrics[j].is_solid) next_[j] = max(next_[j], 0);
     }
+  }
+
+  // Also leaves the unbalanced force in `pull_`, and sets `misses_`.
+  Step measure_step(bool is_miss) {
+    read_multipliers(is_miss);
     space_.add(move_, program_.v, -1, witness_);
     problem_.apply_objective(pull_, move_);
     const double own = space_.dot(move_, pull_);
@@ -328,11 +348,11 @@ class DualMethod {
     bool is_last = !has_left_shifted_bound();
     space_.clear(pull_);
     for (int64_t j = 0; j < problem_.count; ++j) {
-      if (problem_.quadrics[j].is_solid) next_[j] = max(next_[j], 0);
       space_.clear(turn_);
       problem_.quadrics[j].add_product(space_, turn_, 1, move_, spare_);
       const double bend = space_.dot(move_, turn_);
-      const double value = values_[j] + space_.dot(problem_.normal(j), move_) + bend / 2;
+      misses_[j] = bend / 2;
+      const double value = values_[j] + space_.dot(problem_.normal(j), move_) + misses_[j];
       const bool is_slack = problem_.quadrics[j].is_solid && value < -abs(bend);
       is_last &= is_slack || abs(bend) <= tol_ / 8 * program_.row_terms[j];
       const bool is_loose = problem_.quadrics[j].is_solid && next_[j] == 0;
@@ -348,7 +368,8 @@ class DualMethod {
     }
     // Against huge multipliers, the step itself is lost in the rounding of the point.
     is_last &= change <= kStiff * objective_terms_;
-    const bool is_quick = after <= max(kQuick * before, tol_ / 8);
+    const double share = problem_.is_convex ? kQuickIfConvex : kQuick;
+    const bool is_quick = after <= max(share * before, tol_ / 8);
     return {is_last, is_quick, curvature > 0 ? added / curvature : 0,
             own > 0 ? curvature / own : 1};
   }

@@ -83,20 +83,25 @@ JAXQUAD_INLINE V unit_of(V size) {
   return where(size > 0, reinterpreted<V>(bits & -(int64_t{1} << (DBL_MANT_DIG - 1))), 1);
 }
 
+// The register that starts at an entry: one number of each problem, or several of a single one.
+typedef double Unaligned __attribute__((vector_size(kBytes), aligned(8), may_alias));
+template <class V>
+JAXQUAD_INLINE Pack register_at(const V* entry) {
+  return *reinterpret_cast<const Unaligned*>(entry);
+}
+
 template <class V>
 JAXQUAD_INLINE V dot(const V* a, const V* b, int64_t count) {
   V sum{};
   if constexpr (kProblems<V> == 1) {  // A compiler may not reorder this sum by itself.
     // It goes backward and ends with single entries. In a triangular solve the first entries are
     // the latest results, so most of the sum need not wait for them.
-    typedef double Unaligned __attribute__((vector_size(kBytes), aligned(8), may_alias));
     constexpr int kWidth = kProblems<Pack>;
     if (count > 2 * kWidth) {
-      const auto at = [](const double* u) { return *reinterpret_cast<const Unaligned*>(u); };
       Pack even{}, odd{};
       for (; count > 2 * kWidth; count -= 2 * kWidth) {
-        even += at(a + count - kWidth) * at(b + count - kWidth);
-        odd += at(a + count - 2 * kWidth) * at(b + count - 2 * kWidth);
+        even += register_at(a + count - kWidth) * register_at(b + count - kWidth);
+        odd += register_at(a + count - 2 * kWidth) * register_at(b + count - 2 * kWidth);
       }
       sum = Space::total(even + odd);
     }
@@ -112,18 +117,29 @@ template <class V>
 JAXQUAD_INLINE void add(V* __restrict out, V factor, const V* __restrict a, int64_t count) {
   for (int64_t i = 0; i < count; ++i) out[i] += factor * a[i];
 }
-// `out += factor(k) * row(k)` for each `k < rows`. It takes four rows in one pass over `out`.
+// `out += factor(k) * row(k)` for each `k < rows`. A part of `out` stays in registers for all rows.
 // Unlike `Space::combine`, it needs the rows neither aligned nor padded, and serves a `Pack` too.
 template <class V, class Factor, class Row>
 JAXQUAD_INLINE void add_each(V* __restrict out, int64_t rows, Factor factor, Row row,
                              int64_t count) {
-  int64_t k = 0;
+  constexpr int kWidth = kProblems<Pack> / kProblems<V>;
+  int64_t first = 0, k = 0;
+  for (; first + 4 * kWidth <= count; first += 4 * kWidth) {
+    Pack sums[4];
+    for (int r = 0; r < 4; ++r) sums[r] = register_at(out + first + r * kWidth);
+    for (int64_t j = 0; j < rows; ++j) {
+      const V own = factor(j), *entries = row(j) + first;
+      for (int r = 0; r < 4; ++r) sums[r] += own * register_at(entries + r * kWidth);
+    }
+    for (int r = 0; r < 4; ++r) *reinterpret_cast<Unaligned*>(out + first + r * kWidth) = sums[r];
+  }
+  // The last entries are too few to keep the processor busy, so they take four rows at a time.
   for (; k + 4 <= rows; k += 4) {
     const V p = factor(k), q = factor(k + 1), r = factor(k + 2), s = factor(k + 3);
     const V *a = row(k), *b = row(k + 1), *c = row(k + 2), *d = row(k + 3);
-    for (int64_t i = 0; i < count; ++i) out[i] = out[i] + p * a[i] + q * b[i] + r * c[i] + s * d[i];
+    for (int64_t i = first; i < count; ++i) out[i] += (p * a[i] + q * b[i]) + (r * c[i] + s * d[i]);
   }
-  for (; k < rows; ++k) add(out, factor(k), row(k), count);
+  for (; k < rows; ++k) add(out + first, factor(k), row(k) + first, count - first);
 }
 template <class V>
 JAXQUAD_INLINE void copy(V* __restrict out, const V* __restrict a, int64_t count) {

@@ -73,6 +73,18 @@ class QuadraticProgram {
     return kFailed;
   }
 
+  // One more step with the same factors and members, for a `force` that is left unbalanced, and for
+  // how far each linearized quadric's row now `misses` its quadric.
+  void correct(const double* force, const double* misses) {
+    for (int64_t j = 0; j < set.size; ++j) {
+      const int64_t quadric = set.members[j].index - problem_.n - problem_.row_count;
+      excesses_[j] = quadric < 0 ? 0 : set.members[j].sign * misses[quadric];
+    }
+    set.newton_step(force, excesses_, step_);
+    space_.add(v, v, 1, step_);
+    hold_bounds();
+  }
+
   // Refines the point until each row holds to the rounding of its own terms. If those all vanish,
   // coordinates are set to exactly 0.
   void polish() {
@@ -165,7 +177,8 @@ class QuadraticProgram {
     for (int pass = 0; pass < kPasses; ++pass) {
       space_.add(step_, v, -1, origin);
       space_.copy(residual_, gradient);
-      set.add_product(residual_, step_);
+      // The first pass of a program is as a rule at its origin.
+      if (space_.dot_terms(step_, problem_.weights) != 0) set.add_product(residual_, step_);
       for (int64_t j = 0; j < set.size; ++j) {
         set.add_normal(residual_, set.members[j].multiplier, set.members[j]);
         excesses_[j] = set.excess(set.members[j], v);

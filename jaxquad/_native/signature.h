@@ -77,8 +77,8 @@ class Signature {
   }
 
   void conic_face() {
-    const auto [slacks, contacts] = program();
-    reals({n_, slacks}), flags({contacts}), reals({n_ + slacks});
+    const auto [slacks, bounds, contacts] = program();
+    reals({n_, slacks - bounds}), flags({contacts}), reals({n_ + slacks});
     begin_results(), reals({n_ + slacks});
   }
 
@@ -228,7 +228,7 @@ class Signature {
   }
 
   struct ProgramSize {
-    int64_t slacks, contacts;
+    int64_t slacks, bounds, contacts;
   };
 
   // Checks the operands that describe a conic program.
@@ -238,7 +238,7 @@ class Signature {
     }
     const int64_t n = call_.n, rows = call_.layout[kConicRowCount];
     reals({n}), take(real_, n, n * n), take(real_, n, 0);
-    const int64_t linear = take(real_, 2 * n, 0) + rows;
+    const int64_t bounds = take(real_, 2 * n, 0), linear = bounds + rows;
     reals({rows * n, rows, rows});
     int64_t slacks = linear, cones = 0;
     for (int64_t index = 0; index < call_.layout[kConeGroupCount]; ++index) {
@@ -247,7 +247,7 @@ class Signature {
       take(real_, own[kIsDiagonal] ? 0 : coordinates, 0), reals({own[kCones] * own[kHeight]});
       cones += own[kCones], slacks += own[kCones] * own[kHeight];
     }
-    return {slacks, linear + 2 * cones};
+    return {slacks, bounds, linear + 2 * cones};
   }
 };
 

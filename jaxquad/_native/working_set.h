@@ -274,7 +274,7 @@ class WorkingSet {
       diagonal[i] += shift[i];
       matrix_[i * space_.stride + i] = diagonal[i];
     }
-    const double factor = 1 / sqrt(pivot);
+    const double factor = sqrt(pivot) * (1 / pivot);  // Neither waits for the other.
     if (is_dense_) space_.scale(image, factor, image), space_.scale(axis, factor, axis);
     axis[i] = factor;
     return true;

@@ -50,9 +50,9 @@ def solve(given: Problem, tol: Array, effort: Effort) -> Outcome:
 def find(problem: Problem, tol: Array, effort: Effort) -> "Found":
     """The minimum, without a derivative."""
     program = Program.of(problem, effort.has_bounds)
-    return _judge(
-        problem, compiled.propose(problem, program, tol, effort.step_limit()), tol, effort
-    )
+    proposal = compiled.propose(problem, program, tol, effort.step_limit())
+    # A method's own units may have rounded a tiny bound to 0.
+    return _judge(problem, proposal._replace(point=problem.clip(proposal.point)), tol, effort)
 
 
 class Found(NamedTuple):
@@ -70,8 +70,7 @@ class Found(NamedTuple):
 
 
 def _judge(problem: Problem, proposal: kkt.Proposal, tol: Array, effort: Effort) -> Found:
-    # A method's own units may have rounded a tiny bound to 0.
-    point, witness = problem.clip(proposal.point), proposal.witness
+    point, witness = proposal.point, proposal.witness
     witness = witness if problem.blocks.count else witness._replace(v=point)
     at = tangents.at(problem, witness, proposal.duals, proposal.is_ray)
     # The forces must balance at the witness, and the point must touch each constraint with one.

@@ -53,7 +53,9 @@ def solve_on_face(program: Program, v: Array, on: OnFace, rhs: Array) -> Array:
         return derivative.solve_in_jax(*place, rhs)
 
     flags, _ = ravel_pytree((on.face.is_active, list(zip(*on.face.contacts))))
-    point = v, ravel_pytree(on.estimates)[0], flags
+    # The forces of the bounds follow from the others, and are slow to copy.
+    forces, _ = ravel_pytree((v[:0], on.estimates.linear.rows, on.estimates.cones))
+    point = v, forces, flags
     operands, schedule = _schedule(program, Operation.CONIC_FACE, len(point) + 1)
     return staged(in_jax, schedule, lambda *args: args[2])(operands, point, rhs, (program, v, on))
 

@@ -87,7 +87,9 @@ def _differentiate(solver: Solver, primals: Any, tangents: Any) -> tuple[Unknown
     def solve(_: object, rhs: Array) -> Array:
         return solver(*lax.stop_gradient((program, at.v)), on, rhs)
 
-    dv, dy = unravel(lax.custom_linear_solve(multiply, -rhs, solve, symmetric=True))
+    solution = lax.custom_linear_solve(multiply, -rhs, solve, symmetric=True)
+    # The transpose of a slice is a padding, which XLA runs several times faster than a join.
+    dv, dy = solution[: len(at.v)], unravel(solution).y
     if on.face.is_active.bounds is not None:  # A held coordinate follows its bound exactly.
         is_held, dbounds = on.face.is_active.bounds, tangents[0].bounds
         dv = jnp.where(is_held[0], dbounds[0], jnp.where(is_held[1], dbounds[1], dv))

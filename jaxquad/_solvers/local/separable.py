@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxquad._algebra.bisection import Bracket, Search, find_root
-from jaxquad._batching.control import loop
+from jaxquad._batching.control import loop, stored
 from jaxquad._batching.sharding import vary_alike
 from jaxquad._numerics import divide, epsilon, largest, unit_of
 from jaxquad._problem.problem import Problem
@@ -113,13 +113,14 @@ def solve(problem: Problem, tol: Array, max_steps: Array) -> Proposal:
         mu, *_, steps = _find_root(knapsack, goal, tol, limit)
         v = knapsack.clip(knapsack.unclipped(mu))
         v = jnp.where(is_empty, lowest, v)
-        point = jnp.where(is_contact & (mu > 0), lowest, v)
+        # The unit of length may have rounded a tiny bound to 0.
+        point = problem.clip(jnp.where(is_contact & (mu > 0), lowest, v) * length)
     else:
         target, mu, steps = _refine(knapsack, goal, tol, limit)
-        point = v = jnp.where(is_empty, lowest, knapsack.clip(target))
+        point = v = stored(jnp.where(is_empty, lowest, knapsack.clip(target)))
     multiplier = jnp.where(is_empty, jnp.sign(to_multiplier), mu * to_multiplier)
     witness = Candidate(v * length, multiplier[None])
-    return Proposal(point * length, witness, v[:0], is_empty, steps)
+    return Proposal(point, witness, v[:0], is_empty, steps)
 
 
 def _scaled(problem: Problem) -> tuple[_Knapsack, Array, Array]:
