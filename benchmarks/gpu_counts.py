@@ -51,7 +51,7 @@ LIMITS = {
     "an ellipsoid for each point": (30, 3, 16),
     "dense quadric": (60, 6, 8),
     "polytope": (340, 12, 750),
-    "solid and polytope": (720, 14, 1200),
+    "solid and polytope": (680, 14, 1100),
 }
 
 

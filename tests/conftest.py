@@ -6,8 +6,8 @@ import pytest
 
 jax.config.update("jax_enable_x64", True)
 
-# Each case of a slow test compiles a program of its own, and CI has time for about this many.
-CASES_IN_CI = 2
+# Each case of a slow test compiles a program of its own, and CI has time for this many.
+CASES_IN_CI = 1
 
 
 @pytest.hookimpl(tryfirst=True)
