@@ -137,7 +137,9 @@ JAXQUAD_INLINE void add_each(V* __restrict out, int64_t rows, Factor factor, Row
   for (; k + 4 <= rows; k += 4) {
     const V p = factor(k), q = factor(k + 1), r = factor(k + 2), s = factor(k + 3);
     const V *a = row(k), *b = row(k + 1), *c = row(k + 2), *d = row(k + 3);
-    for (int64_t i = first; i < count; ++i) out[i] += (p * a[i] + q * b[i]) + (r * c[i] + s * d[i]);
+    // Added in order, a row of zeros that only another lane needs changes no rounding.
+    for (int64_t i = first; i < count; ++i)
+      out[i] = out[i] + p * a[i] + q * b[i] + r * c[i] + s * d[i];
   }
   for (; k < rows; ++k) add(out + first, factor(k), row(k) + first, count - first);
 }
