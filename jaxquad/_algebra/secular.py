@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxquad._algebra.bisection import bisect_bits
-from jaxquad._batching.control import any_in_batch, if_any, loop
+from jaxquad._batching.control import any_in_batch, if_any, loop, stored
 from jaxquad._numerics import (
     divide,
     epsilon,
@@ -265,12 +265,15 @@ _RootFinder = Callable[[_Path, Array], tuple[_Path, Array, Array, Array]]
 
 def nearest(x: Array, quadric: Spectrum, tol: Array, *, max_steps: int) -> Root:
     """The nearest point to `x`, in the original coordinates."""
-    return _nearest(x, quadric, functools.partial(_find_root, tol, max_steps))
+    root = _nearest(x, quadric, functools.partial(_find_root, tol, max_steps))
+    # XLA would compute the point once to see that it is finite, and again to return it.
+    return root._replace(point=stored(root.point)).finished(x, quadric.is_empty)
 
 
 def nearest_if_usual(x: Array, quadric: Spectrum, tol: Array, *, max_steps: int) -> Root:
     """`nearest` without a loop or a branch. It does not converge for a point that needs one."""
-    return _nearest(x, quadric, functools.partial(_take_usual_steps, tol, max_steps))
+    root = _nearest(x, quadric, functools.partial(_take_usual_steps, tol, max_steps))
+    return root.finished(x, quadric.is_empty)
 
 
 def _nearest(given: Array, quadric: Spectrum, find_root: _RootFinder) -> Root:
@@ -306,8 +309,7 @@ def _nearest(given: Array, quadric: Spectrum, find_root: _RootFinder) -> Root:
     normal = quadric._replace(origin=None).unrotate(heading * (1 / size) * divide(side, length))
     distance, slack = side * length * (size * share), 1 / (1 + u * pole)
     point, multiplier = quadric.unrotate(y), sign * u * slack
-    root = Root(point, y, distance, normal, multiplier, slack, steps, converged, is_inside)
-    return root.finished(given, quadric.is_empty)
+    return Root(point, y, distance, normal, multiplier, slack, steps, converged, is_inside)
 
 
 class _Start(NamedTuple):

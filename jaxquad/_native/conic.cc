@@ -8,7 +8,7 @@ namespace {
 constexpr int64_t kMostPacked = 48;
 
 int64_t problems_at_once(const Call& call) {
-  return call.n <= kMostPacked && call.run > 2 ? kProblems<Pack> : 1;
+  return call.n <= kMostPacked && call.entries > 2 ? kProblems<Pack> : 1;
 }
 
 template <template <class> class Method>
@@ -20,14 +20,16 @@ int64_t bytes(const Call& call) {
 
 template <class Method, class T>
 void run_in_groups(const Call& call, void* memory) {
+  const Span first = take_share(call);
+  if (first.begin == first.end) return;
   Arena arena{static_cast<char*>(memory)};
   Method method(call, arena);
   const int64_t size = problems_at_once(call);
-  for (Span share = take_share(call); share.begin < share.end; share = take_share(call)) {
+  for_each_share(call, first, [&](Span share) {
     for (auto [begin, end] = share; begin < end; begin += size) {
       method.template run<T>({begin, end - begin < size ? end - begin : size});
     }
-  }
+  });
 }
 
 template <template <class> class Method, class T>
@@ -37,8 +39,8 @@ void run(const Call& call, void* memory) {
 }
 
 template <template <class> class Method>
-constexpr DenseKernel kKernel = {run<Method, float>, run<Method, double>, bytes<Method>,
-                                 problems_at_once};
+constexpr DenseKernel kKernel = {
+    {run<Method, float>, run<Method, double>}, bytes<Method>, problems_at_once};
 
 }  // namespace
 

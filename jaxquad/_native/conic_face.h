@@ -61,11 +61,11 @@ class ConicFaceSystem {
   template <class T>
   void run(Group<double> lanes) {
     const Operand* operands = p_.other_operands();
-    if (has_units_) {
+    if (has_shared_set_) {
       p_.template load_x<T>(lanes);
     } else {
       p_.template load<T>(lanes), setting_.units.set();
-      has_units_ = p_.is_shared_but_for_x();
+      has_shared_set_ = p_.is_shared_but_for_x();
     }
     const Rows<V, T> point(operands[kPoint], lanes), forces(operands[kMultipliers], lanes);
     const Rows<V, T> rhs(operands[kRhs], lanes);
@@ -91,7 +91,8 @@ class ConicFaceSystem {
   Program<V>& p_;
   Face<V> face_;
   V *v_, *s_, *z_, *rhs_, *solution_, *step_, *moved_step_, *miss_, *moved_, *compliance_;
-  bool has_units_ = false;  // Whether the program and its units serve the next entry too.
+  // Whether the set is loaded and scaled already. That is done once if the whole batch shares it.
+  bool has_shared_set_ = false;
 
   void factorize() {
     auto& [_, units, gauge, system] = setting_;

@@ -28,7 +28,8 @@ class Program {
   const int64_t n, bounds, linear;  // The last two count constraints.
   const bool is_cost, has_metric;
   int64_t count = 0, entries;  // Of cones, and of slacks.
-  Tolerances levels{kEps};     // Those of the user's dtype, once the program is loaded.
+  Tolerances levels{
+      kEps};  // `load` sets those of the user's dtype. The compiler takes their powers.
   V *x, *diagonal, *metric, *slope, *lower, *upper, *offsets;
   Flag<V>*is_equality, *is_inequality;
   Row* rows;
@@ -120,11 +121,11 @@ class Program {
       for (int64_t member = 0; member < group(index)[kCones]; ++member) {
         next = load_cone(*cone, member, factors, heads, own_offsets, next);
         const bool is_shared = call_.operands[first + kFactors].layout == Operand::kShared;
-        if (cone->square >= 0 && !(is_shared && has_loaded_)) set_square(*cone);
+        if (cone->square >= 0 && !(is_shared && has_squares_)) set_square(*cone);
         ++cone;
       }
     }
-    has_loaded_ = true;
+    has_squares_ = true;
   }
 
   // `out = M v`.
@@ -220,7 +221,7 @@ class Program {
  private:
   const Call& call_;
   V* values_;
-  bool has_loaded_ = false;
+  bool has_squares_ = false;  // Those of a factor that the batch shares are computed once.
 
   JAXQUAD_INLINE void add_tail(V* out, const Cone& cone, const V* weights) const {
     const V* tail = rows[cone.head + 1].values;

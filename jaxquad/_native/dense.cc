@@ -14,18 +14,19 @@ int64_t bytes(const Call& call) {
 
 template <class Method, class T>
 void run(const Call& call, void* memory) {
-  Span share = take_share(call);
-  if (share.begin >= share.end) return;
+  const Span first = take_share(call);
+  if (first.begin == first.end) return;
   __builtin_memset(memory, 0, call.scratch_bytes);  // For the padding of the vectors.
   Arena arena{static_cast<char*>(memory)};
   Method method(call, arena);
-  for (; share.begin < share.end; share = take_share(call)) {
+  for_each_share(call, first, [&](Span share) {
     for (int64_t entry = share.begin; entry < share.end; ++entry) method.template run<T>(entry);
-  }
+  });
 }
 
 template <class Method>
-constexpr DenseKernel kKernel = {run<Method, float>, run<Method, double>, bytes<Method>,
+constexpr DenseKernel kKernel = {{run<Method, float>, run<Method, double>},
+                                 bytes<Method>,
                                  [](const Call&) { return int64_t{1}; }};
 
 }  // namespace

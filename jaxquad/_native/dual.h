@@ -74,8 +74,8 @@ class DualMethod {
   // After so many, a point that is only just within the tolerance will do.
   static constexpr int32_t kUsualSteps = 10;
   // A step that leaves at most this share of the violation is taken whole, without a line search.
-  // A convex problem corrects its steps, and can allow more; but where sets only touch, each step
-  // leaves a quarter, and that must not pass.
+  // A convex problem gets a second-order correction, and so can allow more. Its limit stays below
+  // 1/4: where sets only touch, each step leaves that share, and those need the line search.
   static constexpr double kQuick = 0.1, kQuickIfConvex = 0.22;
   static constexpr int kMostWholeSteps = 10;
   // A large problem reuses its factorization while the multipliers have changed its curvature by
@@ -115,7 +115,7 @@ class DualMethod {
   double *point_, *witness_, *multipliers_;  // The results.
   double *mu_, *base_, *aim_;                // Now; before the step; and after Newton's.
   double* next_;                             // After the latest of those.
-  double* misses_;  // What that step leaves of each quadric's value, by its curvature.
+  double* misses_;  // Each quadric's value after that step, which met only its tangent plane.
   double *values_, *move_, *turn_, *pull_, *spare_;
   Member* start_;  // The working set to start from, for the point `point_`.
   int64_t start_size_ = 0;

@@ -78,59 +78,59 @@ struct SumSettings {
 
 using Layout = ffi::Span<const int64_t>;
 
-ffi::Future nearest(Invocation invocation, Shape shape, RootSettings root) {
+Completion nearest(Invocation invocation, Shape shape, RootSettings root) {
   const LanePlan plan = shape.plan(&Kernels::nearest);
   return Job::run(invocation, &Signature::nearest, plan, root.in(shape.call()));
 }
 
-ffi::Future ordinary(Invocation invocation, Shape shape, RootSettings root) {
+Completion ordinary(Invocation invocation, Shape shape, RootSettings root) {
   const LanePlan plan = shape.plan_with_matrices(&Kernels::ordinary);
   return Job::run(invocation, &Signature::ordinary, plan, root.in(shape.call()));
 }
 
-ffi::Future separation(Invocation invocation, Shape shape, RootSettings root) {
+Completion separation(Invocation invocation, Shape shape, RootSettings root) {
   LanePlan plan = shape.plan_with_matrices(&Kernels::separation);
   // A pair takes many projections, so one vector of pairs is a share.
   plan.cost = kNumbersAtATime, plan.extra_vectors += (3 * shape.n + 6) * shape.n;
   return Job::run(invocation, &Signature::separation, plan, root.in(shape.call()));
 }
 
-ffi::Future eigh(Invocation invocation, Shape shape) {
+Completion eigh(Invocation invocation, Shape shape) {
   const LanePlan plan = shape.plan_with_matrices(&Kernels::eigh);
   return Job::run(invocation, &Signature::eigh, plan, shape.call());
 }
 
-ffi::Future sensitivity(Invocation invocation, Shape shape) {
+Completion sensitivity(Invocation invocation, Shape shape) {
   const LanePlan plan = shape.plan(&Kernels::sensitivity);
   return Job::run(invocation, &Signature::sensitivity, plan, shape.call());
 }
 
-ffi::Future pullback(Invocation invocation, Shape shape, SumSettings sum) {
+Completion pullback(Invocation invocation, Shape shape, SumSettings sum) {
   const LanePlan plan = shape.plan(&Kernels::pullback, sum.sums / 2 + 1);
   return Job::run(invocation, &Signature::pullback, plan, sum.in(shape.call()));
 }
 
-ffi::Future envelope(Invocation invocation, Shape shape, SumSettings sum) {
+Completion envelope(Invocation invocation, Shape shape, SumSettings sum) {
   const LanePlan plan = shape.plan(&Kernels::envelope, sum.sums / 2 + 1);
   return Job::run(invocation, &Signature::envelope, plan, sum.in(shape.call()));
 }
 
-ffi::Future dual(Invocation invocation, Shape shape, Layout layout) {
+Completion dual(Invocation invocation, Shape shape, Layout layout) {
   const DenseKernel& kernel = kDenseKernels[shape.usable_isa()]->solve;
   return Job::run(invocation, &Signature::dual, kernel, shape.call(), layout);
 }
 
-ffi::Future face(Invocation invocation, Shape shape, Layout layout) {
+Completion face(Invocation invocation, Shape shape, Layout layout) {
   const DenseKernel& kernel = kDenseKernels[shape.usable_isa()]->on_face;
   return Job::run(invocation, &Signature::face, kernel, shape.call(), layout);
 }
 
-ffi::Future conic_minimum(Invocation invocation, Shape shape, Layout layout) {
+Completion conic_minimum(Invocation invocation, Shape shape, Layout layout) {
   const DenseKernel& kernel = kConicKernels[shape.usable_isa()]->solve;
   return Job::run(invocation, &Signature::conic, kernel, shape.call(), layout);
 }
 
-ffi::Future conic_face(Invocation invocation, Shape shape, Layout layout) {
+Completion conic_face(Invocation invocation, Shape shape, Layout layout) {
   const DenseKernel& kernel = kConicKernels[shape.usable_isa()]->on_face;
   return Job::run(invocation, &Signature::conic_face, kernel, shape.call(), layout);
 }

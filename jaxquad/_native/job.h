@@ -2,12 +2,33 @@
 #pragma once
 
 #include <algorithm>
-#include <atomic>
 #include <memory>
 #include <new>
+#include <variant>
 #include <vector>
 
 #include "signature.h"
+
+namespace jaxquad {
+
+// How a call has ended, or will end. A future would cost a single point as much as its projection,
+// so only a call that other threads work on has one.
+using Completion = std::variant<ffi::Error, ffi::Future>;
+
+}  // namespace jaxquad
+
+template <xla::ffi::ExecutionStage kStage>
+struct xla::ffi::ResultEncoding<kStage, jaxquad::Completion> {
+  static std::variant<XLA_FFI_Error*, XLA_FFI_Future*> Encode(const XLA_FFI_Api* api,
+                                                              XLA_FFI_ExecutionContext* context,
+                                                              jaxquad::Completion completion) {
+    if (auto* error = std::get_if<Error>(&completion)) {
+      return ResultEncoding<kStage, Error>::Encode(api, context, std::move(*error));
+    }
+    return ResultEncoding<kStage, Future>::Encode(api, context,
+                                                  std::get<Future>(std::move(completion)));
+  }
+};
 
 namespace jaxquad {
 namespace {
@@ -22,9 +43,10 @@ constexpr int64_t kVectorsOnStack = 96;
 constexpr int64_t kMostProblemsAtATime = 32;
 
 // Every buffer has the batch's axes, some of length 1, and then one more.
-Operand describe(const ffi::AnyBuffer& buffer, ffi::AnyBuffer::Dimensions batch) {
+void describe(const ffi::AnyBuffer& buffer, ffi::AnyBuffer::Dimensions batch, Operand& operand) {
   const auto shape = buffer.dimensions();
-  Operand operand{buffer.untyped_data(), shape.back(), Operand::kOwn, 0, {}, {}};
+  operand.data = buffer.untyped_data(), operand.width = shape.back();
+  operand.layout = Operand::kOwn;
   for (size_t axis = 0; axis + 1 < batch.size(); ++axis) {
     if (batch[axis] == 1) continue;
     const bool is_own = shape[axis] != 1;
@@ -39,14 +61,10 @@ Operand describe(const ffi::AnyBuffer& buffer, ffi::AnyBuffer::Dimensions batch)
     if (operand.strides[axis]) operand.strides[axis] = rows, rows *= operand.sizes[axis];
   }
   if (rows == 1) operand.layout = Operand::kShared;
-  return operand;
 }
 
-ffi::Future refuse(const std::string& reason) {
-  ffi::Promise promise;
-  ffi::Future future(promise);
-  promise.SetError(ffi::Error::InvalidArgument("jaxquad's kernel refuses its call: " + reason));
-  return future;
+ffi::Error refuse(const std::string& reason) {
+  return ffi::Error::InvalidArgument("jaxquad's kernel refuses its call: " + reason);
 }
 
 // What XLA passes to every handler.
@@ -68,8 +86,8 @@ class Job {
  public:
   // Runs a `LanePlan` or a `DenseKernel`, unless `check` finds fault with the buffers.
   template <class Plan>
-  static ffi::Future run(Invocation invocation, Signature::Check check, const Plan& plan,
-                         const Call& call, ffi::Span<const int64_t> layout = {}) {
+  static Completion run(Invocation invocation, Signature::Check check, const Plan& plan,
+                        const Call& call, ffi::Span<const int64_t> layout = {}) {
     // The helper threads may outlive the handler, and so they share the job.
     const auto job = std::make_shared<Job>();
     job->layout_.assign(layout.begin(), layout.end());
@@ -80,8 +98,9 @@ class Job {
 
     // This thread works too, and never waits: the pool's threads may all be callers like it.
     ffi::ThreadPool& pool = invocation.pool;
-    const int64_t shares = job->entries_ / job->call_.share;
+    const int64_t shares = job->call_.entries / job->call_.share;
     const int64_t threads = shares > 1 ? std::clamp<int64_t>(pool.num_threads(), 1, shares) : 1;
+    if (threads == 1) return job->work();
     ffi::CountDownPromise promise(threads);
     ffi::Future done(promise);
     for (int64_t helper = 1; helper < threads; ++helper) {
@@ -93,13 +112,11 @@ class Job {
 
  private:
   Call call_;
-  Kernel kernel_ = nullptr;
-  DenseKernel::Work dense_kernel_ = nullptr;  // In place of `kernel_`.
-  std::vector<Operand> operands_;
+  Kernel kernel_;
+  std::unique_ptr<Operand[]> operands_;
   std::vector<int64_t> layout_;
   bool is_float_;
-  int64_t entries_ = 1, taken_ = 0;
-  std::atomic<int64_t> next_{0};  // The next share that no thread has taken.
+  int64_t shares_taken_ = 0;
 
   // Returns what is wrong with them, if anything is.
   std::string take_buffers(const Invocation& invocation, Signature::Check check) {
@@ -116,14 +133,15 @@ class Job {
 
     const ffi::AnyBuffer first = buffers[arguments.size()];
     const auto batch = first.dimensions();
-    operands_.reserve(buffers.size() + __builtin_popcountll(call_.omitted));
-    for (const ffi::AnyBuffer& buffer : buffers) operands_.push_back(describe(buffer, batch));
-    for (int k = 0; call_.omitted >> k; ++k) {
-      if (call_.omitted >> k & 1) operands_.emplace(operands_.begin() + arguments.size() + k);
+    operands_.reset(new Operand[buffers.size() + __builtin_popcountll(call_.omitted)]);
+    for (size_t i = 0, place = 0; i < buffers.size(); ++i, ++place) {
+      while (i >= arguments.size() && call_.omitted >> (place - arguments.size()) & 1) ++place;
+      describe(buffers[i], batch, operands_[place]);
     }
-    call_.operands = operands_.data(), is_float_ = first.element_type() == ffi::F32;
-    for (size_t axis = 0; axis + 1 < batch.size(); ++axis) entries_ *= batch[axis];
-    if (!call_.sums) call_.run = std::max<int64_t>(entries_, 1);
+    call_.operands = operands_.get(), call_.shares_taken = &shares_taken_;
+    is_float_ = first.element_type() == ffi::F32;
+    for (size_t axis = 0; axis + 1 < batch.size(); ++axis) call_.entries *= batch[axis];
+    if (!call_.sums) call_.run = std::max<int64_t>(call_.entries, 1);
     return "";
   }
 
@@ -138,8 +156,8 @@ class Job {
   }
 
   void follow(const DenseKernel& dense) {
-    if (entries_ > 0) dense_kernel_ = is_float_ ? dense.floats : dense.doubles;
-    call_.scratch_bytes = dense.scratch_bytes(call_), call_.taken = &taken_;
+    kernel_ = is_float_ ? dense.operation.floats : dense.operation.doubles;
+    call_.scratch_bytes = dense.scratch_bytes(call_);
     const int64_t n = call_.n;
     const int64_t share = std::min(kNumbersAtATime / (4 * n * n) + 1, kMostProblemsAtATime);
     const int64_t at_once = dense.problems_at_once(call_);
@@ -157,16 +175,8 @@ class Job {
                                                      : nullptr);
     Vector* scratch = is_large ? on_heap.get() : on_stack;
     if (!scratch) return ffi::Error(ffi::ErrorCode::kResourceExhausted, "jaxquad: out of memory");
-    dense_kernel_ ? dense_kernel_(call_, scratch) : take_shares(scratch);
+    kernel_(call_, scratch);
     return ffi::Error::Success();
-  }
-
-  void take_shares(void* scratch) {
-    const int64_t per_run = (call_.run + call_.share - 1) / call_.share;
-    for (int64_t share; (share = next_++) < entries_ / call_.run * per_run;) {
-      const int64_t start = share / per_run * call_.run, offset = share % per_run * call_.share;
-      kernel_(call_, start + offset, start + std::min(offset + call_.share, call_.run), scratch);
-    }
   }
 };
 

@@ -2,6 +2,7 @@
 #include "ordinary.h"
 #include "sensitivity.h"
 #include "separation.h"
+#include "shares.h"
 
 namespace jaxquad {
 namespace {
@@ -45,21 +46,32 @@ __attribute__((noinline)) void run_linearized(const Call& call, int64_t begin, i
       share * call.sums);
 }
 
-template <class T, Derivative kOperation>
+template <class T, Derivative kDerivative>
 void run_sensitivity(const Call& call, int64_t begin, int64_t end, void* memory) {
-  run_linearized<T>(call, begin, end, memory, kOperation);
+  run_linearized<T>(call, begin, end, memory, kDerivative);
 }
+
+using OnShare = void (*)(const Call& call, int64_t begin, int64_t end, void* memory);
+
+template <OnShare kOnShare>
+void in_shares(const Call& call, void* memory) {
+  for_each_share(call, take_share(call),
+                 [&](Span share) { kOnShare(call, share.begin, share.end, memory); });
+}
+
+template <OnShare kFloats, OnShare kDoubles>
+constexpr Operation kOperation = {in_shares<kFloats>, in_shares<kDoubles>};
 
 }  // namespace
 
 const Kernels JAXQUAD_ISA = {
-    {run_nearest<float>, run_nearest<double>},
-    {ordinary<float>, ordinary<double>},
-    {run_sensitivity<float, kSensitivity>, run_sensitivity<double, kSensitivity>},
-    {run_sensitivity<float, kPullback>, run_sensitivity<double, kPullback>},
-    {run_sensitivity<float, kEnvelope>, run_sensitivity<double, kEnvelope>},
-    {eigh<float>, eigh<double>},
-    {separate<float>, separate<double>},
+    kOperation<run_nearest<float>, run_nearest<double>>,
+    kOperation<ordinary<float>, ordinary<double>>,
+    kOperation<run_sensitivity<float, kSensitivity>, run_sensitivity<double, kSensitivity>>,
+    kOperation<run_sensitivity<float, kPullback>, run_sensitivity<double, kPullback>>,
+    kOperation<run_sensitivity<float, kEnvelope>, run_sensitivity<double, kEnvelope>>,
+    kOperation<eigh<float>, eigh<double>>,
+    kOperation<separate<float>, separate<double>>,
     sizeof(Lanes<float>),
 };
 

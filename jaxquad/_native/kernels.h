@@ -14,10 +14,10 @@ inline constexpr int64_t kLeastRun = 16;
 
 // An array with a row for each entry of the batch, or fewer where it is broadcast.
 struct Operand {
-  void* data;
-  int64_t width;  // Of a row.
-  enum { kShared, kOwn, kBroadcast } layout;
-  int axes;                    // Neighbours that are alike count as one.
+  void* data = nullptr;
+  int64_t width = 0;  // Of a row.
+  enum { kShared, kOwn, kBroadcast } layout = kShared;
+  int axes = 0;                // Neighbours that are alike count as one.
   int64_t sizes[kMostAxes];    // Of the batch.
   int64_t strides[kMostAxes];  // In rows; 0 along a broadcast axis.
 };
@@ -25,9 +25,11 @@ struct Operand {
 struct Call {
   const Operand* operands = nullptr;  // The arguments, then the results.
   int64_t n = 0;                      // The number of coordinates.
+  int64_t entries = 1;                // Of the batch.
   int64_t scratch_bytes = 0;
   int64_t share = 1;  // How many entries a thread takes at a time.
   int64_t run = 0;    // The entries come in runs of this length, and no share spans two.
+  int64_t* shares_taken = nullptr;  // By all threads so far.
 
   // For the operations that find a root: `RootSettings` in calls.py.
   bool is_solid = false;
@@ -41,11 +43,11 @@ struct Call {
 
   // For a problem with bounds and rows: see `Header` and `ConicHeader` below.
   const int64_t* layout = nullptr;
-  int64_t* taken = nullptr;  // How many of its entries the threads have taken so far.
 };
 
-// Works on the entries from `begin` to `end`, with `scratch` for its vectors.
-using Kernel = void (*)(const Call& call, int64_t begin, int64_t end, void* scratch);
+// Each thread calls it once, with `scratch` for its vectors, and it takes shares until none is
+// left.
+using Kernel = void (*)(const Call& call, void* scratch);
 
 // An operation in both dtypes.
 struct Operation {
@@ -60,11 +62,9 @@ struct Kernels {
 
 extern const Kernels baseline, avx2, avx512;
 
-// An operation on a problem with bounds and rows. Each thread calls it once, and it takes shares
-// until none is left. What the entries have in common is then read once for each thread.
+// An operation on a problem with bounds and rows.
 struct DenseKernel {
-  using Work = void (*)(const Call& call, void* scratch);
-  Work floats, doubles;
+  Operation operation;
   int64_t (*scratch_bytes)(const Call& call);
   int64_t (*problems_at_once)(const Call& call);
 };

@@ -179,6 +179,12 @@ JAXQUAD_INLINE Lanes<T> reciprocal(const Lanes<T>& a) {
   return 1 / a;
 }
 
+// `a / b` for a positive `b`, by whichever way is quicker.
+template <class T>
+JAXQUAD_INLINE Lanes<T> quotient(const Lanes<T>& a, const Lanes<T>& b) {
+  return kBytes == 64 && sizeof(T) == 8 ? a * reciprocal(b) : a / b;
+}
+
 template <class T>
 JAXQUAD_INLINE Lanes<T> power_of_two(const Lanes<T>& size) {
   using Bits = typename Limits<T>::Bits;
@@ -205,15 +211,36 @@ JAXQUAD_INLINE void accumulate(int64_t n, V (&totals)[kCount], Add add) {
   }
 }
 
-// Calls `copy(lane, j)` for all lanes and coordinates, in an order that stays in the fastest cache.
-template <class Copy>
-JAXQUAD_INLINE void in_blocks(int64_t lanes, int64_t width, Copy copy) {
+// Copies rows of `width` numbers, one for each of `count` lanes, into vectors of `kSize` lanes; or
+// `kBack` from those. The order stays in the fastest cache.
+// With a `kWidth` it fills every lane, and compiles to a few shuffles. Inlined, it would not.
+template <bool kBack, int kSize, int kWidth, class From, class To>
+__attribute__((noinline)) void transpose_rows(const From* __restrict from, To* __restrict to,
+                                              int64_t count, int64_t width) {
   constexpr int64_t kBlock = 16;
+  if (kWidth) count = kSize, width = kWidth;
   for (int64_t start = 0; start < width; start += kBlock) {
     const int64_t end = width - start < kBlock ? width : start + kBlock;
-    for (int64_t lane = 0; lane < lanes; ++lane) {
-      for (int64_t j = start; j < end; ++j) copy(lane, j);
+    for (int64_t lane = 0; lane < count; ++lane) {
+      for (int64_t j = start; j < end; ++j) {
+        const int64_t in_row = lane * width + j, in_vector = j * kSize + lane;
+        to[kBack ? in_row : in_vector] = static_cast<To>(from[kBack ? in_vector : in_row]);
+      }
     }
+  }
+}
+
+template <bool kBack, int kSize, class From, class To>
+JAXQUAD_INLINE void transpose(const From* from, To* to, int64_t count, int64_t width) {
+  switch (count == kSize ? width : 0) {
+    case 1:
+      return transpose_rows<kBack, kSize, 1>(from, to, count, width);
+    case 2:
+      return transpose_rows<kBack, kSize, 2>(from, to, count, width);
+    case 3:
+      return transpose_rows<kBack, kSize, 3>(from, to, count, width);
+    default:
+      return transpose_rows<kBack, kSize, 0>(from, to, count, width);
   }
 }
 
@@ -260,8 +287,7 @@ struct Group {
                                  operand.strides[operand.axes - 1] && in_line(operand) == count);
     const Number* __restrict start = data + row(operand, 0) * operand.width;
     if (are_neighbours && count == kLanes<T> && width == operand.width) {
-      return in_blocks(kLanes<T>, width,
-                       [&](int64_t lane, int64_t j) { to[j][lane] = start[lane * width + j]; });
+      return transpose<false, kLanes<T>>(start, &to[0][0], count, width);
     }
     const Number* last = data + row(operand, count - 1) * operand.width;
     for (int64_t j = 0; j < width; ++j) to[j] = last[j];
@@ -273,15 +299,11 @@ struct Group {
     }
   }
 
-  template <class Number = T, class V>
-  JAXQUAD_INLINE void store(const Operand& operand, int64_t width, const V* from) const {
+  template <class Number = T, class Lane>
+  JAXQUAD_INLINE void store(const Operand& operand, int64_t width, const Lanes<Lane>* from) const {
     if (operand.width == 0) return;  // A result that the caller does not read has no room.
-    Number* __restrict to = static_cast<Number*>(operand.data) + first * width;
-    const auto copy = [&](int64_t lane, int64_t j) {
-      to[lane * width + j] = static_cast<Number>(from[j][lane]);
-    };
-    // The first branch has a constant length, which the compiler unrolls.
-    count == kLanes<T> ? in_blocks(kLanes<T>, width, copy) : in_blocks(count, width, copy);
+    Number* to = static_cast<Number*>(operand.data) + first * width;
+    transpose<true, kLanes<T>>(reinterpret_cast<const Lane*>(from), to, count, width);
   }
 };
 

@@ -177,7 +177,7 @@ class QuadraticProgram {
     for (int pass = 0; pass < kPasses; ++pass) {
       space_.add(step_, v, -1, origin);
       space_.copy(residual_, gradient);
-      // The first pass of a program is as a rule at its origin.
+      // The first pass usually starts at `origin`, where this product is 0 and can be skipped.
       if (space_.dot_terms(step_, problem_.weights) != 0) set.add_product(residual_, step_);
       for (int64_t j = 0; j < set.size; ++j) {
         set.add_normal(residual_, set.members[j].multiplier, set.members[j]);

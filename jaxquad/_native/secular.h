@@ -34,7 +34,7 @@ struct Path {
   }
 
   // A lower bound on the root. On an axis, it also moves `pull` off that axis.
-  V start(const V* unscaled) {
+  __attribute__((noinline)) V start(const V* unscaled) {
     const Mask<T> is_negative = sign < 0;
     const auto inverse_gap = [&](int64_t j) {
       return where(is_negative, quadric.at(kInverseGaps + 1, j), quadric.at(kInverseGaps, j));
@@ -70,8 +70,8 @@ struct Path {
       }
       sums[1] = where(is_noise, V(0), sums[1]);
     }
-    const V slope = max(sums[1], floor), ratio = where(slope > 0, excess * reciprocal(slope), 0);
-    const V near_axis = ratio * reciprocal(1 + sqrt(1 + ratio * pole));
+    const V slope = max(sums[1], floor), ratio = where(slope > 0, quotient(excess, slope), 0);
+    const V near_axis = quotient(ratio, 1 + sqrt(1 + ratio * pole));
     return where((pole == 0) & (slope == 0) & (far > 0), far, near_axis);
   }
 
@@ -89,7 +89,7 @@ struct Path {
     const V bend = sums[2] * inverse_slope,
             ratio = psi_from(sums[0]) * inverse_slope * (stretch * slack);
     const V root = 1 + sqrt(max(1 + ratio * (pole * slack - bend), V(0)));
-    const V step = ratio * reciprocal(max(root - ratio * bend, root * (T{1} / kStepLimit)));
+    const V step = quotient(ratio, max(root - ratio * bend, root * (T{1} / kStepLimit)));
     return where((sums[1] > 0) & (sums[1] <= Limits<T>::kMax), step, -u - 1);
   }
 
@@ -117,7 +117,7 @@ JAXQUAD_INLINE Path<T, Quadric> path_from(const Quadric& quadric, const Lanes<T>
   const V zoom = opposite_power(power_of_two<T>(size * Limits<T>::kHeadroom));
   Path<T, Quadric> path{quadric, scratch, scratch + n, scratch + 2 * n, zoom, one, one};
   V sums[2];
-  accumulate(n, sums, [&](int64_t j, V* to) {
+  accumulate(n, sums, [&](int64_t j, V* to) __attribute__((always_inline)) {
     const V x = path.x[j] = unscaled[j] * zoom;
     to[0] += path.term(j, x);
     to[1] += abs(x) * (quadric.at(kNoise, j) * abs(x) + quadric.at(kNoise + 1, j) * zoom);
@@ -138,17 +138,18 @@ struct Root {
   Mask<T> steps, converged;
 };
 
+// This and `Path::start` are compiled apart, which keeps more of their vectors in registers.
 template <class T, class Quadric>
-Root<T> find_root(const Call& call, const Path<T, Quadric>& path, Lanes<T> start, Mask<T> wanted) {
+__attribute__((noinline)) Root<T> find_root(const Call& call, const Path<T, Quadric>& path,
+                                            Lanes<T> start, Mask<T> wanted) {
   using V = Lanes<T>;
   V u = where(wanted, (where(start <= Limits<T>::kMax, start, V(T{1}))) + Limits<T>::kTiny, V(0));
   Mask<T> is_left = wanted, steps{};
   for (int round = 0; round < call.rational_steps && any(is_left); ++round) {
-    const V step = path.rational_step(u), least = u * (T{1} / kStepLimit);
+    const V step = path.rational_step(u), least = u * (T{1} / kStepLimit) + Limits<T>::kTiny;
     const Mask<T> is_small =
         abs(step) <= path.quadric.scalar(kSmall) * (u + path.quadric.scalar(kScale) * T{0.5});
-    const V going = (where(u + step > least, u + step, least)) + Limits<T>::kTiny;
-    u = where(is_left, (where(is_small, max(u + step, V(0)), going)), u);
+    u = where(is_left, max(where(is_small, V(0), least), u + step), u);
     steps = steps - is_left;  // A true lane is -1.
     is_left = is_left & ~is_small;
   }
@@ -174,6 +175,8 @@ enum NearestOperand {
   kIsInside,
   kNearestOperands
 };
+
+constexpr int64_t kAllButPoint = (1 << (kNearestOperands - kPoint)) - 2;  // As `Call::omitted`.
 
 // Stores the signed distance and its gradient. `heading` is in the eigenbasis, and is overwritten.
 template <class T, class Quadric>
@@ -223,12 +226,11 @@ void nearest(const Call& call, Group<T> group, const Quadric& quadric, Lanes<T>*
 
   const bool has_distance = call.operands[kDistance].width || call.operands[kNormal].width;
   const V shrink = has_distance ? reciprocal(quadric.scalar(kScale) + u) : one;
-  V *y = unscaled, *heading = path.x, move{}, probe{};  // `probe` is 0 if every number is finite.
+  V *y = unscaled, *heading = path.x, move{};
   for (int64_t j = 0; j < n; ++j) {
     const V damped = path.damping(j, u), before = unscaled[j];
     y[j] = where(is_flat & (quadric.values(j) != 0), quadric.at(kCenter, j),
                  path.point(j, u, damped) * unit);
-    probe += 0 * given[j] + 0 * y[j];
     if (call.is_solid) move = max(move, abs(y[j] - before));
     if (has_distance) heading[j] = where(is_flat, before - y[j], path.heading(j, u, shrink));
   }
@@ -236,20 +238,20 @@ void nearest(const Call& call, Group<T> group, const Quadric& quadric, Lanes<T>*
     is_inside = is_inside | (~is_empty & converged & (move < quadric.scalar(kLeastMove) * extent));
     u = where(is_inside, 0, u);
   }
-  const int64_t coordinates = call.operands[kPoint].width;
-  V* point = moved;
-  if (coordinates) {
-    quadric.rotate(y, point, true);
-    for (int64_t j = 0; j < n; ++j) {
-      point[j] = where(is_inside, given[j], point[j] + quadric.at(kOrigin, j));
-      probe += 0 * point[j];
-    }
+  const bool has_point = call.operands[kPoint].width;
+  V *point = has_point ? moved : y, probe{};  // `probe` stays 0 if every number is finite.
+  if (has_point) quadric.rotate(y, point, true);
+  for (int64_t j = 0; j < n; ++j) {
+    if (has_point) point[j] += quadric.at(kOrigin, j);
+    if (has_point && call.is_solid) point[j] = where(is_inside, given[j], point[j]);
+    probe += 0 * given[j] + 0 * point[j];
   }
   converged = converged & (probe == 0) & ~is_empty;
-  if (coordinates && call.fails_with_nan) {
+  if (has_point && call.fails_with_nan) {
     for (int64_t j = 0; j < n; ++j) point[j] = where(converged, point[j], Limits<T>::kNan);
   }
   group.store(call.operands[kPoint], n, point);
+  if (call.omitted == kAllButPoint) return;
   group.store(call.operands[kRotated], n, y);
   if (has_distance) {
     // On either side of a flat, Psi has the sign of its curvature.

@@ -35,6 +35,7 @@ class Signature {
     if (batch_.size() < 1 || batch_.size() > kMostAxes + 1) return "wrong number of axes";
     if (call_.n < 1) return "there must be at least one coordinate";
     (this->*check)();
+    if (call_.omitted >> optional_results_) return "a result is omitted that cannot be";
     return fault_.empty() && next_ != buffers_.size() ? "too many operands" : fault_;
   }
 
@@ -44,7 +45,6 @@ class Signature {
   void sensitivity() { table(), reals({n_, 1, 1, n_ + 1}), begin_results(), reals({n_ + 1}); }
 
   void separation() {
-    if (call_.omitted) fail("may not be omitted");
     reals({n_, n_ * n_, n_ * n_, 7}), begin_results(), reals({n_, 1}), flags({1});
   }
 
@@ -89,7 +89,7 @@ class Signature {
   const ffi::AnyBuffer::Dimensions batch_;
   const ffi::DataType real_;
   const int64_t layout_size_, n_ = call_.n;
-  size_t next_ = 0;
+  size_t next_ = 0, optional_results_ = 0;
   std::string fault_;
 
   void fail(const char* reason) {
@@ -136,7 +136,7 @@ class Signature {
     for (size_t k = 0; k < std::size(fields); ++k) {
       if (!(call_.omitted >> k & 1)) take(fields[k].first, fields[k].second);
     }
-    if (call_.omitted >> std::size(fields)) fail("is omitted, and does not exist");
+    optional_results_ = std::size(fields);
   }
 
   // The results of a pullback: one for each point, and perhaps the sums for its quadric.

@@ -4,6 +4,7 @@
 #include <utility>
 
 #include "lanes.h"
+#include "shares.h"
 
 namespace jaxquad {
 namespace {
@@ -27,17 +28,6 @@ struct Arena {
     return part;
   }
 };
-
-// A range of indices. For a vector, it has the whole registers outside which that is 0.
-struct Span {
-  int64_t begin, end;
-};
-
-// The next entries of a dense kernel's batch that no thread has taken. At the end there are none.
-inline Span take_share(const Call& call) {
-  const int64_t begin = __atomic_fetch_add(call.taken, call.share, __ATOMIC_RELAXED);
-  return {begin, begin + call.share < call.run ? begin + call.share : call.run};
-}
 
 // The operations on vectors of one length. A matrix is its rows, one such vector after another.
 struct Space {
@@ -75,6 +65,7 @@ struct Space {
   JAXQUAD_INLINE void add(double* out, const double* a, double factor, const double* b) const {
     fill(out, [=](int64_t i) { return at(a, i) + factor * at(b, i); });
   }
+  // The entries from `first` to `end`, widened to begin with a whole register.
   static Span span(int64_t first, int64_t end) { return {first / kWidth * kWidth, end}; }
   JAXQUAD_INLINE double dot(const double* a, const double* b) const { return dot(a, b, {0, n}); }
   static JAXQUAD_INLINE double dot(const double* a, const double* b, Span span) {

@@ -274,7 +274,8 @@ class WorkingSet {
       diagonal[i] += shift[i];
       matrix_[i * space_.stride + i] = diagonal[i];
     }
-    const double factor = sqrt(pivot) * (1 / pivot);  // Neither waits for the other.
+    // This is 1 / sqrt(pivot), in a form whose root and division can run at the same time.
+    const double factor = sqrt(pivot) * (1 / pivot);
     if (is_dense_) space_.scale(image, factor, image), space_.scale(axis, factor, axis);
     axis[i] = factor;
     return true;
