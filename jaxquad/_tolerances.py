@@ -165,9 +165,10 @@ def tie_damping(dtype: DTypeLike) -> float:
 
 
 def pole_margin(dtype: DTypeLike) -> float:
-    """The share by which the multiplier of a bound stays short of a pole, where it has none.
+    """The share by which a lower bound keeps its multiplier `mu` short of a pole.
 
-    The bound is concave in the multiplier, so this costs a small part of `gap_tolerance`.
+    At a pole `W + mu B` is singular, and the Lagrangian gives no finite bound. The bound is concave
+    in the multiplier, so stopping short costs only a small part of `gap_tolerance`.
     """
     return epsilon(dtype) ** 0.5 / 16
 
@@ -213,7 +214,10 @@ def least_handover_error(dtype: DTypeLike) -> float:
 
 
 def least_product(dtype: DTypeLike) -> float:
-    """Of a slack and its multiplier. It keeps the lesser of the two from underflowing."""
+    """The interior-point method aims no product of a slack and its multiplier below this.
+
+    One of the two goes to 0, and would otherwise underflow.
+    """
     return epsilon(dtype) ** 3
 
 

@@ -114,7 +114,9 @@ def spectra(quadric):
 @functools.partial(jax.vmap, in_axes=(0, None))
 def roots_and_slopes(x, spectrum):
     request = exact.Request(fields=frozenset(secular.Root._fields))
-    nearest = functools.partial(batched.nearest, tol=x.dtype.type(0), request=request)
+    tol = jnp.zeros((), x.dtype)
+    nearest = functools.partial(batched.nearest, tol=tol, request=request)
+    spectrum = batched.with_table(spectrum, tol)
     root, solid = nearest(x, spectrum), spectrum._replace(traits=Traits(is_solid=True))
     at = root.rotated, penalty_if_flat(spectrum, root.multiplier), root.slack
     rhs = np.append(np.ones(len(x)), 0).astype(x.dtype)
@@ -168,7 +170,7 @@ def test_a_result_depends_on_neither_neighbours_nor_batch_size(dtype, rng):
     order = rng.permutation(len(x))
 
     def project(x, spectrum, tol):
-        return batched.nearest(x, spectrum, tol, exact.Request()).point
+        return batched.nearest(x, batched.with_table(spectrum, tol), tol, exact.Request()).point
 
     def project_parts(x, spectrum):
         parts = (x, x[order], *(x[:size] for size in SIZES))

@@ -43,7 +43,7 @@ class Request:
 
 
 def nearest(x: Array, quadric: Spectrum, tol: Array, request: Request) -> Root:
-    """`secular.nearest`."""
+    """`secular.nearest`, for a `quadric` from `with_table`."""
 
     def in_jax(_: Any, x: Array, quadric: Spectrum, tol: Array) -> Root:
         return request.trimmed(secular.nearest(x, quadric, tol, max_steps=request.max_steps))
@@ -55,8 +55,7 @@ def nearest(x: Array, quadric: Spectrum, tol: Array, request: Request) -> Root:
         root, finish = request.trimmed(usual), where_needed(in_jax, 1, UNUSUAL_CHUNK)
         return if_any(is_left, lambda: finish(is_left, root, x, quadric, tol), root)
 
-    table = with_table(quadric, tol).table if quadric.table is None else quadric.table
-    args, zeros = (table, x, quadric._replace(table=None), tol), like_root(x)
+    args, zeros = (quadric.table, x, quadric._replace(table=None), tol), like_root(x)
     without_kernel = Unrolling(len(x), Tiles(), on_leaves(on_accelerator, *args))
     schedule = kernel(Operation.NEAREST, without_kernel, 2, x, quadric.traits.is_solid, request)
     root = staged(in_jax, schedule, lambda _, x, *__: request.trimmed(like_root(x)))(*args)

@@ -41,7 +41,7 @@ def bisect_bits(is_before: Callable[[Array], Array], top: Array, steps: int) -> 
     return repeat(steps, halve, Bracket(jnp.zeros_like(top), top))
 
 
-class Search(NamedTuple):
+class RootSearch(NamedTuple):
     """The state of `find_root`."""
 
     trial: Array
@@ -52,12 +52,12 @@ class Search(NamedTuple):
 
 
 def find_root(
-    step: Callable[[Search], Search], start: Array, bracket: Bracket, max_steps: Array | int
-) -> Search:
+    step: Callable[[RootSearch], RootSearch], start: Array, bracket: Bracket, max_steps: Array | int
+) -> RootSearch:
     """Newton's method, or any other `step` that narrows the bracket and chooses the next trial."""
     no, zero = jnp.zeros_like(start, bool), jnp.zeros_like(start, jnp.int32)
     return loop(
         lambda search: ~search.is_done & (search.steps < max_steps),
         lambda search: step(search)._replace(steps=search.steps + 1),
-        Search(start, bracket, no, no, zero),
+        RootSearch(start, bracket, no, no, zero),
     )

@@ -13,6 +13,7 @@ from jaxquad._sets.convex import Box, Polytope, Rows
 from jaxquad._sets.form import Form
 from jaxquad._sets.intersection import QuadraticSet
 from jaxquad._sets.product import Product
+from jaxquad._sets.quadric import Quadric
 from jaxquad._sets.several import All, Operand
 from jaxquad._sets.solid import Solid
 
@@ -67,6 +68,8 @@ def has_multiplier_axis(region: Region) -> bool:
 
 def has_only_quadrics(region: Region) -> bool:
     """Whether no `Cone` is in it, and no `Product` with a `Box` as a block."""
+    if isinstance(region, Quadric):
+        return True
     boxes = [_find(Box, product) for product in _find(Product, region)]
     return not (_find(Cone, region) or any(boxes))
 

@@ -1,7 +1,7 @@
 """Optimization barriers for one kind of platform alone.
 
 XLA's CPU backend compiles each operation that it has moved out of a loop on its own, which is slow.
-On an accelerator the same move saves a launch in every step, so there nothing is held back.
+On an accelerator the same move saves a launch in every step, so it must be allowed.
 Conversely, a barrier that shapes an accelerator's kernels would keep a CPU from folding constants.
 """
 
@@ -38,6 +38,6 @@ def _barrier(name: str, on_cpu: bool) -> Callable[[T], T]:
     return bind
 
 
-# Each is `lax.optimization_barrier` of a pytree there, and the identity elsewhere.
+# Each is `lax.optimization_barrier` of a pytree on the platform in its name, and else the identity.
 barrier_on_cpu: Callable[[Any], Any] = _barrier("jaxquad_cpu_barrier", on_cpu=True)
 barrier_on_accelerator: Callable[[Any], Any] = _barrier("jaxquad_accelerator_barrier", on_cpu=False)

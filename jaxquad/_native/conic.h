@@ -71,9 +71,8 @@ class Polish {
     const Flag<V> is_near =
         p_.is_cost ? error <= kAim * tol
                    : Flag<V>((error <= p_.levels.half_precision) & (gap < p_.levels.negligible));
-    const V enough = p_.is_cost ? tol / 8 : tol;
-    const Flag<V> is_settled =
-        (error <= tol / 8) | ((error <= enough) & (idle_ > 0)) | (is_near & (idle_ >= kPatience));
+    Flag<V> is_settled = (error <= tol / 8) | (is_near & (idle_ >= kPatience));
+    if (!p_.is_cost) is_settled |= (error <= tol) & (idle_ > 0);
     const Flag<V> is_lost =
         (!is_finite(gap)) | (flag<V>(p_.is_cost) & (gauge.length > kDiverged * kDiverged * least));
     const Flag<V> is_over = is_seeking & (is_settled | is_ray | is_lost);

@@ -82,7 +82,13 @@ class Record:
         """For each leaf, how many of its last axes belong to one set."""
         ranks: list[int] = []
         for name, rank in self._fields.items():
-            for child in jax.tree.leaves(self.__dict__[name], lambda a: isinstance(a, Record)):
+            value = self.__dict__[name]
+            if isinstance(
+                value, Array
+            ):  # The usual case, which a small call has no time to search.
+                ranks.append(rank)
+                continue
+            for child in jax.tree.leaves(value, lambda a: isinstance(a, Record)):
                 inner = child._core_ranks() if isinstance(child, Record) else [0]
                 ranks += [rank + extra for extra in inner]
         return ranks

@@ -40,7 +40,7 @@ class Eigenbasis(NamedTuple):
         """Which eigenvectors mix coordinates, and so carry the rounding of the matrix."""
         if self.vectors is None:
             return jnp.zeros_like(self.values, bool)
-        return jnp.sum(self.vectors != 0, axis=0) > 1
+        return jnp.sum(self.vectors != 0, axis=0, dtype=jnp.int32) > 1
 
     def uncertainty(self, grades: Array) -> Array:
         """How far rounding may move each eigenvalue of a matrix with these `grades_of`."""

@@ -117,7 +117,12 @@ def _graded_rows(A: Array) -> _Rows:
 
 
 def _spanning(wide: Array, vectors: Array) -> Array:
-    """Its right singular `vectors`, then orthonormal columns for what those miss of its rows."""
+    """Orthonormal columns that span the rows of a `wide` matrix, and start with its `vectors`.
+
+    The computed right singular vectors miss the rows by rounding, which matters for an
+    ill-conditioned matrix. A full basis misses nothing, but takes O(n^2) memory. So a very wide
+    matrix gets only one more column for each row: the part of it that `vectors` miss.
+    """
     count, n = wide.shape
     if n <= MOST_COMPLETED * count:
         return _linalg.completed(vectors)

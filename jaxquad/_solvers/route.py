@@ -56,8 +56,11 @@ def minimize(problem: Problem, tol: Array, effort: Effort) -> Outcome:
 
 
 def _may_be_far_along_ray(problem: Problem, outcome: Outcome, tol: Array) -> Array:
-    """Out there the slope is lost beside the quadratic part, or beside what the tolerance of the
-    constraints is worth. So a point may seem to be a minimum, and even seem to have a bound."""
+    """Whether a point that seems to be a minimum may just be far along a ray of an unbounded cost.
+
+    Far from the origin, the cost's linear part can be lost in the rounding of its quadratic part,
+    or in what a violation of the constraints by `tol` would gain. The forces then seem to balance.
+    """
     objective, v = problem.objective, outcome.point
     assert objective.slope is not None
     linear, whole = (jnp.sum(jnp.abs(a * v)) for a in (objective.slope, objective.gradient_size(v)))

@@ -53,7 +53,9 @@ def solve_on_face(program: Program, v: Array, on: OnFace, rhs: Array) -> Array:
         return derivative.solve_in_jax(*place, rhs)
 
     flags, _ = ravel_pytree((on.face.is_active, list(zip(*on.face.contacts))))
-    # The forces of the bounds follow from the others, and are slow to copy.
+    # The forces of the bounds are slow to copy, and the kernel does without them. They only scale
+    # the compliance, which refinement takes out again, and they are no larger than the sum of the
+    # other forces.
     forces, _ = ravel_pytree((v[:0], on.estimates.linear.rows, on.estimates.cones))
     point = v, forces, flags
     operands, schedule = _schedule(program, Operation.CONIC_FACE, len(point) + 1)

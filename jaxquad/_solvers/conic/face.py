@@ -37,7 +37,9 @@ class OnFace(NamedTuple):
     slacks: Vector
     multipliers: Vector
     directions: list[Array]  # For each group: to the side that its cones touch.
-    estimates: Vector  # The multipliers before that. The kernel takes these, and does the rest.
+    # The multipliers that `near` was given. The kernel makes them complementary itself, so XLA can
+    # drop that work from a program that calls it.
+    estimates: Vector
 
     @staticmethod
     def near(groups: tuple[Cones, ...], face: Face, slacks: Vector, z: Vector) -> "OnFace":

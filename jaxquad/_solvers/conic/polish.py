@@ -114,11 +114,12 @@ def _step(task: Task, state: State) -> State:
 
     error = jnp.where(is_better, trial.error, state.error)
     idle = jnp.where(2 * error > state.error, state.idle + 1, 0)
-    is_near = (error <= half_precision(dtype)) & (gap < negligible(dtype))
-    enough = tol
+    is_settled = error <= tol / 8
     if program.objective.is_cost:  # It gets no lower bound unless its forces balance to `tol`.
-        is_near, enough = error <= AIM * tol, tol / 8
-    is_settled = (error <= tol / 8) | ((error <= enough) & (idle > 0))
+        is_near = error <= AIM * tol
+    else:
+        is_near = (error <= half_precision(dtype)) & (gap < negligible(dtype))
+        is_settled |= (error <= tol) & (idle > 0)
     is_settled |= is_near & (idle >= PATIENCE)
     is_lost = ~jnp.isfinite(gap) | (
         program.objective.is_cost & (gauge.length > DIVERGED**2 * task.least_length)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxquad._algebra.bisection import Bracket, Search, find_root
+from jaxquad._algebra.bisection import Bracket, RootSearch, find_root
 from jaxquad._batching.control import loop
 from jaxquad._numerics import divide, epsilon, finite_or, largest, select
 from jaxquad._problem import verdict
@@ -100,7 +100,7 @@ def _predict(problem: Problem, candidate: kkt.Candidate, proximal: Array) -> tup
     is_cost = problem.objective.is_cost
     tolerance = 4 * epsilon(v.dtype) if is_cost else PREDICTION_TOLERANCE
 
-    def step(search: Search) -> Search:
+    def step(search: RootSearch) -> RootSearch:
         mu = search.trial
         change, slope, next_up, next_down = reduce(
             sums=[

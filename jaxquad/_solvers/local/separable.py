@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxquad._algebra.bisection import Bracket, Search, find_root
+from jaxquad._algebra.bisection import Bracket, RootSearch, find_root
 from jaxquad._batching.control import loop, stored
 from jaxquad._batching.sharding import vary_alike
 from jaxquad._numerics import divide, epsilon, largest, unit_of
@@ -142,10 +142,10 @@ def _scaled(problem: Problem) -> tuple[_Knapsack, Array, Array]:
     return knapsack, length, normalizer * unit
 
 
-def _find_root(knapsack: _Knapsack, goal: Array, tol: Array, max_steps: Array) -> Search:
+def _find_root(knapsack: _Knapsack, goal: Array, tol: Array, max_steps: Array) -> RootSearch:
     info = jnp.finfo(tol.dtype)
 
-    def step(search: Search) -> Search:
+    def step(search: RootSearch) -> RootSearch:
         mu, at = search.trial, knapsack.measure(search.trial)
         excess = at.value - goal
         bracket = search.bracket.narrowed(mu, excess > 0)
@@ -164,7 +164,7 @@ def _find_root(knapsack: _Knapsack, goal: Array, tol: Array, max_steps: Array) -
         )
         is_met = (jnp.abs(excess) <= AIM * tol * at.terms) | (high == 0)
         is_done = is_met | (middle == low) | (jnp.abs(newton) <= float(info.eps) * mu)
-        return Search(jnp.where(is_done, mu, trial), bracket, is_met, is_done, search.steps)
+        return RootSearch(jnp.where(is_done, mu, trial), bracket, is_met, is_done, search.steps)
 
     zero = vary_alike(jnp.zeros_like(tol), knapsack, max_steps)
     limit = jnp.minimum(max_steps, NEWTON_STEPS + info.bits)

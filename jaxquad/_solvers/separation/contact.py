@@ -8,8 +8,9 @@ from jax import Array, lax
 
 from jaxquad._batching.sharding import vary_alike
 from jaxquad._numerics import divide, finite_or, largest
+from jaxquad._reductions import reduce
 from jaxquad._sets.eigenbasis import decompose
-from jaxquad._solvers.separation.bodies import Body, Pair, dot
+from jaxquad._solvers.separation.bodies import Pair, dot
 from jaxquad._tolerances import rounding_level
 
 # A curvature of the gap within this many rounding errors of 0 is that of a tie.
@@ -39,15 +40,19 @@ def _first_share(pair: Pair, u: Array, slide: Array) -> Array:
     """The part of `slide` that the first point takes back. Each body gives way along its flat
     directions, and conjugate gradients find the tilt for which both together make up the whole."""
 
-    def give(body: Body, tilt: Array) -> Array:
-        return body.from_ball(body.along_axes(tilt)) * divide(1, body.extent(u))
+    # Sums that are taken together are stored. XLA would compute a single one again for each use.
+    extents = jnp.sqrt(jnp.stack(reduce([body.along_axes(u) ** 2 for body in pair[1:]])))
+
+    def give(tilt: Array) -> list[Array]:
+        pairs = zip(pair[1:], extents)
+        return [body.from_ball(body.along_axes(tilt)) * divide(1, own) for body, own in pairs]
 
     share, direction = jnp.zeros_like(slide), slide
     for _ in range(min(len(u) - 1, MOST_FLAT_DIRECTIONS)):
-        first, square = give(pair.first, direction), dot(slide, slide)
-        both = first + give(pair.second, direction)
-        step = divide(square, dot(direction, both))
-        share, slide = share + step * first, slide - step * both
+        first, second = give(direction)
+        square, curvature = reduce([slide * slide, direction * (first + second)])
+        step = divide(square, curvature)
+        share, slide = share + step * first, slide - step * (first + second)
         direction = slide + divide(dot(slide, slide), square) * direction
     return finite_or(share, 0)
 
