@@ -138,7 +138,7 @@ def linearized(function, args, tangents):
     """
     value, forward = jax.linearize(function, *args)
     rng = np.random.default_rng(2)
-    cotangent = jax.tree.map(lambda a: rng.normal(size=a.shape), value)
+    cotangent = jax.tree.map(lambda a: rng.normal(size=a.shape).astype(a.dtype), value)
     return value, forward(*tangents), cotangent, jax.linear_transpose(forward, *args)(cotangent)
 
 

@@ -9,7 +9,15 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxquad as jq
-from tests.helpers import WGS84, assert_derivatives, cases_by_dimension, length, rotation, slow_but
+from tests.helpers import (
+    WGS84,
+    assert_derivatives,
+    cases_by_dimension,
+    length,
+    linearized,
+    rotation,
+    slow_but,
+)
 
 pytestmark = pytest.mark.both_paths
 X = np.array([0.4, -1.1, 0.8])
@@ -179,3 +187,47 @@ def test_every_order_of_modes_gives_one_hessian():
     for outer, inner in modes:
         assert_allclose(jax.jit(outer(inner(total)))(axes), expected, atol=1e-7)
     assert_allclose(jax.jit(transposed_twice)(axes), gradient(axes) @ axes, rtol=1e-12)
+
+
+WIDE = jq.Box(np.float32(-9), 9)
+ON_DISC = {
+    "solid": lambda x, disc: jq.project(x, jq.Inside(disc) & WIDE),
+    "surface": lambda x, disc: jq.project(x, disc & WIDE),
+    "cost": lambda x, disc: jq.minimize(disc & WIDE, -x).point,
+}
+
+
+@pytest.mark.parametrize("name", slow_but(["solid"], ON_DISC))
+@pytest.mark.every_case
+def test_a_disc_in_a_box_has_the_derivatives_of_its_rim(name, dtype, rng):
+    """Beyond the rim it is a circle, to within the square of its width."""
+    turns = np.linalg.qr(rng.normal(size=(40, 3, 3))).Q
+    rims = rng.normal(size=(40, 2))
+    local = np.column_stack([3 * rims / length(rims)[:, None], rng.normal(size=40)])
+    center, width = rng.normal(size=(40, 3)) / 9, np.finfo(dtype).eps ** 0.5 / 2
+    args = [
+        a.astype(dtype) for a in (center + np.einsum("kij,kj->ki", turns, local), center, turns)
+    ]
+    tangents = [rng.normal(size=a.shape).astype(dtype) for a in args]
+
+    def ours(x, center, turn):
+        return ON_DISC[name](x, jq.Quadric.ellipsoid(center, np.array([1, 1, width], dtype), turn))
+
+    @jax.vmap
+    def onto_circle(x, center, turn):
+        """A change of `turn` shears the circle, so one of Newton's steps follows the point."""
+        axes = jnp.linalg.inv(turn.T)[:, :2]
+
+        def point(angle):
+            return center + axes @ jnp.stack([jnp.cos(angle), jnp.sin(angle)])
+
+        def objective(angle):
+            return -x @ point(angle) + (name != "cost") * jnp.sum(point(angle) ** 2) / 2
+
+        first, second = (x - (name != "cost") * center) @ axes
+        angle, slope = jax.lax.stop_gradient(jnp.arctan2(second, first)), jax.grad(objective)
+        return point(angle - slope(angle) / jax.grad(slope)(angle))
+
+    found, expected = (linearized(f, args, tangents) for f in (ours, onto_circle))
+    for a, b in zip(*map(jax.tree.leaves, (found, expected))):
+        assert_allclose(a, b, atol=300 * np.finfo(dtype).eps)

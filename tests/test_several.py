@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxquad as jq
 from benchmarks.instances import several_quadrics
-from tests.helpers import cases_by_dimension
+from tests.helpers import cases_by_dimension, length
 
 DISCS = jq.Inside(jq.Quadric.sphere([[-1.0, 0], [1, 0]], 2.0))
 LEFT, RIGHT = (jq.Inside(jq.Quadric.sphere([side, 0.0], 2.0)) for side in (-1, 1))
@@ -41,6 +41,29 @@ def test_the_other_reference_cases(family, dtype):
     assert_allclose(solution.distance, cases["distance"], rtol=max(1e-7, 300 * np.finfo(dtype).eps))
     assert np.all(solution.lower_bound <= cases["distance"] * (1 + 1e-7))
     assert solution.certified.all()
+
+
+@pytest.mark.slow
+def test_an_ellipsoid_with_a_hole_at_any_ratio(dtype, rng):
+    """A ball is cut out of its edge. The planted points are where the two surfaces meet."""
+    count, eps = 64, np.finfo(dtype).eps
+    turn = np.linalg.qr(rng.normal(size=(count, 3, 3))).Q
+    axes = np.column_stack([np.ones((count, 2)), np.geomspace(0.5, eps**0.5 / 2, count)])
+    # The hole has a radius of 0.3, and its centre is on the rim. This point of the rim is on it.
+    angle = 2 * np.arcsin(0.15)
+    corner, hole = np.array([np.cos(angle), np.sin(angle), 0]), np.array([1.0, 0, 0])
+    push = rng.uniform(0.1, 1, (count, 1)) * corner + 0.3 * (hole - corner)
+    x, y, center = (
+        np.einsum("kij,kj->ki", turn, a + 0 * push) for a in (corner + push, corner, hole)
+    )
+    solid = jq.Inside(
+        jq.Quadric.ellipsoid(np.zeros(3, dtype), axes.astype(dtype), turn.astype(dtype))
+    )
+    region = solid & jq.Outside(jq.Quadric.sphere(center.astype(dtype), 0.3))
+    solution = jq.solve(x.astype(dtype), region).check()
+    assert np.all(solution.distance <= length(x - y) + 100 * eps)
+    assert np.all(solution.multiplier[:, 0] > 0) and np.all(solution.multiplier[:, 1] < 0)
+    assert_allclose(solution.point[count // 2 :], y[count // 2 :], atol=1e3 * eps)
 
 
 def test_any_order_and_grouping():

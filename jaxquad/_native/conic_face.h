@@ -118,10 +118,37 @@ class ConicFaceSystem {
     system.factorize();
   }
 
+  // `shifted`: the equations of a side's direction are those of a tail that has moved already.
+  void shift_tails() {
+    for (int64_t k = 0; k < p_.count; ++k) {
+      const int64_t head = p_.cones[k].head, size = p_.cones[k].size;
+      V *bottom = rhs_ + p_.n + head, *moved = moved_ + head;
+      const V factor = where(face_.is_on_side[k], divide(constant<V>(-1), z_[head]), 0);
+      for (int64_t r = 1; r < size; ++r) moved[r] = factor * bottom[r];
+      bottom[0] += tail_dot(face_.directions + head, moved, size);
+    }
+  }
+
+  // `as_unknowns`: on a side, the change of the direction takes the place of the tail's force.
+  void set_turns(V* dz) const {
+    for (int64_t k = 0; k < p_.count; ++k) {
+      const int64_t head = p_.cones[k].head, size = p_.cones[k].size;
+      const V *n = face_.directions + head, *moved = moved_ + head;
+      const V inverse = divide(constant<V>(1), s_[head]);
+      const Flag<V> on_side = face_.is_on_side[k];
+      V* own = dz + head;
+      for (int64_t r = 1; r < size; ++r) {
+        own[r] = where(on_side, inverse * (moved[r] - moved[0] * n[r]), own[r]);
+      }
+      own[0] -= where(on_side, z_[head] * tail_dot(n, own, size), 0);
+    }
+  }
+
   void solve() {
     V *dv = solution_, *dz = solution_ + p_.n;
     const V* bottom = rhs_ + p_.n;
     clear(solution_, p_.n + p_.entries), clear(moved_, p_.entries);
+    shift_tails();
     for (int refinement = 0; refinement < kRefinements; ++refinement) {
       copy(miss_, moved_, p_.entries);
       for (int64_t j = 0; j < p_.linear; ++j) miss_[j] = -bottom[j] - miss_[j];
@@ -145,10 +172,7 @@ class ConicFaceSystem {
     }
     // Along a tie, every refinement has added the same. Along all else, the last has added nothing.
     if (p_.is_cost) add(dv, constant<V>(-kRefinements), step_, p_.n);
-    for (int64_t k = 0; k < p_.count; ++k) {
-      V* own = dz + p_.cones[k].head;
-      for (int64_t r = 1; r < p_.cones[k].size; ++r) own[r] = where(face_.is_on_side[k], 0, own[r]);
-    }
+    set_turns(dz);
     for (V* a = solution_; a < dz + p_.entries; ++a) *a = where(is_finite(*a), *a, 0);
   }
 };

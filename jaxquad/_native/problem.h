@@ -18,6 +18,9 @@ struct Value {
   double value, terms;
 };
 
+// Adding a square that is this many times as large to the Hessian leaves the objective ten digits.
+constexpr double kStiffestSquared = 1e6;
+
 // `gain z'Mz + 2 half'z + constant` for `z = v - center`, on all coordinates of the problem.
 // With a factor F, the square of the residual `Fz - target` takes the place of `z'Mz`.
 struct Quadric {
@@ -211,12 +214,13 @@ class Problem {
     }
   }
 
-  // Whether the square of a factor, times `mu`, would round the objective's curvature away.
-  bool is_stiff(const Quadric& quadric, double mu) const {
+  // Whether the square of a factor, times `mu`, is more than `ratio` times the objective's
+  // curvature.
+  bool is_stiff(const Quadric& quadric, double mu, double ratio = kStiffestSquared) const {
     bool result = false;
     for (int64_t i = 0; quadric.storage == kFactored && i < quadric.size; ++i) {
       const double bend = mu * quadric.gain * quadric.matrix[i * space.stride + quadric.start + i];
-      result |= bend > kStiffestSquared * weights[quadric.start + i];
+      result |= bend > ratio * weights[quadric.start + i];
     }
     return result;
   }
@@ -252,9 +256,6 @@ class Problem {
   }
 
  private:
-  // Adding a square this large to the Hessian leaves the objective ten digits.
-  static constexpr double kStiffestSquared = 1e6;
-
   const Call& call_;
   // An operand that the entries share is read once.
   const void *hessian_source_ = nullptr, *rows_source_ = nullptr, *gains_source_ = nullptr;

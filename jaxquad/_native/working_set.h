@@ -72,14 +72,16 @@ class WorkingSet {
 
   // Factorizes `W = H + sum(mu B)`, with the bounds among `start` as the members. W must be
   // positive definite on the other coordinates; on these, it is shifted until it is.
-  // If `by_size`, W is instead the size of the terms on that matrix's diagonal.
+  // If `by_size`, W is instead a yardstick for ties: the size of the terms on that matrix's
+  // diagonal. A stiff norm is still added as it is, since it may be stiff in one direction alone.
   bool factorize(const double* mu, const Member* start, int64_t count, bool by_size = false) {
     const int64_t n = problem_.n;
-    if (by_size) problem_.curvature_size(mu, diagonal);
+    const double ratio = by_size ? kStiffestBySize : kStiffestSquared;
     for (int64_t j = 0; j < problem_.count; ++j) {
-      const bool is_stiff = !by_size && problem_.is_stiff(problem_.quadrics[j], mu[j]);
+      const bool is_stiff = problem_.is_stiff(problem_.quadrics[j], mu[j], ratio);
       squared_[j] = is_stiff ? 0 : mu[j], unsquared_[j] = is_stiff ? mu[j] : 0;
     }
+    if (by_size) problem_.curvature_size(squared_, diagonal);
     is_dense_ = !by_size && problem_.hessian(squared_, diagonal, matrix_);
     space_.clear(shift);
     for (int64_t i = 0; i < n; ++i) is_held_[i] = false;
@@ -220,6 +222,8 @@ class WorkingSet {
  private:
   // The error of the factors, relative to the terms of a combination of their columns.
   static constexpr double kOwnRounding = 64 * kEps;
+  // A norm that is up to this many times as stiff as the objective widens a tie by no more.
+  static constexpr double kStiffestBySize = 16;
 
   const Problem& problem_;
   const Space space_;

@@ -105,6 +105,11 @@ class Problem(NamedTuple):
         values, normals = _values_and_normals(self.blocks, self.rows, v)
         return Constraints(values, Jacobian(self.blocks, normals, self.rows))
 
+    def constraints_from(self, v: Array, psi: Array, normals: Array) -> Constraints:
+        """`constraints(v)`, with these values and normals for the blocks."""
+        values = _join(psi / 2, self.rows.apply(v) - self.rows.limits)
+        return Constraints(values, Jacobian(self.blocks, normals, self.rows))
+
     def terms(self, v: Array) -> Constraints:
         """The size of the terms of `constraints(v)`, which tolerances and rounding scale with."""
         rows = self.rows.map(jnp.abs)

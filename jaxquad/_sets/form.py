@@ -267,7 +267,7 @@ class Form(NamedTuple):
         """The function `value(lengths * z)`."""
         rows = lengths if self.is_diagonal else lengths[:, None]
         gain, matrix = jnp.ones_like(self.gain), self.gain * self.matrix
-        if self.norm is not None:
+        if self.is_constructed:  # Its matrix stays semidefinite, also for the outside.
             gain, matrix = self.gain, self.matrix
         matrix = (matrix * rows) * (lengths if self.is_diagonal else lengths[None])
         center = None if self.center is None else self.center / lengths

@@ -23,8 +23,8 @@ def solve_separable(given: Problem, tol: Array, effort: Effort) -> Outcome:
     constant = lax.stop_gradient(problem)
     found = _judge(constant, separable.solve(constant, tol, effort.step_limit()), tol, effort)
     candidate = kkt.Candidate(found.point, found.proposal.witness.multipliers)
-    v, multipliers = derivative.with_derivative(
-        separable.solve_on_face, problem, None, candidate, found.gradient
+    (v, multipliers), _ = derivative.with_derivative(
+        separable.solve_on_face, problem, None, derivative.Unknowns(candidate), found.gradient
     )
     return found.outcome(v, multipliers[: len(factors)] * factors)
 

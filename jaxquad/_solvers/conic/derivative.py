@@ -1,7 +1,9 @@
 """The derivative of the minimum, from its optimality conditions on a face that is held fixed.
 
 The constraints on the face are equations. A linear one is its slack, and so is a cone at its apex.
-On its side, a cone is `|tail| - head`, with the head of its multiplier as the unknown.
+On its side, a cone is `a'tail - head (a'a + 1) / 2`, which is stationary at `a = tail / head`. The
+unknowns are its multiplier and that direction a. Without a, the rounding of a thin norm's tail
+would be multiplied by its factor once more, and swamp a derivative in the norm's own parameters.
 """
 
 import functools
@@ -15,11 +17,11 @@ from jax.flatten_util import ravel_pytree
 
 from jaxquad._batching.control import if_any, repeat
 from jaxquad._batching.sharding import vary_alike
-from jaxquad._numerics import finite_or, sqrt, with_value
+from jaxquad._numerics import divide, finite_or, with_value
 from jaxquad._solvers.conic import cones, newton
 from jaxquad._solvers.conic.face import Contact, OnFace
 from jaxquad._solvers.conic.interior_point import least_length
-from jaxquad._solvers.conic.program import Program, Vector
+from jaxquad._solvers.conic.program import Program, Vector, total
 from jaxquad._solvers.conic.units import Gauge
 from jaxquad._tolerances import cost_damping
 
@@ -29,35 +31,36 @@ REFINEMENTS = 4
 
 class Unknowns(NamedTuple):
     v: Array
-    y: Vector  # The multipliers of the equations; 0 where there is none.
+    # The multipliers of the equations; 0 where there is none. A cone on its side has only one, and
+    # then its direction.
+    y: Vector
 
     @staticmethod
     def on(v: Array, on: OnFace) -> "Unknowns":
-        return Unknowns(v, _as_unknowns(on, on.multipliers))
+        def of_group(at: Contact, z: Array, n: Array) -> Array:
+            return jnp.where(at.is_on_side, cones.joined(z[:, :1], n), z)
+
+        groups = map(of_group, on.face.contacts, on.multipliers.cones, on.directions)
+        return Unknowns(v, on.multipliers._replace(cones=tuple(groups)))
 
 
 # Solves the linearized conditions at a point on a face, for a flat right-hand side.
 Solver = Callable[[Program, Array, OnFace, Array], Array]
 
 
-def _as_unknowns(on: OnFace, z: Vector) -> Vector:
-    def of_group(at: Contact, z: Array) -> Array:
-        return jnp.where(at.is_on_side, z.at[:, 1:].set(0), z)
-
-    return z._replace(cones=tuple(map(of_group, on.face.contacts, z.cones)))
-
-
 @jax.jit  # Each of its derivatives then starts from one trace.
 def lagrangian(program: Program, on: OnFace, unknowns: Unknowns) -> Array:
-    def of_group(at: Contact, s: Array, exact: Array) -> Array:
-        tail = with_value(s[:, 1:], exact[:, 1:])
-        beyond = cones.joined(sqrt(cones.dot(tail, tail)) - s[:, :1], jnp.zeros_like(tail))
-        return jnp.where(at.is_on_side, beyond, jnp.where(at.is_at_apex, -s, 0))
+    def of_group(at: Contact, s: Array, exact: Array, y: Array) -> Array:
+        (head, tail), a = jnp.split(with_value(s, exact), [1], axis=1), y[:, 1:]
+        on_side = y[:, :1] * (cones.dot(a, tail) - head * (cones.dot(a, a) + 1) / 2)
+        return jnp.where(at.is_on_side, on_side, jnp.where(at.is_at_apex, -cones.dot(y, s), 0))
 
-    s = program.slacks(unknowns.v)
-    linear = jax.tree.map(lambda a, s: jnp.where(a, -s, 0), on.face.is_active, s.linear)
-    equations = Vector(linear, tuple(map(of_group, on.face.contacts, s.cones, on.slacks.cones)))
-    return program.objective.value(unknowns.v) + unknowns.y.dot(equations)
+    s, y = program.slacks(unknowns.v), unknowns.y
+    linear = jax.tree.map(
+        lambda a, s, y: jnp.where(a, -s * y, 0), on.face.is_active, s.linear, y.linear
+    )
+    curved = tuple(map(of_group, on.face.contacts, s.cones, on.slacks.cones, y.cones))
+    return program.objective.value(unknowns.v) + total((linear, curved))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -110,7 +113,7 @@ def _correction(solver: Solver, program: Program, on: OnFace, at: Unknowns) -> V
 
 class _Refinement(NamedTuple):
     dv: Array
-    moved: Vector  # M dv.
+    moved: Vector  # M dv, plus the move of each tail that the right-hand side stands for.
     dz: Vector
     last_dv: Array  # The latest correction.
 
@@ -127,6 +130,17 @@ def solve_in_jax(program: Program, v: Array, on: OnFace, rhs: Array) -> Array:
     system = newton.factorize(
         setting, on.stiffness(gauge.compliance(setting.least_compliance)), damping
     )
+
+    def shifted(at: Contact, z: Array, n: Array, bottom: Array) -> tuple[Array, Array]:
+        """The equations of a side's direction are those of a tail that has moved already."""
+        tail = jnp.where(at.is_on_side, -divide(bottom[:, 1:], z[:, :1]), 0)
+        head = bottom[:, :1] + cones.dot(n, tail)
+        return cones.joined(0 * head, tail), cones.joined(head, bottom[:, 1:])
+
+    def as_unknowns(at: Contact, s: Array, z: Array, n: Array, dz: Array, moved: Array) -> Array:
+        turn = divide(moved[:, 1:] - moved[:, :1] * n, s[:, :1])
+        on_side = cones.joined(dz[:, :1] - z[:, :1] * cones.dot(n, turn), turn)
+        return jnp.where(at.is_on_side, on_side, dz)
 
     def miss_of(at: Contact, n: Array, bottom: Array, moved: Array) -> Array:
         normal = cones.inward(n)
@@ -149,8 +163,13 @@ def solve_in_jax(program: Program, v: Array, on: OnFace, rhs: Array) -> Array:
         dv, more, dz = system.solve(rest, Vector(linear, tuple(curved)), before)
         return _Refinement(state.dv + dv, moved.plus(more), dz, dv)
 
+    sides = on.face.contacts, on.multipliers.cones, on.directions
+    each = list(map(shifted, *sides, bottom.cones))
+    bottom = bottom._replace(cones=tuple(own for _, own in each))
     zeros = jax.tree.map(jnp.zeros_like, _Refinement(force, bottom, bottom, force))
-    dv, _, dz, last = repeat(REFINEMENTS, refine, vary_alike(zeros, rhs), system)
+    first = zeros._replace(moved=zeros.moved._replace(cones=tuple(own for own, _ in each)))
+    dv, moved, dz, last = repeat(REFINEMENTS, refine, vary_alike(first, rhs), system)
     # Along a tie, every refinement has added the same. Along all else, the last has added nothing.
     dv = dv - REFINEMENTS * last if objective.is_cost else dv
-    return finite_or(ravel_pytree(Unknowns(dv, _as_unknowns(on, dz)))[0], 0)
+    groups = map(as_unknowns, sides[0], on.slacks.cones, *sides[1:], dz.cones, moved.cones)
+    return finite_or(ravel_pytree(Unknowns(dv, dz._replace(cones=tuple(groups))))[0], 0)

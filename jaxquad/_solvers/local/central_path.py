@@ -69,7 +69,8 @@ def errors_at(problem: Problem, point: Point, at: kkt.Residuals, tol: Array) -> 
     # the size of its terms.
     noticed = 1 / at.terms.jacobian.transpose(divide(1, at.terms.values))
     lengths = jnp.abs(v) + jnp.clip(noticed, half_precision(v.dtype), 1)
-    swings = kkt.slope_sizes(problem, at).apply(lengths)
+    slopes = kkt.slope_sizes(problem, at)
+    swings = slopes.apply(lengths)
     sizes = jnp.concatenate([lengths, lengths, at.terms.values + swings])
 
     is_present = has_barrier | (np.arange(len(slacks)) >= 2 * n)
@@ -82,8 +83,10 @@ def errors_at(problem: Problem, point: Point, at: kkt.Residuals, tol: Array) -> 
         noise = noise.at[2 * n : 2 * n + problem.blocks.count].max(APEX**2 * eps)
     residuals = jnp.where(is_present & (jnp.abs(residuals) > noise), residuals, 0)
 
-    inverse = divide(1, forces)
-    dual_shares = duals * jnp.concatenate([inverse, inverse, at.terms.jacobian.apply(inverse)])
+    # Beside the terms of a thin norm, every other force would seem to be 0.
+    pushes = kkt.force_scale(problem, v, kkt.with_slope_sizes(problem, v, duals[2 * n :], at))
+    weights = divide(1, pushes + duals[:n] + duals[n : 2 * n])
+    dual_shares = duals * jnp.concatenate([weights, weights, slopes.apply(weights)])
     slack_shares = slacks / sizes
     is_complementary = jnp.all(~has_barrier | (jnp.minimum(slack_shares, dual_shares) <= tol))
     is_met = jnp.all(jnp.abs(residuals) <= tol * sizes)
@@ -94,7 +97,7 @@ def errors_at(problem: Problem, point: Point, at: kkt.Residuals, tol: Array) -> 
         jnp.sum(jnp.where(has_barrier, slacks * duals, 0)) / count,
         has_barrier & (slack_shares < dual_shares),
         is_complementary,
-        is_complementary & is_met & (largest(gradient * inverse) <= half_precision(v.dtype)),
+        is_complementary & is_met & (largest(divide(gradient, forces)) <= half_precision(v.dtype)),
     )
 
 

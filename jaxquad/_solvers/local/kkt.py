@@ -87,6 +87,14 @@ def slope_sizes(problem: Problem, at: Residuals) -> Jacobian:
     return terms._replace(normals=normals)
 
 
+def with_slope_sizes(problem: Problem, v: Array, multipliers: Array, at: Residuals) -> Residuals:
+    """`at`, with the size of the forces themselves in place of the size of their terms."""
+    if not problem.blocks.has_factor.any():
+        return at
+    forces = slope_sizes(problem, at).transpose(jnp.abs(multipliers))
+    return at._replace(gradient_size=problem.objective.gradient_size(v) + forces)
+
+
 def force_scale(problem: Problem, v: Array, at: Residuals) -> Array:
     """What each entry of the gradient is compared with: its terms, and the rounding of `v`."""
     # Where all the terms vanish, only a force that the objective would not notice is left.

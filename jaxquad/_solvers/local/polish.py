@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxquad._batching.control import if_any, loop
-from jaxquad._numerics import divide, epsilon, largest, select
+from jaxquad._numerics import epsilon, largest, select
 from jaxquad._problem import verdict
 from jaxquad._problem.problem import Problem
 from jaxquad._solvers.local import kkt, newton, tangents
@@ -114,16 +114,17 @@ def face_terms(
     `damping`, a share of the curvature, keeps the matrix regular at a tie.
     """
     curvature = kkt.curvature_size(problem, kkt.without_norms(problem, candidate.multipliers))
+    at = kkt.with_slope_sizes(problem, *candidate, at)
     force = largest(jnp.where(free, at.gradient_size, 0))
-    if problem.objective.is_cost:
-        # A linear cost has no curvature, so its slope over a unit of length stands in.
-        force = jnp.where(force > 0, force, 1)
-        curvature = jnp.maximum(curvature, force)
+    force = jnp.where(force > 0, force, 1) if problem.objective.is_cost else force
+    # The unit of length would not do in place of the point's size: a thin norm makes it tiny.
+    stiffness = force / jnp.maximum(largest(candidate.v), 1)
+    if problem.objective.is_cost:  # A linear cost has no curvature of its own.
+        curvature = jnp.maximum(curvature, stiffness)
     hessian = Hessian(
         free, candidate.multipliers, at.constraints.jacobian.normals, damping * curvature
     )
     # Each step leaves this share of the change in a multiplier as a violation.
-    force = divide(force, jnp.maximum(largest(candidate.v), 1))
     return hessian, jnp.where(
-        active, newton.least_compliance(problem, hessian, at.terms, force), jnp.inf
+        active, newton.least_compliance(problem, hessian, at.terms, stiffness), jnp.inf
     )

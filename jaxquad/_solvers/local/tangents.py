@@ -127,7 +127,13 @@ def duals_of(problem: Problem, candidate: kkt.Candidate, is_ray: Array | bool = 
     def step(problem: Problem, multipliers: Array, others: Array, state: _Iteration) -> _Iteration:
         blocks, (duals, direction, before, steps) = problem.blocks, state
         is_free = (problem.lower < v) & (v < problem.upper)
-        softness = jnp.where(is_free, divide(1, jnp.sqrt(problem.objective.least_curvature())), 0)
+        curvature = problem.objective.least_curvature()
+        if (
+            problem.objective.is_cost
+        ):  # It may have none. Its slope over the point's size stands in.
+            slope = largest(problem.objective.gradient_size(v)) / jnp.maximum(largest(v), 1)
+            curvature = jnp.where(curvature > 0, curvature, slope)
+        softness = jnp.where(is_free, divide(1, jnp.sqrt(curvature)), 0)
         # In this unit, no square of a force overflows.
         shrink = 1 / unit_of(largest(softness * others))
         softness, mu = softness * shrink, problem.block_multipliers(multipliers)

@@ -15,7 +15,7 @@ from jaxquad._problem.outcome import MAX_STEPS, UNSETTLED, Effort, Minimizer, Ou
 from jaxquad._problem.problem import Problem
 from jaxquad._problem.scaling import has_underflowed, normalize
 from jaxquad._solution import Status
-from jaxquad._solvers.derivative import with_derivative
+from jaxquad._solvers.derivative import Unknowns, with_derivative
 from jaxquad._solvers.local import active_set, cholesky, dual, kkt, restriction, tangents
 from jaxquad._solvers.proofs import certificate, duality
 from jaxquad._solvers.proofs.window import Window, least_rise
@@ -61,10 +61,12 @@ def solve(given: Problem, tol: Array, effort: Effort) -> Outcome:
     # The multipliers of a failed solve may be huge, and must not reach a derivative.
     v, multipliers = finite_or(v, 0), jnp.where(result.has_converged, multipliers, 0)
     constant, candidate = lax.stop_gradient(problem), kkt.Candidate(v, multipliers)
-    gradient = tangents.at(constant, candidate, tangents.duals_of(constant, candidate)).gradient
+    duals = tangents.duals_of(constant, candidate)
+    gradient = tangents.at(constant, candidate, duals).gradient
     restricted = restriction.Restriction(v, result.is_singular) if problem.may_be_singular else None
     candidate = kkt.Candidate(v, jnp.pad(multipliers, (0, restriction.added_rows(problem))))
-    v, multipliers = with_derivative(_SOLVE_ON_FACE, problem, restricted, candidate, gradient)
+    at = Unknowns(candidate, duals if problem.blocks.has_factor.any() else None)
+    (v, multipliers), _ = with_derivative(_SOLVE_ON_FACE, problem, restricted, at, gradient)
     point = v * scaling.lengths
     point = with_value(point, given.clip(point))
     # Normalizing has divided each row by the length, and all else by its square.
