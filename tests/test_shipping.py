@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx, serialization
+from flax import serialization
 from numpy.testing import assert_allclose
 
 import jaxquad as jq
@@ -103,6 +103,9 @@ print(abs(np.einsum("ki,kij,kj->k", y, args[1], y) - 1).max())
 
 
 def test_parameters_of_flax_make_a_set_under_jit():
+    # It uses JAX's internals, and may fail to import on the newest JAX, where other tests here run.
+    from flax import nnx
+
     class Layer(nnx.Module):
         def __init__(self):
             self.center, self.radius = nnx.Param(jnp.ones(2)), nnx.Param(jnp.array(5.0))
