@@ -247,15 +247,30 @@ class DualMethod {
   // Sets `dual_`, `values_` and the normals at the minimum, which is `program_.v`.
   Result minimize_lagrangian(bool has_objective = true) {
     if (!restart()) return kFailed;
+    Result result = descend(has_objective);
+    // Off a stiff norm the gradient is so large that its rounding moves the minimum. The first pass
+    // ends on the norm, so a second one mends that.
+    if (result == kSolved && has_stiff_norm(mu_)) result = descend(has_objective);
+    if (result == kSolved && problem_.count) evaluate();
+    return result;
+  }
+
+  // Solves the program for the Lagrangian, expanded around the program's point.
+  Result descend(bool has_objective) {
     expand_objective(has_objective);
     for (int64_t j = 0; j < problem_.count; ++j) {
       if (mu_[j] == 0) continue;
-      problem_.quadrics[j].set_normal(space_, point_, move_, spare_);
+      problem_.quadrics[j].set_normal(space_, program_.v, move_, spare_);
       space_.add(program_.gradient, program_.gradient, mu_[j], move_);
     }
-    const Result result = program_.solve(problem_.row_count);
-    if (result == kSolved && problem_.count) evaluate();
-    return result;
+    return program_.solve(problem_.row_count);
+  }
+
+  bool has_stiff_norm(const double* mu) const {
+    for (int64_t j = 0; j < problem_.count; ++j) {
+      if (problem_.is_stiff(problem_.quadrics[j], mu[j])) return true;
+    }
+    return false;
   }
 
   // Makes the program's objective the problem's own, around the program's point.
@@ -440,12 +455,10 @@ class DualMethod {
   // cannot hold, by one more of Newton's steps on the Lagrangian.
   void set_duals(bool has_objective) {
     const int64_t count = problem_.count;
-    bool is_stiff = false;
     for (int64_t j = 0; j < count; ++j) {
       problem_.quadrics[j].set_normal(space_, witness_, problem_.normal(j), spare_);
-      is_stiff |= problem_.is_stiff(problem_.quadrics[j], multipliers_[j]);
     }
-    if (!is_stiff) return;
+    if (!has_stiff_norm(multipliers_)) return;
     space_.copy(program_.v, witness_);
     expand_objective(has_objective);
     for (int64_t j = 0; j < count + problem_.row_count; ++j) {
