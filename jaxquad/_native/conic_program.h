@@ -28,8 +28,8 @@ class Program {
   const int64_t n, bounds, linear;  // The last two count constraints.
   const bool is_cost, has_metric;
   int64_t count = 0, entries;  // Of cones, and of slacks.
-  Tolerances levels{
-      kEps};  // `load` sets those of the user's dtype. The compiler takes their powers.
+  // `load` sets those of the user's dtype. That costs nothing: the compiler takes their powers.
+  Tolerances levels{kEps};
   V *x, *diagonal, *metric, *slope, *lower, *upper, *offsets;
   Flag<V>*is_equality, *is_inequality;
   Row* rows;

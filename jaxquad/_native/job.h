@@ -11,8 +11,8 @@
 
 namespace jaxquad {
 
-// How a call has ended, or will end. A future would cost a single point as much as its projection,
-// so only a call that other threads work on has one.
+// How a call has ended, or will end. A single point would notice the cost of a future, so only a
+// call that other threads work on has one.
 using Completion = std::variant<ffi::Error, ffi::Future>;
 
 }  // namespace jaxquad
