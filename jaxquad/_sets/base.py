@@ -83,9 +83,8 @@ class Record:
         ranks: list[int] = []
         for name, rank in self._fields.items():
             value = self.__dict__[name]
-            if isinstance(
-                value, Array
-            ):  # The usual case, which a small call has no time to search.
+            # Most fields are plain arrays, and flattening each would slow down a small call.
+            if isinstance(value, Array):
                 ranks.append(rank)
                 continue
             for child in jax.tree.leaves(value, lambda a: isinstance(a, Record)):

@@ -267,7 +267,8 @@ class Form(NamedTuple):
         """The function `value(lengths * z)`."""
         rows = lengths if self.is_diagonal else lengths[:, None]
         gain, matrix = jnp.ones_like(self.gain), self.gain * self.matrix
-        if self.is_constructed:  # Its matrix stays semidefinite, also for the outside.
+        if self.is_constructed:
+            # The checker takes this matrix's root, so an outside's negative gain must stay apart.
             gain, matrix = self.gain, self.matrix
         matrix = (matrix * rows) * (lengths if self.is_diagonal else lengths[None])
         center = None if self.center is None else self.center / lengths

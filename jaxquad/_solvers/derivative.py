@@ -1,9 +1,9 @@
 """The derivative of a KKT point, from its conditions with the active set held fixed.
 
-The residual r of a thin norm has lost its digits, and a change of the norm moves it a long way.
-Multiplied by the norm's factor again, that rounding would swamp the derivative. So the residual
-gets an unknown u of its own, the dual of local/tangents.py. In the Lagrangian, `2 u'r - u'u` takes
-the place of `r'r`, which it equals where it is stationary in u.
+A thin norm's residual `r = Fv - t` has a rounding error of `eps` times the axes' ratio. Its force
+`F'r` would have the square of that ratio, which swamps a derivative in F. So r gets an unknown u of
+its own, the norm's *dual*: see local/tangents.py. In the Lagrangian, `2 u'r - u'u` takes the place
+of `r'r`. The two are equal at `u = r`, where the first is stationary in u.
 """
 
 import functools
@@ -113,8 +113,10 @@ def _conditions(problem: Problem, face: Face, unknowns: Unknowns) -> tuple[Unkno
 
 
 def _weight(form: Form, mu: Array) -> Array:
-    """The factor on the equations of a norm's dual. Unless it is thin, that is 0: the dual is then
-    idle, and so it is if the norm exerts no force."""
+    """The factor on the equations of a norm's dual.
+
+    It is 0 if the norm is not thin, or has no multiplier. The plain residual is then used instead.
+    """
     return jnp.where(form.is_thin(), mu[0] * form.gain, 0)
 
 

@@ -31,8 +31,8 @@ REFINEMENTS = 4
 
 class Unknowns(NamedTuple):
     v: Array
-    # The multipliers of the equations; 0 where there is none. A cone on its side has only one, and
-    # then its direction.
+    # The multipliers of the equations; 0 where there is none. For a cone on its side, the head is
+    # its one multiplier, and the tail is its direction a.
     y: Vector
 
     @staticmethod
@@ -113,7 +113,7 @@ def _correction(solver: Solver, program: Program, on: OnFace, at: Unknowns) -> V
 
 class _Refinement(NamedTuple):
     dv: Array
-    moved: Vector  # M dv, plus the move of each tail that the right-hand side stands for.
+    moved: Vector  # M dv, plus the offset from `shifted`.
     dz: Vector
     last_dv: Array  # The latest correction.
 
@@ -132,7 +132,11 @@ def solve_in_jax(program: Program, v: Array, on: OnFace, rhs: Array) -> Array:
     )
 
     def shifted(at: Contact, z: Array, n: Array, bottom: Array) -> tuple[Array, Array]:
-        """The equations of a side's direction are those of a tail that has moved already."""
+        """The first `moved`, and the right-hand side that is left, for cones on their sides.
+
+        The direction's equation is `y (d tail - a d head - head da) = bottom`, for the multiplier
+        y. That is the same as a right-hand side of 0, with the tail moved by `-bottom / y`.
+        """
         tail = jnp.where(at.is_on_side, -divide(bottom[:, 1:], z[:, :1]), 0)
         head = bottom[:, :1] + cones.dot(n, tail)
         return cones.joined(0 * head, tail), cones.joined(head, bottom[:, 1:])

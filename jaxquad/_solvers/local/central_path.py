@@ -83,7 +83,8 @@ def errors_at(problem: Problem, point: Point, at: kkt.Residuals, tol: Array) -> 
         noise = noise.at[2 * n : 2 * n + problem.blocks.count].max(APEX**2 * eps)
     residuals = jnp.where(is_present & (jnp.abs(residuals) > noise), residuals, 0)
 
-    # Beside the terms of a thin norm, every other force would seem to be 0.
+    # A multiplier is compared with the forces themselves. The terms of a thin norm's force are so
+    # large that beside them, every other constraint would seem inactive.
     pushes = kkt.force_scale(problem, v, kkt.with_slope_sizes(problem, v, duals[2 * n :], at))
     weights = divide(1, pushes + duals[:n] + duals[n : 2 * n])
     dual_shares = duals * jnp.concatenate([weights, weights, slopes.apply(weights)])

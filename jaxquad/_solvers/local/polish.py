@@ -117,7 +117,8 @@ def face_terms(
     at = kkt.with_slope_sizes(problem, *candidate, at)
     force = largest(jnp.where(free, at.gradient_size, 0))
     force = jnp.where(force > 0, force, 1) if problem.objective.is_cost else force
-    # The unit of length would not do in place of the point's size: a thin norm makes it tiny.
+    # This is a force per length. The length is the point's size, because beside a thin norm the
+    # scaled unit of length is tiny, and real curvature would then be taken for a tie.
     stiffness = force / jnp.maximum(largest(candidate.v), 1)
     if problem.objective.is_cost:  # A linear cost has no curvature of its own.
         curvature = jnp.maximum(curvature, stiffness)

@@ -128,9 +128,8 @@ def duals_of(problem: Problem, candidate: kkt.Candidate, is_ray: Array | bool = 
         blocks, (duals, direction, before, steps) = problem.blocks, state
         is_free = (problem.lower < v) & (v < problem.upper)
         curvature = problem.objective.least_curvature()
-        if (
-            problem.objective.is_cost
-        ):  # It may have none. Its slope over the point's size stands in.
+        if problem.objective.is_cost:
+            # Where a cost has no curvature, its slope divided by the point's size stands in.
             slope = largest(problem.objective.gradient_size(v)) / jnp.maximum(largest(v), 1)
             curvature = jnp.where(curvature > 0, curvature, slope)
         softness = jnp.where(is_free, divide(1, jnp.sqrt(curvature)), 0)
