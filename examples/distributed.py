@@ -1,5 +1,6 @@
 """Projects one batch on two processes. Without arguments it starts both, on loopback."""
 
+import os
 import socket
 import subprocess
 import sys
@@ -34,7 +35,11 @@ def work(address, rank):
 def launch():
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"
-    workers = [subprocess.Popen([sys.executable, __file__, address, rank]) for rank in "01"]
+    # Each process needs a device of its own, and a machine may have only one GPU.
+    on_cpu = os.environ | {"JAX_PLATFORMS": "cpu"}
+    workers = [
+        subprocess.Popen([sys.executable, __file__, address, rank], env=on_cpu) for rank in "01"
+    ]
     return max(abs(worker.wait()) for worker in workers)
 
 

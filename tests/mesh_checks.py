@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxquad as jq
 
+jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
 EXPLICIT = jax.sharding.AxisType.Explicit
 MESH = jax.make_mesh((2,), ("batch",), (EXPLICIT,), devices=jax.devices()[:2])

@@ -11,6 +11,7 @@ from jax.sharding import PartitionSpec as P
 
 import jaxquad as jq
 
+jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 8)
 jax.config.update("jax_enable_x64", True)
 

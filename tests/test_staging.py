@@ -37,6 +37,7 @@ def test_the_devices_are_those_of_the_program():
     script = """
 import jax, numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
+jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
 from tests.test_staging import targets_of
 mesh, x = jax.make_mesh((2, 2), ("a", "b"), (AxisType.Auto,) * 2), np.ones(8)
