@@ -20,14 +20,14 @@ int64_t bytes(const Call& call) {
 
 template <class Method, class T>
 void run_in_groups(const Call& call, void* memory) {
-  const Span first = take_share(call);
+  const Share first = take_share(call);
   if (first.begin == first.end) return;
   Arena arena{static_cast<char*>(memory)};
   Method method(call, arena);
   const int64_t size = problems_at_once(call);
-  for_each_share(call, first, [&](Span share) {
-    for (auto [begin, end] = share; begin < end; begin += size) {
-      method.template run<T>({begin, end - begin < size ? end - begin : size});
+  for_each_share(call, first, [&](Share share) {
+    for (int64_t first = share.begin; first < share.end; first += size) {
+      method.template run<T>({first, share.end - first < size ? share.end - first : size});
     }
   });
 }

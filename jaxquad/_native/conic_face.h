@@ -118,7 +118,9 @@ class ConicFaceSystem {
     system.factorize();
   }
 
-  // `shifted`: the equations of a side's direction are those of a tail that has moved already.
+  // Eliminates the direction of each cone that is on its side, like `shifted` in derivative.py. The
+  // right-hand side b of the direction's equation acts as a move of the cone's tail by -b / y, for
+  // the multiplier y. That move goes into `moved_`, and its effect on the head into `rhs_`.
   void shift_tails() {
     for (int64_t k = 0; k < p_.count; ++k) {
       const int64_t head = p_.cones[k].head, size = p_.cones[k].size;

@@ -14,12 +14,12 @@ int64_t bytes(const Call& call) {
 
 template <class Method, class T>
 void run(const Call& call, void* memory) {
-  const Span first = take_share(call);
+  const Share first = take_share(call);
   if (first.begin == first.end) return;
   __builtin_memset(memory, 0, call.scratch_bytes);  // For the padding of the vectors.
   Arena arena{static_cast<char*>(memory)};
   Method method(call, arena);
-  for_each_share(call, first, [&](Span share) {
+  for_each_share(call, first, [&](Share share) {
     for (int64_t entry = share.begin; entry < share.end; ++entry) method.template run<T>(entry);
   });
 }

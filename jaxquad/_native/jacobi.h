@@ -86,11 +86,11 @@ void decompose(Lanes<T>* a, int64_t n, Lanes<T>* values, Lanes<T>* vectors) {
 }
 
 template <class T>
-void eigh(const Call& call, int64_t begin, int64_t end, void* scratch) {
+void eigh(const Call& call, Share share, void* scratch) {
   const int64_t n = call.n;
   Lanes<T>*a = static_cast<Lanes<T>*>(scratch), *vectors = a + n * n, *values = vectors + n * n;
-  for (int64_t first = begin; first < end; first += kLanes<T>) {
-    const Group<T> group{first, end - first < kLanes<T> ? end - first : kLanes<T>};
+  for (int64_t first = share.begin; first < share.end; first += kLanes<T>) {
+    const Group<T> group = Group<T>::within(share, first);
     group.load(call.operands[kMatrix], n * n, a);
     decompose<T>(a, n, values, vectors);
     group.store(call.operands[kEigenvalues], n, values);

@@ -8,18 +8,18 @@ namespace jaxquad {
 namespace {
 
 template <class T, class Run>
-void run(const Call& call, int64_t begin, int64_t end, void* memory, Run on_group) {
+void run(const Call& call, Share share, void* memory, Run on_group) {
   // In the plane and in space, loops of a known length unroll. Each copy takes seconds to compile.
   if constexpr (kBytes > 16) {
-    if (call.n == 2) return for_each_group<T, 2>(call, begin, end, memory, on_group);
-    if (call.n == 3) return for_each_group<T, 3>(call, begin, end, memory, on_group);
+    if (call.n == 2) return for_each_group<T, 2>(call, share, memory, on_group);
+    if (call.n == 3) return for_each_group<T, 3>(call, share, memory, on_group);
   }
-  for_each_group<T, 0>(call, begin, end, memory, on_group);
+  for_each_group<T, 0>(call, share, memory, on_group);
 }
 
 template <class T>
-void run_nearest(const Call& call, int64_t begin, int64_t end, void* memory) {
-  run<T>(call, begin, end, memory, [&](Group<T> group, const auto& quadric, Lanes<T>* scratch) {
+void run_nearest(const Call& call, Share share, void* memory) {
+  run<T>(call, share, memory, [&](Group<T> group, const auto& quadric, Lanes<T>* scratch) {
     nearest(call, group, quadric, scratch);
   });
 }
@@ -28,35 +28,32 @@ void run_nearest(const Call& call, int64_t begin, int64_t end, void* memory) {
 enum Derivative { kSensitivity, kPullback, kEnvelope };
 
 template <class T>
-__attribute__((noinline)) void run_linearized(const Call& call, int64_t begin, int64_t end,
-                                              void* memory, Derivative operation) {
+__attribute__((noinline)) void run_linearized(const Call& call, Share share, void* memory,
+                                              Derivative operation) {
   auto* lanes = static_cast<Lanes<T>*>(memory);
   const Sums<T> sums{lanes->registers, call.sums};
   sums.clear();
-  run<T>(call, begin, end, lanes + call.sums / kRegisters + 1,
+  run<T>(call, share, lanes + call.sums / kRegisters + 1,
          [&](Group<T> group, const auto& quadric, Lanes<T>* scratch) {
            if (operation == kEnvelope) return envelope(call, group, quadric, scratch, sums);
            sensitivity(call, group, quadric, scratch, operation == kPullback, sums);
          });
   if (!call.sums) return;
-  const int64_t per_run = (call.run + call.share - 1) / call.share;
-  const int64_t share = begin / call.run * per_run + begin % call.run / call.share;
   sums.store(
       static_cast<T*>(call.operands[(operation == kEnvelope ? int{kOfX} : kPulledBack) + 1].data) +
-      share * call.sums);
+      share.index * call.sums);
 }
 
 template <class T, Derivative kDerivative>
-void run_sensitivity(const Call& call, int64_t begin, int64_t end, void* memory) {
-  run_linearized<T>(call, begin, end, memory, kDerivative);
+void run_sensitivity(const Call& call, Share share, void* memory) {
+  run_linearized<T>(call, share, memory, kDerivative);
 }
 
-using OnShare = void (*)(const Call& call, int64_t begin, int64_t end, void* memory);
+using OnShare = void (*)(const Call& call, Share share, void* memory);
 
 template <OnShare kOnShare>
 void in_shares(const Call& call, void* memory) {
-  for_each_share(call, take_share(call),
-                 [&](Span share) { kOnShare(call, share.begin, share.end, memory); });
+  for_each_share(call, take_share(call), [&](Share share) { kOnShare(call, share, memory); });
 }
 
 template <OnShare kFloats, OnShare kDoubles>

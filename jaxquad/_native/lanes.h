@@ -6,7 +6,7 @@
 #include <cstdint>
 #include <type_traits>
 
-#include "kernels.h"
+#include "shares.h"
 
 #if defined(__SSE2__)
 #include <immintrin.h>
@@ -248,6 +248,11 @@ JAXQUAD_INLINE void transpose(const From* from, To* to, int64_t count, int64_t w
 template <class T>
 struct Group {
   int64_t first, count;
+
+  // As many entries from `first` on as fit in the lanes and in the `span`.
+  static Group within(Span span, int64_t first) {
+    return {first, span.end - first < kLanes<T> ? span.end - first : kLanes<T>};
+  }
 
   int64_t row(const Operand& operand, int64_t lane) const {
     if (operand.layout == Operand::kShared) return 0;

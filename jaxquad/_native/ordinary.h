@@ -183,7 +183,7 @@ void load_form(const Call& call, Group<T> group, Lanes<T>* to) {
 }
 
 template <class T>
-void ordinary(const Call& call, int64_t begin, int64_t end, void* memory) {
+void ordinary(const Call& call, Share share, void* memory) {
   using V = Lanes<T>;
   const int64_t n = call.n;
   Operand operands[kNearestOperands] = {{}, call.operands[kGivenX]};
@@ -192,8 +192,8 @@ void ordinary(const Call& call, int64_t begin, int64_t end, void* memory) {
   on_spectrum.operands = operands;
   V *scratch = static_cast<V*>(memory), *row = scratch + kScratchColumns * (n + 1);
   V *vectors = row + kScalars + kColumns * n, *matrix = vectors + n * n, *half = matrix + n * n;
-  for (int64_t first = begin; first < end; first += kLanes<T>) {
-    const Group<T> group{first, end - first < kLanes<T> ? end - first : kLanes<T>};
+  for (int64_t first = share.begin; first < share.end; first += kLanes<T>) {
+    const Group<T> group = Group<T>::within(share, first);
     const OwnSpectrum<T> quadric{{row, n, operands[0], group}, vectors};
     load_form(call, group, matrix);
     Mask<T> is_ordinary = normalize<T>(matrix, n);

@@ -176,7 +176,9 @@ enum NearestOperand {
   kNearestOperands
 };
 
-constexpr int64_t kAllButPoint = (1 << (kNearestOperands - kPoint)) - 2;  // As `Call::omitted`.
+// The value of `Call::omitted` when the caller reads the point alone, as `project` does. It has one
+// bit for each result from `kPoint` on, and only the lowest bit is clear.
+constexpr int64_t kAllButPoint = (1 << (kNearestOperands - kPoint)) - 2;
 
 // Stores the signed distance and its gradient. `heading` is in the eigenbasis, and is overwritten.
 template <class T, class Quadric>
@@ -251,7 +253,7 @@ void nearest(const Call& call, Group<T> group, const Quadric& quadric, Lanes<T>*
     for (int64_t j = 0; j < n; ++j) point[j] = where(converged, point[j], Limits<T>::kNan);
   }
   group.store(call.operands[kPoint], n, point);
-  if (call.omitted == kAllButPoint) return;
+  if (call.omitted == kAllButPoint) return;  // This spares the division and the stores below.
   group.store(call.operands[kRotated], n, y);
   if (has_distance) {
     // On either side of a flat, Psi has the sign of its curvature.

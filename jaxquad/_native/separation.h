@@ -292,19 +292,19 @@ class Separation {
 };
 
 template <class T, int kN>
-void separate_groups(const Call& call, int64_t begin, int64_t end, void* memory) {
+void separate_groups(const Call& call, Share share, void* memory) {
   Separation<T, kN> method(call, static_cast<Lanes<T>*>(memory));
-  for (; begin < end; begin += kLanes<T>) {
-    method.run({begin, end - begin < kLanes<T> ? end - begin : kLanes<T>});
+  for (int64_t first = share.begin; first < share.end; first += kLanes<T>) {
+    method.run(Group<T>::within(share, first));
   }
 }
 
 template <class T>
-void separate(const Call& call, int64_t begin, int64_t end, void* memory) {
+void separate(const Call& call, Share share, void* memory) {
   if constexpr (kBytes > 16) {
-    if (call.n == 3) return separate_groups<T, 3>(call, begin, end, memory);
+    if (call.n == 3) return separate_groups<T, 3>(call, share, memory);
   }
-  separate_groups<T, 0>(call, begin, end, memory);
+  separate_groups<T, 0>(call, share, memory);
 }
 
 }  // namespace

@@ -76,15 +76,15 @@ struct Spectrum {
 
 // Calls `run(group, spectrum, scratch)` for each group; the first operand holds the quadrics.
 template <class T, int kN, class Run>
-void for_each_group(const Call& call, int64_t begin, int64_t end, void* memory, Run run) {
+void for_each_group(const Call& call, Share share, void* memory, Run run) {
   const Operand& table = call.operands[0];
   const int64_t width = kScalars + kColumns * call.n;
   auto* scratch = static_cast<Lanes<T>*>(memory);
   const bool has_long_runs = table.layout == Operand::kBroadcast &&
                              !table.strides[table.axes - 1] &&
                              table.sizes[table.axes - 1] >= kLeastRun;
-  for (Group<T> group{begin, 0}; (group.first += group.count) < end;) {
-    group.count = end - group.first < kLanes<T> ? end - group.first : kLanes<T>;
+  for (Group<T> group{share.begin, 0}; (group.first += group.count) < share.end;) {
+    group = Group<T>::within(share, group.first);
     const int64_t sharers = group.sharers(table);
     // A group ends where its quadric does. The idle lanes cost less than copying a quadric into
     // each lane, or than rotating lane by lane.
