@@ -201,7 +201,12 @@ def test_oblique_lines_cut_by_a_bound(is_exact, dtype, rng):
     squares, eps = np.sum(direction**2, axis=1), np.finfo(dtype).eps
     B = squares[:, None, None] * np.eye(3) - direction[:, None] * direction[..., None]
     reach = 1 / abs(direction).max(1)
-    along = np.clip(np.sum(x * direction, axis=1) / squares, -reach, reach)
+    # These further points would be only just beyond the bound, which then hardly pushes back.
+    free = np.sum(x * direction, axis=1) / squares
+    shift = reach * (1 + eps**0.5 * rng.uniform(2, 20, 60)) - free
+    x, free = np.vstack([x, x + shift[:, None] * direction]), np.hstack([free, free + shift])
+    B, direction, reach = (np.concatenate([a, a]) for a in (B, direction, reach))
+    along = np.clip(free, -reach, reach)
     solution = solve_in_box(x, B, 0, 0, -1, 1).check()
     assert_allclose(
         solution.point, along[:, None] * direction, atol=300 * eps if is_exact else 4 * eps**0.5

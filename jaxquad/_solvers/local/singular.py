@@ -34,6 +34,8 @@ PARTNER = 8
 STEPS, STEPS_WITH_OBJECTIVE = 7, 3
 # The search's bound needs a penalty this much above `1 / half_precision`, and extrapolates to it.
 STIFFER = 16
+# The faces that are tried: the descent's own, and then the one with the bounds that it missed.
+FACES = 2
 
 
 class Limit(NamedTuple):
@@ -65,8 +67,33 @@ def _free_bends(problem: Problem, v: Array) -> Array:
     return problem.blocks.absolute().apply(free) * problem.blocks.layout.lift(free)
 
 
-def approach(given: Problem, near: kkt.Candidate) -> Limit:
-    """The singular point on the face of `near`, in a scaled problem."""
+class _Attempt(NamedTuple):
+    near: kkt.Candidate
+    limit: Limit
+    faces_left: Array
+
+
+def approach(problem: Problem, near: kkt.Candidate) -> Limit:
+    """The singular point next to `near`, in a scaled problem.
+
+    A descent cannot tell whether a bound that only just holds that point is active. If the point
+    turns out to be beyond a bound, it is sought again on that bound.
+    """
+
+    def attempt(problem: Problem, state: _Attempt) -> _Attempt:
+        limit, unbounded = _on_face_of(problem, state.near)
+        is_beyond = (unbounded < problem.lower) | (unbounded > problem.upper)
+        v = jnp.where(is_beyond, problem.clip(unbounded), state.near.v)
+        faces_left = jnp.where(jnp.any(v != state.near.v), state.faces_left - 1, 0)
+        return _Attempt(state.near._replace(v=v), limit, faces_left)
+
+    none = Limit(near.v, near, jnp.zeros(problem.blocks.count, bool))
+    first = _Attempt(near, none, jnp.full((), FACES, jnp.int32))
+    return loop(lambda state: state.faces_left > 0, attempt, first, problem).limit
+
+
+def _on_face_of(given: Problem, near: kkt.Candidate) -> tuple[Limit, Array]:
+    """The singular point on the face of `near`; and where it would be without the other bounds."""
     count, dtype = given.blocks.count, near.v.dtype
     start, is_penalty = _stiffened(given, near)
     problem, origin, _ = anchor(given, near.v)
@@ -96,7 +123,7 @@ def approach(given: Problem, near: kkt.Candidate) -> Limit:
     # Inside a quadric by more than rounding, there is room for a better point.
     values, sizes = given.constraints(point).values[:count], given.terms(point).values[:count]
     is_on = jnp.sign(start.multipliers[:count]) * values >= -rounding(point) * sizes
-    return Limit(point, witness.admissible(given), is_penalty & jnp.all(is_on))
+    return Limit(point, witness.admissible(given), is_penalty & jnp.all(is_on)), limit.v + origin
 
 
 class _Path(NamedTuple):
