@@ -230,4 +230,4 @@ def test_a_disc_in_a_box_has_the_derivatives_of_its_rim(name, dtype, rng):
 
     found, expected = (linearized(f, args, tangents) for f in (ours, onto_circle))
     for a, b in zip(*map(jax.tree.leaves, (found, expected))):
-        assert_allclose(a, b, atol=300 * np.finfo(dtype).eps)
+        assert_allclose(a, b, rtol=0, atol=300 * np.finfo(dtype).eps)

@@ -400,7 +400,8 @@ def _advance(path: _Path, small: Array, state: _Iteration) -> _Iteration:
     # The barrier keeps XLA from sharing the scaled vectors between steps, through the memory.
     zoom, sign, pole, u = lax.optimization_barrier((path.zoom, path.sign, path.pole, u))
     step = _rational_step(path._replace(zoom=zoom, sign=sign, pole=pole), jnp.abs(u))
-    going = jnp.where(u + step > u / STEP_LIMIT, u + step, u / STEP_LIMIT) + tiny
+    least = u / STEP_LIMIT + tiny
+    going = jnp.where(u + step > least, u + step, least)
     is_small = jnp.abs(step) <= small * (u + path.quadric.scale / 2)
     moved = jnp.where(is_small, -jnp.maximum(u + step, 0), going)
     return _Iteration(jnp.where(u > 0, moved, u), jnp.where(u > 0, steps + 1, steps), rounds + 1)

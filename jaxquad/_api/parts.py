@@ -68,7 +68,7 @@ def has_multiplier_axis(region: Region) -> bool:
 
 def has_only_quadrics(region: Region) -> bool:
     """Whether no `Cone` is in it, and no `Product` with a `Box` as a block."""
-    if isinstance(region, Quadric):
+    if isinstance(region, Quadric):  # Walking its tree twice would slow down a small call.
         return True
     boxes = [_find(Box, product) for product in _find(Product, region)]
     return not (_find(Cone, region) or any(boxes))

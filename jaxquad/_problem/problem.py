@@ -1,5 +1,6 @@
 """One constrained problem, and its constraints as a single vector."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -102,8 +103,7 @@ class Problem(NamedTuple):
         return self.objective.lowest_within(self.lower, self.upper)
 
     def constraints(self, v: Array) -> Constraints:
-        values, normals = _values_and_normals(self.blocks, self.rows, v)
-        return Constraints(values, Jacobian(self.blocks, normals, self.rows))
+        return self.constraints_from(v, *_of_blocks(Form.evaluate, self.blocks, v))
 
     def constraints_from(self, v: Array, psi: Array, normals: Array) -> Constraints:
         """`constraints(v)`, with these values and normals for the blocks."""
@@ -112,8 +112,12 @@ class Problem(NamedTuple):
 
     def terms(self, v: Array) -> Constraints:
         """The size of the terms of `constraints(v)`, which tolerances and rounding scale with."""
+        return self.terms_from(v, *_of_blocks(Form.terms, self.blocks, v))
+
+    def terms_from(self, v: Array, psi: Array, normals: Array) -> Constraints:
+        """`terms(v)`, with these sizes for the blocks."""
         rows = self.rows.map(jnp.abs)
-        values, normals = _sizes(self.blocks, rows, v)
+        values = _join(psi / 2, rows.apply(jnp.abs(v)) + rows.limits)
         return Constraints(values, Jacobian(self.blocks, normals, rows))
 
     def violations(self, values: Array) -> Array:
@@ -144,16 +148,12 @@ def _clip(v: Array, lower: Array, upper: Array) -> Array:
     return jnp.where(v < lower, lower, jnp.where(v > upper, upper, v))
 
 
-@jax.jit  # It has many callers, which then share a trace.
-def _values_and_normals(blocks: Blocks, rows: Rows, v: Array) -> tuple[Array, Array]:
-    values, normals = blocks.map(Form.evaluate, v) if blocks.count else (v[:0], jnp.zeros_like(v))
-    return _join(values / 2, rows.apply(v) - rows.limits), normals
-
-
-@jax.jit
-def _sizes(blocks: Blocks, rows: Rows, v: Array) -> tuple[Array, Array]:
-    values, normals = blocks.map(Form.terms, v) if blocks.count else (v[:0], jnp.zeros_like(v))
-    return _join(values / 2, rows.apply(jnp.abs(v)) + rows.limits), normals
+@functools.partial(jax.jit, static_argnums=0)  # It has many callers, which then share a trace.
+def _of_blocks(
+    function: Callable[[Form, Array], tuple[Array, Array]], blocks: Blocks, v: Array
+) -> tuple[Array, Array]:
+    """A number and a vector for each block, of which there may be none."""
+    return blocks.map(function, v) if blocks.count else (v[:0], jnp.zeros_like(v))
 
 
 def _join(for_blocks: Array, for_rows: Array) -> Array:

@@ -177,6 +177,7 @@ def _solve_with_duals(
         solution = jax.tree.map(jnp.add, state.solution, Unknowns(step, du))
         return _Refinement(solution, state.passes + 1)
 
+    # The first pass starts from zeros, and not ahead of the loop, so that a pass is compiled once.
     count = jnp.where(jnp.any(weights != 0), THIN_PASSES, 1)
     first = _Refinement(zeros, jnp.zeros_like(count, jnp.int32))
     return loop(lambda state: state.passes < count, refine, first).solution

@@ -64,7 +64,7 @@ def errors_at(problem: Problem, point: Point, at: kkt.Residuals, tol: Array) -> 
     gradient = jnp.where(
         problem.lower < problem.upper, at.gradient + duals[n : 2 * n] - duals[:n], 0
     )
-    forces = kkt.force_scale(problem, v, at) + duals[:n] + duals[n : 2 * n]
+    other_forces = kkt.force_floor(problem, v) + duals[:n] + duals[n : 2 * n]
     # A coordinate at 0 gives no scale. Its scale is then the move that changes some constraint by
     # the size of its terms.
     noticed = 1 / at.terms.jacobian.transpose(divide(1, at.terms.values))
@@ -85,12 +85,12 @@ def errors_at(problem: Problem, point: Point, at: kkt.Residuals, tol: Array) -> 
 
     # A multiplier is compared with the forces themselves. The terms of a thin norm's force are so
     # large that beside them, every other constraint would seem inactive.
-    pushes = kkt.force_scale(problem, v, kkt.with_slope_sizes(problem, v, duals[2 * n :], at))
-    weights = divide(1, pushes + duals[:n] + duals[n : 2 * n])
+    weights = divide(1, kkt.force_sizes(problem, v, duals[2 * n :], slopes) + other_forces)
     dual_shares = duals * jnp.concatenate([weights, weights, slopes.apply(weights)])
     slack_shares = slacks / sizes
     is_complementary = jnp.all(~has_barrier | (jnp.minimum(slack_shares, dual_shares) <= tol))
     is_met = jnp.all(jnp.abs(residuals) <= tol * sizes)
+    imbalance = largest(divide(gradient, at.gradient_size + other_forces))
     count = jnp.maximum(jnp.sum(has_barrier), 1).astype(v.dtype)
     return Errors(
         gradient,
@@ -98,7 +98,7 @@ def errors_at(problem: Problem, point: Point, at: kkt.Residuals, tol: Array) -> 
         jnp.sum(jnp.where(has_barrier, slacks * duals, 0)) / count,
         has_barrier & (slack_shares < dual_shares),
         is_complementary,
-        is_complementary & is_met & (largest(divide(gradient, forces)) <= half_precision(v.dtype)),
+        is_complementary & is_met & (imbalance <= half_precision(v.dtype)),
     )
 
 

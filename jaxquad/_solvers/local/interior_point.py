@@ -114,9 +114,7 @@ def _step(problem: Problem, tol: Array, state: State) -> State:
     direction, length = _predict_and_correct(
         _Linearization(point, barred(problem), errors, violation, system)
     )
-    length = jnp.minimum(length, _trusted_length(problem, point.v, direction.v))
-    moved = jax.tree.map(lambda a, da: a + length * da, point, direction)
-    moved = _follow_curvature(problem, point, moved)
+    moved = _advance(problem, point, jacobian.normals, direction, length)
 
     # By this size the multipliers have rounded the objective away, as a proof of emptiness needs.
     slope, eps = jnp.maximum(largest(problem.objective.gradient(point.v)), 1), epsilon(length.dtype)
@@ -207,52 +205,64 @@ def _centering(at: _Linearization, predictor: Point, length: Array) -> Array:
     return jnp.where(errors.is_complementary, errors.gap, target)
 
 
-def _follow_curvature(problem: Problem, point: Point, moved: Point) -> Point:
+class _Turning(NamedTuple):
+    """For each block, how the step `dv` changes its normal: from `normal` to `normal + turn`."""
+
+    normal_square: Array
+    overlap: Array  # The product `normal'turn`.
+    turn_square: Array
+    rise: Array  # The second-order term of the block's function.
+
+    def shortened(self, length: Array) -> "_Turning":
+        """The same for the step `length * dv`."""
+        square, overlap, turn_square, rise = self
+        return _Turning(square, length * overlap, length**2 * turn_square, length**2 * rise)
+
+
+def _turning(form: Form, v: Array, dv: Array, normal: Array) -> _Turning:
+    """A norm is measured by its residual, which turns alike however thin the set is."""
+    turn = form.apply(dv)
+    rise = jnp.sum(turn * dv)
+    if form.norm is not None:
+        reduced, _ = form.norm.reduced()
+        normal, turn = reduced.residual(form.offset(v)), matmul(reduced.factor, dv)
+    return _Turning(jnp.sum(normal**2), jnp.sum(normal * turn), jnp.sum(turn**2), rise)
+
+
+def _advance(
+    problem: Problem, point: Point, normals: Array, direction: Point, length: Array
+) -> Point:
+    """Moves along `direction`, at most by `length`, and no farther than the linear model holds."""
+
+    def moved_by(length: Array) -> Point:
+        return jax.tree.map(lambda a, da: a + length * da, point, direction)
+
+    blocks = problem.blocks
+    if not blocks.count:
+        return moved_by(length)
+    turning = blocks.map(_turning, point.v, direction.v, normals)
+    # The model is poor once a normal has changed by much of its own length.
+    allowed = TURN_ON_A_CONE if may_have_apex(problem) or blocks.count > 1 else TURN
+    change = jnp.sqrt(largest(divide(turning.turn_square, turning.normal_square)))
+    length = jnp.minimum(length, 1 / jnp.maximum(change / allowed, 1))
+    return _follow_curvature(problem, point, moved_by(length), turning.shortened(length))
+
+
+def _follow_curvature(problem: Problem, point: Point, moved: Point, turning: _Turning) -> Point:
     """Corrects the blocks' multipliers and slacks for the second-order terms of a step.
 
     Newton's step balances forces, and a force is a multiplier times a normal. Toward an apex the
     normal shrinks at every step, and a multiplier that is not rescaled lags behind for ever.
     """
-    blocks, n, count = problem.blocks, len(point.v), problem.blocks.count
-    if not count:
-        return moved
-    place, dv = slice(2 * n, 2 * n + count), moved.v - point.v
-    turn, mu, slack = blocks.apply(dv), moved.duals[place], moved.slacks[place]
-    mu -= (mu - point.duals[place]) * blocks.map(_turning, moved.v, dv).along
-    mu = jnp.where(blocks.is_solid, jnp.maximum(mu, moved.duals[place] / 2), mu)
-    slack = jnp.where(
-        blocks.is_solid,
-        jnp.maximum(slack - blocks.total(turn * blocks.layout.lift(dv)) / 2, slack / 2),
-        slack,
-    )
+    n, is_solid = len(point.v), problem.blocks.is_solid
+    place = slice(2 * n, 2 * n + problem.blocks.count)
+    mu, slack = moved.duals[place], moved.slacks[place]
+    # This is the turn's component along the new normal, as a share of that normal.
+    along = turning.overlap + turning.turn_square
+    along = divide(along, turning.normal_square + turning.overlap + along)
+    rescaled = mu - (mu - point.duals[place]) * along
+    mu = jnp.where(is_solid, jnp.maximum(rescaled, mu / 2), rescaled)
+    slack = jnp.where(is_solid, jnp.maximum(slack - turning.rise / 2, slack / 2), slack)
     return moved._replace(
         slacks=moved.slacks.at[place].set(slack), duals=moved.duals.at[place].set(mu)
     )
-
-
-class _Turning(NamedTuple):
-    """A step's change of a normal, relative to that normal."""
-
-    length: Array
-    along: Array
-
-
-def _turning(form: Form, v: Array, dv: Array) -> _Turning:
-    """A norm is measured by its residual, which turns alike however thin the set is."""
-    normal, turn = form.normal(v), form.apply(dv)
-    if form.norm is not None:
-        reduced, _ = form.norm.reduced()
-        normal, turn = reduced.residual(form.offset(v)), matmul(reduced.factor, dv)
-    square = jnp.sum(normal**2)
-    return _Turning(
-        jnp.sqrt(divide(jnp.sum(turn**2), square)), divide(jnp.sum(turn * normal), square)
-    )
-
-
-def _trusted_length(problem: Problem, v: Array, dv: Array) -> Array:
-    """The longest step that changes no normal by much. Beyond it, the linear model is poor."""
-    blocks = problem.blocks
-    if not blocks.count:
-        return jnp.ones((), dv.dtype)
-    allowed = TURN_ON_A_CONE if may_have_apex(problem) or blocks.count > 1 else TURN
-    return 1 / jnp.maximum(largest(blocks.map(_turning, v, dv).length) / allowed, 1)

@@ -70,7 +70,7 @@ def residuals(problem: Problem, candidate: Candidate) -> Residuals:
     constraints, terms = problem.constraints(v), problem.terms(v)
     return Residuals(
         problem.objective.gradient(v) + constraints.jacobian.transpose(multipliers),
-        problem.objective.gradient_size(v) + terms.jacobian.transpose(jnp.abs(multipliers)),
+        force_sizes(problem, v, multipliers, terms.jacobian),
         constraints,
         terms,
     )
@@ -87,19 +87,25 @@ def slope_sizes(problem: Problem, at: Residuals) -> Jacobian:
     return terms._replace(normals=normals)
 
 
-def with_slope_sizes(problem: Problem, v: Array, multipliers: Array, at: Residuals) -> Residuals:
-    """`at`, with the size of the forces themselves in place of the size of their terms."""
-    if not problem.blocks.has_factor.any():
-        return at
-    forces = slope_sizes(problem, at).transpose(jnp.abs(multipliers))
-    return at._replace(gradient_size=problem.objective.gradient_size(v) + forces)
+def force_sizes(problem: Problem, v: Array, multipliers: Array, slopes: Jacobian) -> Array:
+    """The size of the forces in the Lagrangian's gradient, for a Jacobian of size `slopes`."""
+    return problem.objective.gradient_size(v) + slopes.transpose(jnp.abs(multipliers))
 
 
-def force_scale(problem: Problem, v: Array, at: Residuals) -> Array:
-    """What each entry of the gradient is compared with: its terms, and the rounding of `v`."""
+def force_floor(problem: Problem, v: Array) -> Array:
+    """What each entry of the gradient is compared with besides its terms: the rounding of `v`."""
     # Where all the terms vanish, only a force that the objective would not notice is left.
     floor = epsilon(v.dtype) * _largest_force(problem, problem.objective.gradient_size(v))
-    return at.gradient_size + problem.objective.apply_absolute(v) + floor
+    return problem.objective.apply_absolute(v) + floor
+
+
+def stiffness_of(force: Array, v: Array) -> Array:
+    """A force per length, which stands in where there is no curvature.
+
+    The length is the point's size. Beside a thin norm the scaled unit of length is tiny, and real
+    curvature would then be taken for a tie.
+    """
+    return force / jnp.maximum(largest(v), 1)
 
 
 def _largest_force(problem: Problem, forces: Array) -> Array:
@@ -137,7 +143,7 @@ def error_of(problem: Problem, candidate: Candidate, at: Residuals) -> Array:
     unbalanced = jnp.where(is_held(problem, v, at.gradient), 0, at.gradient)
     slack = jnp.where(problem.is_inequality & (multipliers > 0), at.constraints.values, 0)
     worst = jnp.maximum(
-        largest(divide(unbalanced, force_scale(problem, v, at))),
+        largest(divide(unbalanced, at.gradient_size + force_floor(problem, v))),
         largest(divide(slack, at.terms.values)),
     )
     # A maximum may drop a NaN; a sum does not.

@@ -114,12 +114,10 @@ def face_terms(
     `damping`, a share of the curvature, keeps the matrix regular at a tie.
     """
     curvature = kkt.curvature_size(problem, kkt.without_norms(problem, candidate.multipliers))
-    at = kkt.with_slope_sizes(problem, *candidate, at)
-    force = largest(jnp.where(free, at.gradient_size, 0))
+    forces = kkt.force_sizes(problem, *candidate, kkt.slope_sizes(problem, at))
+    force = largest(jnp.where(free, forces, 0))
     force = jnp.where(force > 0, force, 1) if problem.objective.is_cost else force
-    # This is a force per length. The length is the point's size, because beside a thin norm the
-    # scaled unit of length is tiny, and real curvature would then be taken for a tie.
-    stiffness = force / jnp.maximum(largest(candidate.v), 1)
+    stiffness = kkt.stiffness_of(force, candidate.v)
     if problem.objective.is_cost:  # A linear cost has no curvature of its own.
         curvature = jnp.maximum(curvature, stiffness)
     hessian = Hessian(

@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxquad._batching.control import loop
 from jaxquad._numerics import divide, epsilon, finite_or, largest, matmul, norm, select, unit_of
-from jaxquad._problem.problem import Constraints, Problem
+from jaxquad._problem.problem import Problem
 from jaxquad._sets.form import Form
 from jaxquad._solvers.local import kkt
 from jaxquad._tolerances import gap_tolerance, negligible
@@ -35,17 +35,12 @@ def at(
     `duals` has the u of all norms, end to end. If the candidate `is_ray`, the objective is 0.
     """
     (v, multipliers), blocks, objective = candidate, problem.blocks, problem.objective
-    constraints, terms = problem.constraints(v), problem.terms(v)
     if blocks.has_factor.any():
         items = [*zip(blocks.forms, split(problem, duals))]
-        planes = blocks.map(_plane, v, problem.block_multipliers(multipliers), items=items)
-        constraints, terms = (
-            Constraints(
-                jnp.append(values / 2, old.values[blocks.count :]),
-                old.jacobian._replace(normals=normals),
-            )
-            for old, (values, normals) in zip((constraints, terms), planes)
-        )
+        planes, sizes = blocks.map(_plane, v, problem.block_multipliers(multipliers), items=items)
+        constraints, terms = problem.constraints_from(v, *planes), problem.terms_from(v, *sizes)
+    else:
+        constraints, terms = problem.constraints(v), problem.terms(v)
     pull, size = objective.gradient(v), objective.gradient_size(v)
     gradient = jnp.where(is_ray, 0, pull) + constraints.jacobian.transpose(multipliers)
     size = jnp.where(is_ray, 0, size) + terms.jacobian.transpose(jnp.abs(multipliers))
@@ -129,9 +124,8 @@ def duals_of(problem: Problem, candidate: kkt.Candidate, is_ray: Array | bool = 
         is_free = (problem.lower < v) & (v < problem.upper)
         curvature = problem.objective.least_curvature()
         if problem.objective.is_cost:
-            # Where a cost has no curvature, its slope divided by the point's size stands in.
-            slope = largest(problem.objective.gradient_size(v)) / jnp.maximum(largest(v), 1)
-            curvature = jnp.where(curvature > 0, curvature, slope)
+            stiffness = kkt.stiffness_of(largest(problem.objective.gradient_size(v)), v)
+            curvature = jnp.where(curvature > 0, curvature, stiffness)
         softness = jnp.where(is_free, divide(1, jnp.sqrt(curvature)), 0)
         # In this unit, no square of a force overflows.
         shrink = 1 / unit_of(largest(softness * others))

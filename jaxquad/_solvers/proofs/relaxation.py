@@ -167,9 +167,9 @@ def _ascend(problem: Problem, model: Model, multipliers: Array, low: Array, high
         def chosen(a: Array) -> Array:
             return jnp.sum(jnp.where(is_chosen, a, 0), axis=0, keepdims=True) if count > 1 else a
 
-        trials = chosen(multipliers) + STRIDES.astype(t.dtype)[:, None, None] * chosen(strides)
-        floors = jnp.asarray(np.where(is_inequality, 0, -np.inf), t.dtype)
-        trials = stored(jnp.maximum(trials, chosen(floors)))
+        trials = multipliers + STRIDES.astype(t.dtype)[None, :, None] * strides
+        trials = jnp.where(is_inequality, jnp.maximum(trials, 0), trials)
+        trials = stored(chosen(trials).swapaxes(0, 1))
         one = Model(rest, *jax.tree.map(chosen, model[1:])).weighed(trials)
         tried = Parabolas(
             one.value, rest.slope[None] + one.slope, rest.curvature[None] + one.curvature
