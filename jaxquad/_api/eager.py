@@ -113,18 +113,19 @@ def _in_stages(program: Program, args: tuple[Any, ...]) -> Any:
     # An accelerator's program gathers the entries itself, as many at once as its memory allows.
     if program.workspace is None or not is_open.shape or jax.default_backend() != "cpu":
         return solve(*args)
-    entries = np.flatnonzero(is_open).astype(np.int32)
     leaves, structure = jax.tree.flatten(args)
     size = max(min(SEARCHED_NUMBERS // program.workspace, MOST_SEARCHED), 1)
-    shapes, total = tuple(batch_shapes(leaves, program.core_ranks)), is_open.size
-    for start in range(0, len(entries), size):
-        group = entries[start : start + size]
-        group = np.pad(group, (0, size - len(group)), constant_values=total)
-        # `jax.transfer_guard` would refuse to send these indices implicitly.
-        group = jax.device_put(group, flags.sharding if flags.committed else None)
-        taken = _take(leaves, group, shapes)
-        taken = [old if new is None else new for old, new in zip(leaves, taken)]
-        results = _put(results, solve(*jax.tree.unflatten(structure, taken)), group, is_open.shape)
+    shapes, entries = tuple(batch_shapes(leaves, program.core_ranks)), np.flatnonzero(is_open)
+    # The last group is filled up with an index beyond the end.
+    groups = np.full((math.ceil(len(entries) / size), size), is_open.size, np.int32)
+    groups.flat[: len(entries)] = entries
+    for group in groups:
+        # The user's guard would refuse to send these indices, and `jax.device_put` is slow.
+        with jax.transfer_guard_host_to_device("allow"):
+            taken = _take(leaves, group, shapes)
+            taken = [old if new is None else new for old, new in zip(leaves, taken)]
+            found = solve(*jax.tree.unflatten(structure, taken))
+            results = _put(results, found, group, is_open.shape)
     return results
 
 

@@ -19,18 +19,28 @@ class Geometry(NamedTuple):
     sheets: Sheets | None = None
 
 
-def survey(problem: Problem) -> Geometry:
+def analyses_of(problem: Problem) -> tuple[Analysis, ...] | None:
+    """One for each group of blocks; `None` if they would tell the search nothing new."""
+    blocks = problem.blocks
+    if not problem.may_be_singular or (_is_round(problem) and blocks.are_diagonal):
+        return None
+    return blocks.prepare(analyze)
+
+
+def _is_round(problem: Problem) -> bool:
+    return all(form.traits.is_ellipsoid for form in problem.blocks.forms)
+
+
+def survey(problem: Problem, analyses: tuple[Analysis, ...] | None) -> Geometry:
     blocks, near = problem.blocks, problem.clip(problem.lowest())
     discs = blocks.discs(near)
     plain = Geometry(problem, jnp.zeros_like(near), jnp.zeros((), bool), discs)
-    is_round = all(form.traits.is_ellipsoid for form in blocks.forms)
-    if not problem.may_be_singular or (is_round and blocks.are_diagonal):
+    if analyses is None:
         return plain
-    analyses = blocks.prepare(analyze)
     shapes = blocks.map(_shape_of, near, items=analyses)
     extremes = discs if blocks.are_diagonal else jnp.stack([shapes.least, shapes.greatest])
     geometry = plain._replace(is_empty=jnp.any(shapes.is_empty), extremes=extremes)
-    if is_round or blocks.are_overlaid:
+    if _is_round(problem) or blocks.are_overlaid:
         return geometry
     moved = blocks.transform(
         lambda form, half, constant: form._replace(half=half, constant=constant[0]),

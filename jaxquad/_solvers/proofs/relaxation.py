@@ -148,6 +148,10 @@ def _ascend(problem: Problem, model: Model, multipliers: Array, low: Array, high
     radius = (high - low) / 2
     swings = total(model.below.swing(radius[None]) + model.above.swing(radius[None])) / 2
 
+    # All the numbers of a constraint are in one array, so that one sum picks out the chosen one's.
+    parts, structure = jax.tree.flatten((model.below, model.above))
+    packed, ends = jnp.concatenate(parts, axis=1), np.cumsum([a.shape[1] for a in parts[:-1]])
+
     def step(model: Model, low: Array, high: Array, state: _Ascent) -> _Ascent:
         multipliers, lagrangian = state.multipliers, model.lagrangian(state.multipliers)
         t = lagrangian.lowest(low, high)[None]
@@ -167,10 +171,11 @@ def _ascend(problem: Problem, model: Model, multipliers: Array, low: Array, high
         def chosen(a: Array) -> Array:
             return jnp.sum(jnp.where(is_chosen, a, 0), axis=0, keepdims=True) if count > 1 else a
 
-        trials = multipliers + STRIDES.astype(t.dtype)[None, :, None] * strides
-        trials = jnp.where(is_inequality, jnp.maximum(trials, 0), trials)
-        trials = stored(chosen(trials).swapaxes(0, 1))
-        one = Model(rest, *jax.tree.map(chosen, model[1:])).weighed(trials)
+        trials = chosen(multipliers) + STRIDES.astype(t.dtype)[:, None, None] * chosen(strides)
+        floors = jnp.asarray(np.where(is_inequality, 0, -np.inf), t.dtype)
+        trials = stored(jnp.maximum(trials, chosen(floors)))
+        own = jnp.split(chosen(packed), ends, axis=1) if count > 1 else parts
+        one = Model(rest, *jax.tree.unflatten(structure, own)).weighed(trials)
         tried = Parabolas(
             one.value, rest.slope[None] + one.slope, rest.curvature[None] + one.curvature
         )

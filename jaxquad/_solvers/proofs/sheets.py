@@ -40,19 +40,22 @@ class _Cone(NamedTuple):
 def _cone_of(analysis: Analysis) -> _Cone:
     form, lengths, _, basis, shape = analysis
 
-    def has_sheets(sign: int) -> Array:
+    def splits(sign: int) -> Array:
         is_split = (sign * shape.level >= 0) | shape.may_be_singular
         return (jnp.sum(sign * shape.values < 0) == 1) & is_split & ~shape.is_parabolic
 
-    sign = jnp.where(
-        has_sheets(1), 1, jnp.where(has_sheets(-1) & (not form.traits.is_solid), -1, 0)
-    )
+    sign = jnp.where(splits(1), 1, jnp.where(splits(-1) & (not form.traits.is_solid), -1, 0))
     sign = sign.astype(lengths.dtype)
     values, level = sign * shape.values, sign * shape.level
     gap = jnp.sign(level) * sqrt(divide(jnp.abs(level), -jnp.min(values)))
     return _Cone(
         sign, values, values < 0, gap, (shape.origin + basis.unrotate(shape.center)) * lengths
     )
+
+
+def has_sheets(analysis: Analysis) -> Array:
+    """Whether the quadric is a cone or a hyperboloid of two sheets."""
+    return _cone_of(analysis).sign != 0
 
 
 def _overlap(cone: _Cone, along: Array, dual: Array, size: Array, room: Array) -> Array:

@@ -19,8 +19,7 @@ from jaxquad._solvers.local.descent import Minimum
 from jaxquad._solvers.proofs import duality, geometry, incumbent
 from jaxquad._solvers.proofs.relaxation import Goal
 from jaxquad._solvers.proofs.window import Window, least_rise
-from jaxquad._solvers.search import pool, starts
-from jaxquad._solvers.search.convex_start import Beginning
+from jaxquad._solvers.search import convex_start, pool, starts
 from jaxquad._solvers.search.pool import Pool
 from jaxquad._tolerances import flush_tiny
 
@@ -74,9 +73,12 @@ class _Stage(NamedTuple):
 
 
 def search(
-    problem: Problem, beginning: Beginning, size: pool.Size, tol: Array, max_steps: Array
+    problem: Problem, guess: kkt.Candidate, size: pool.Size, tol: Array, max_steps: Array
 ) -> State:
-    task = _Task(problem, geometry.survey(problem), beginning.guess, tol, max_steps)
+    """The best point and bound within `max_steps`. It starts from `guess`, unless that is NaN."""
+    analyses = geometry.analyses_of(problem)
+    beginning = convex_start.choose(problem, analyses, guess, tol, max_steps)
+    task = _Task(problem, geometry.survey(problem, analyses), beginning.guess, tol, max_steps)
     zero, is_empty = jnp.zeros((), jnp.int32), task.geometry.is_empty
     least = jnp.where(is_empty, jnp.inf, least_rise(problem))
     cells = Pool.of(problem, size.capacity if has_cells(problem) else 1)

@@ -16,7 +16,7 @@ from jaxquad._problem import verdict
 from jaxquad._problem.blocks import Blocks
 from jaxquad._problem.outcome import Effort
 from jaxquad._problem.problem import Problem
-from jaxquad._sets.classify import Analysis, analyze
+from jaxquad._sets.classify import Analysis
 from jaxquad._sets.form import Form
 from jaxquad._solvers import convex
 from jaxquad._solvers.local.descent import Minimum
@@ -29,18 +29,38 @@ class Beginning(NamedTuple):
     best: Minimum
 
 
-def choose(problem: Problem, guess: Candidate, tol: Array, max_steps: Array) -> Beginning:
+def choose(
+    problem: Problem,
+    analyses: tuple[Analysis, ...] | None,
+    guess: Candidate,
+    tol: Array,
+    max_steps: Array,
+) -> Beginning:
     """`guess` stays, unless it is NaN."""
     blocks, plain = problem.blocks, Beginning(guess, Minimum.none(problem))
     may_have_sheets = blocks.count > 1 and any(map(_may_be_cone, blocks.forms))
-    if not (may_have_sheets or blocks.has_factor.any()):
-        return plain
-    is_needed, scales = blocks.has_thin_norm(), jnp.ones(blocks.count, tol.dtype)
-    hull = blocks.transform(_solid_or_free)
-    if may_have_sheets:
-        hull, scales = _with_cones(problem)
-        is_needed |= jnp.any((scales != 0) & _is_cone(hull))
-    is_needed &= jnp.isnan(guess.v[0]) & (max_steps > 0)
+    is_wanted, is_thin = jnp.isnan(guess.v[0]) & (max_steps > 0), blocks.has_thin_norm()
+    if analyses is None or not may_have_sheets:
+        if not blocks.has_factor.any():
+            return plain
+        hull, scales = blocks.transform(_solid_or_free), jnp.ones(blocks.count, tol.dtype)
+        return _from_hull(problem, hull, scales, tol, is_wanted & is_thin, plain)
+
+    def from_cones() -> Beginning:
+        hull, scales = _with_cones(problem, analyses)
+        has_cone = jnp.any((scales != 0) & _is_cone(hull))
+        return _from_hull(problem, hull, scales, tol, is_wanted & (is_thin | has_cone), plain)
+
+    # Most quadrics have no sheets, and their searches skip the work of choosing one.
+    has_sheets = jnp.any(blocks.map(sheets.has_sheets, items=analyses))
+    return if_any(is_wanted & (is_thin | has_sheets), from_cones, plain)
+
+
+def _from_hull(
+    problem: Problem, hull: Blocks, scales: Array, tol: Array, is_needed: Array, plain: Beginning
+) -> Beginning:
+    """A beginning at the nearest point of `hull`, whose multipliers take the factors `scales`."""
+    blocks, guess = problem.blocks, plain.guess
 
     def relax() -> Beginning:
         effort = Effort(is_valid=is_needed, needs_proof=False)
@@ -75,11 +95,9 @@ def _solid_or_free(form: Form) -> Form:
     return Form.free(form.half)
 
 
-def _with_cones(problem: Problem) -> tuple[Blocks, Array]:
+def _with_cones(problem: Problem, analyses: tuple[Analysis, ...]) -> tuple[Blocks, Array]:
     """The hull of each block, and the factor on its multiplier: 0 for a cone that holds all."""
-    blocks = problem.blocks
-    analyses = blocks.prepare(analyze)
-    found = sheets.find_sheets(problem, analyses)
+    blocks, found = problem.blocks, sheets.find_sheets(problem, analyses)
 
     def hull_of(analysis: Analysis, axis: Array, sign: Array) -> tuple[Form, Array]:
         if not _may_be_cone(analysis.form):

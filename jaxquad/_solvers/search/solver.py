@@ -19,7 +19,7 @@ from jaxquad._solvers.derivative import Unknowns, with_derivative
 from jaxquad._solvers.local import active_set, cholesky, dual, kkt, restriction, tangents
 from jaxquad._solvers.proofs import certificate, duality
 from jaxquad._solvers.proofs.window import Window, least_rise
-from jaxquad._solvers.search import branch_and_bound, convex_start, pool
+from jaxquad._solvers.search import branch_and_bound, pool
 from jaxquad._tolerances import flush_tiny
 
 # How many numbers the problems without cells that are searched together may work on. Those with
@@ -158,8 +158,7 @@ def _search(
 ) -> Result:
     guess = known.candidate._replace(v=jnp.where(known.is_sharp, known.candidate.v, jnp.nan))
     max_steps = jnp.where(known.is_settled, 0, max_steps - known.steps)
-    beginning = convex_start.choose(problem, guess, tol, max_steps)
-    state = branch_and_bound.search(problem, beginning, size, tol, max_steps)
+    state = branch_and_bound.search(problem, guess, size, tol, max_steps)
     best, steps = state.best, known.steps + state.steps
     least, is_stationary = state.least, best.is_stationary
     has_converged = is_stationary | verdict.is_gap_closed(problem, best.point, least, tol)
