@@ -17,6 +17,7 @@ from jaxquad._numerics import (
     power_of_two,
     sqrt,
     unit_of,
+    transform,
     with_value,
 )
 from jaxquad._sets import frame
@@ -122,7 +123,7 @@ class Form(NamedTuple):
         """The quadratic coefficient times `z`."""
         if self.norm is not None:
             return self.gain * matmul(matmul(self.norm.factor, z), self.norm.factor)
-        return self.gain * (self.matrix * z if self.is_diagonal else matmul(z, self.matrix))
+        return self.gain * (self.matrix * z if self.is_diagonal else transform(z, self.matrix))
 
     def offset(self, v: Array) -> Array:
         return v if self.center is None else v - self.center
