@@ -45,7 +45,15 @@ class Program(NamedTuple):
 
 def run(program: Program, *args: Any) -> Any:
     with allowing_infinity():
-        return _run(program, args)
+        # A small call would notice the time that it takes to look at the other arguments.
+        if program.has_quick_form or _is_long(jax.tree.leaves(args[0])[0], program.core_ranks[0]):
+            return _run(program, args)
+        return program.function(*program.options, *args)
+
+
+def _is_long(leaf: Any, core_rank: int) -> bool:
+    """Whether it is concrete, and has a single batch axis that is long enough to be padded."""
+    return np.ndim(leaf) == core_rank + 1 and is_local(leaf) and len(leaf) > LEAST_PADDED
 
 
 def _run(program: Program, args: tuple[Any, ...]) -> Any:
@@ -61,8 +69,9 @@ def _run(program: Program, args: tuple[Any, ...]) -> Any:
 
 def _padded(leaves: Sequence[Any], core_ranks: Sequence[int]) -> list[Any] | None:
     """The leaves with a batch size that similar ones share; `None` if they stay as they are."""
-    if jnp.ndim(leaves[0]) != core_ranks[0] + 1 or (count := len(leaves[0])) <= LEAST_PADDED:
+    if not _is_long(leaves[0], core_ranks[0]):
         return None
+    count = len(leaves[0])
     shapes, spare = batch_shapes(leaves, core_ranks), -count % 2 ** (count.bit_length() - 3)
     if (
         not spare

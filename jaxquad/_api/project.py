@@ -20,7 +20,7 @@ from jaxquad._problem.objective import Weighting
 from jaxquad._problem.outcome import UNSETTLED, Effort, Method
 from jaxquad._sets.base import Region
 from jaxquad._sets.convex import Box
-from jaxquad._sets.inputs import ArrayLike, allowing_infinity
+from jaxquad._sets.inputs import ArrayLike
 from jaxquad._sets.intersection import Intersection, QuadraticSet
 from jaxquad._sets.quadric import Sphere
 from jaxquad._sets.solid import surface_of
@@ -171,9 +171,6 @@ def call(
         has_fast_path = method is None and _has_fast_path(region, weighting)
         workspace = x.shape[-1] ** (2 if 2 in ranks else 1)
         program = eager.Program(_run, options, ranks, has_fast_path, workspace)
-    if x.ndim == 1 and not program.has_quick_form:  # There is no batch to pad or to split.
-        with allowing_infinity():
-            return program.function(*options, *args)
     return eager.run(program, *args)
 
 

@@ -16,8 +16,8 @@ from jaxquad._numerics import (
     norm,
     power_of_two,
     sqrt,
-    unit_of,
     transform,
+    unit_of,
     with_value,
 )
 from jaxquad._sets import frame
