@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxquad._batching.control import loop
-from jaxquad._numerics import finite_or, largest, select
+from jaxquad._numerics import divide, finite_or, largest, select
 from jaxquad._problem.anchoring import anchor
 from jaxquad._problem.problem import Problem
 from jaxquad._problem.whitening import keep_on_bounds
@@ -34,7 +34,7 @@ PARTNER = 8
 STEPS, STEPS_WITH_OBJECTIVE = 7, 3
 # The search's bound needs a penalty this much above `1 / half_precision`, and extrapolates to it.
 STIFFER = 16
-# The faces that are tried: the descent's own, and then the one with the bounds that it missed.
+# The faces that are tried: the descent's own, and then the one with a bound that it missed.
 FACES = 2
 
 
@@ -82,8 +82,12 @@ def approach(problem: Problem, near: kkt.Candidate) -> Limit:
 
     def attempt(problem: Problem, state: _Attempt) -> _Attempt:
         limit, unbounded = _on_face_of(problem, state.near)
-        is_beyond = (unbounded < problem.lower) | (unbounded > problem.upper)
-        v = jnp.where(is_beyond, problem.clip(unbounded), state.near.v)
+        clipped = problem.clip(unbounded)
+        # Only the first bound on the way is added. A second could get a multiplier of the
+        # wrong sign, and then the witness would prove nothing.
+        overshoots = divide(unbounded - clipped, unbounded - state.near.v)
+        is_first = (overshoots > 0) & (overshoots == jnp.max(overshoots))
+        v = jnp.where(is_first, clipped, state.near.v)
         faces_left = jnp.where(jnp.any(v != state.near.v), state.faces_left - 1, 0)
         return _Attempt(state.near._replace(v=v), limit, faces_left)
 
