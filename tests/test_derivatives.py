@@ -191,9 +191,9 @@ def test_every_order_of_modes_gives_one_hessian():
 
 WIDE = jq.Box(np.float32(-9), 9)
 ON_DISC = {
-    "solid": lambda x, disc: jq.project(x, jq.Inside(disc) & WIDE),
-    "surface": lambda x, disc: jq.project(x, disc & WIDE),
-    "cost": lambda x, disc: jq.minimize(disc & WIDE, -x).point,
+    "solid": lambda x, disc, tol: jq.project(x, jq.Inside(disc) & WIDE, tol=tol),
+    "surface": lambda x, disc, tol: jq.project(x, disc & WIDE, tol=tol),
+    "cost": lambda x, disc, tol: jq.minimize(disc & WIDE, -x, tol=tol).point,
 }
 
 
@@ -211,7 +211,9 @@ def test_a_disc_in_a_box_has_the_derivatives_of_its_rim(name, dtype, rng):
     tangents = [rng.normal(size=a.shape).astype(dtype) for a in args]
 
     def ours(x, center, turn):
-        return ON_DISC[name](x, jq.Quadric.ellipsoid(center, np.array([1, 1, width], dtype), turn))
+        disc = jq.Quadric.ellipsoid(center, np.array([1, 1, width], dtype), turn)
+        # In float64 the default tolerance is 450 eps, which is more than this test allows.
+        return ON_DISC[name](x, disc, None if dtype is np.float32 else 16 * np.finfo(dtype).eps)
 
     @jax.vmap
     def onto_circle(x, center, turn):

@@ -116,8 +116,10 @@ def roots_and_slopes(x, spectrum):
     request = exact.Request(fields=frozenset(secular.Root._fields))
     tol = jnp.zeros((), x.dtype)
     nearest = functools.partial(batched.nearest, tol=tol, request=request)
+    # A solid allows for more rounding than a surface does, so it needs a table of its own.
+    solid = batched.with_table(spectrum._replace(traits=Traits(is_solid=True)), tol)
     spectrum = batched.with_table(spectrum, tol)
-    root, solid = nearest(x, spectrum), spectrum._replace(traits=Traits(is_solid=True))
+    root = nearest(x, spectrum)
     at = root.rotated, penalty_if_flat(spectrum, root.multiplier), root.slack
     rhs = np.append(np.ones(len(x)), 0).astype(x.dtype)
     slopes = batched.solve_linearized(batched.pack_for_derivative(spectrum), spectrum, *at, rhs)
