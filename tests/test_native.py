@@ -116,7 +116,7 @@ def roots_and_slopes(x, spectrum):
     request = exact.Request(fields=frozenset(secular.Root._fields))
     tol = jnp.zeros((), x.dtype)
     nearest = functools.partial(batched.nearest, tol=tol, request=request)
-    # A solid allows for more rounding than a surface does, so it needs a table of its own.
+    # The kernel reads its rounding margins from a packed table, and a solid has wider margins.
     solid = batched.with_table(spectrum._replace(traits=Traits(is_solid=True)), tol)
     spectrum = batched.with_table(spectrum, tol)
     root = nearest(x, spectrum)

@@ -83,8 +83,9 @@ def approach(problem: Problem, near: kkt.Candidate) -> Limit:
     def attempt(problem: Problem, state: _Attempt) -> _Attempt:
         limit, unbounded = _on_face_of(problem, state.near)
         clipped = problem.clip(unbounded)
-        # Only the first bound on the way is added. A second could get a multiplier of the
-        # wrong sign, and then the witness would prove nothing.
+        # This is a ratio test: the move meets first the bound that the largest share of it lies
+        # beyond. Only that one becomes active. A second could get a multiplier of the wrong sign,
+        # and the point could then not be proved to be the nearest.
         overshoots = divide(unbounded - clipped, unbounded - state.near.v)
         is_first = (overshoots > 0) & (overshoots == jnp.max(overshoots))
         v = jnp.where(is_first, clipped, state.near.v)
