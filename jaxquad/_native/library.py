@@ -17,7 +17,6 @@ from jaxquad._versions import JAXQUAD
 # from another release, whose operands may be laid out differently, fails to load.
 TARGET = f"jaxquad_kernel_{JAXQUAD.replace('.', '_')}"
 OUTDATED_TARGET = "jaxquad_kernel"
-INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 PATH = pathlib.Path(__file__).with_name("libjaxquad.so")
 
 
@@ -61,7 +60,7 @@ def register() -> int | Exception | None:
 
 @functools.cache
 def widest_isa() -> int | None:
-    """The index of the best instruction set of this host, or `None` if there is no kernel."""
+    """This host's best instruction set: 0 baseline, 1 AVX2, 2 AVX-512; `None` without a kernel."""
     loaded = register()
     if not isinstance(loaded, Exception):
         return loaded

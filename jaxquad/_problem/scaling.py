@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxquad._batching.control import repeat
@@ -88,17 +87,6 @@ def equilibrate(problem: Problem, v: Array) -> tuple[Problem, Scaling]:
         problem.rows.in_coordinates(lengths),
     )
     return _balance(scaled, lengths, v / lengths)
-
-
-def in_own_units(problem: Problem, v: Array) -> tuple[Problem, Scaling]:
-    """`equilibrate` for a problem in any units."""
-    normalized, first = _in_one_unit(problem, v)
-    scaled, second = equilibrate(normalized, v / first.lengths)
-    length, is_row = first.lengths, np.arange(len(first.constraints)) >= problem.blocks.count
-    # A further `1 / length` in all the factors might overflow, and would cancel in every use.
-    objective = second.objective / length
-    constraints = first.constraints * second.constraints / jnp.where(is_row, 1, length)
-    return scaled, Scaling(length * second.lengths, objective, constraints)
 
 
 def _balance(problem: Problem, lengths: Array, v: Array) -> tuple[Problem, Scaling]:
